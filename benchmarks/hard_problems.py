@@ -1,0 +1,55 @@
+"""Seeded generators of hard problems: solvable ones with a planted answer, and infeasible ones."""
+
+import numpy as np
+
+MATRICES = ("definite", "low_rank", "skew", "non_symmetric", "ill_conditioned")
+WEIGHTS = ("zero", "degenerate", "mixed", "tiny", "huge", "wide")
+
+
+def matrix(rng, kind, n):
+    """A monotone matrix."""
+    G = rng.standard_normal((n, n)) / np.sqrt(n)
+    low = G[:, : rng.integers(1, max(2, n // 2 + 1))]
+    if kind == "definite":
+        return G @ G.T + 0.01 * np.eye(n)
+    if kind == "low_rank":
+        return low @ low.T
+    if kind == "skew":
+        return G - G.T
+    if kind == "non_symmetric":
+        K = rng.standard_normal((n, n)) / np.sqrt(n)
+        return low @ low.T + (K - K.T) * 10 ** rng.uniform(-2, 1)
+    Q = np.linalg.qr(G)[0]
+    return (Q * np.logspace(0, -rng.uniform(4, 10), n)) @ Q.T
+
+
+def solvable(rng, M, weights):
+    """`q` and `w` for which the problem has a solution."""
+    n = len(M)
+    x, s = rng.uniform(0.2, 4, (2, n))
+    if weights == "huge":  # a strictly feasible point is enough for any weights
+        return s - M @ x, rng.uniform(0.1, 1, n) * 10 ** rng.uniform(2, 8)
+    if weights == "wide":
+        return s - M @ x, 10 ** rng.uniform(-6, 6, n)
+    if weights == "tiny":
+        return s - M @ x, rng.uniform(0.1, 1, n) * 10 ** rng.uniform(-16, -8)
+    # 0: x is zero, 1: s is zero, 2: both are, 3: neither is.
+    role = rng.choice({"zero": [0, 1], "degenerate": [0, 1, 2], "mixed": [0, 1, 3]}[weights], n)
+    x, s = x * np.isin(role, (1, 3)), s * np.isin(role, (0, 3))
+    return s - M @ x, x * s
+
+
+def infeasible(rng, kind, n):
+    """`M`, `q` and `w` with a planted `y >= 0` for which `M'y <= 0` and `q'y` is clearly negative."""
+    y = rng.uniform(0.2, 1, n) * (rng.random(n) < rng.uniform(0.1, 1))
+    y[rng.integers(n)] = 1
+    y /= np.linalg.norm(y)
+    projector = np.eye(n) - np.outer(y, y)
+    M = projector @ matrix(rng, kind, n) @ projector
+    M[np.abs(M) < 1e-14] = 0  # noise would be a real entry in other units
+    if kind in ("skew", "non_symmetric"):
+        v = rng.random(n) * (y == 0)
+        M += np.outer(v, y) - np.outer(y, v)
+    q = rng.standard_normal(n)
+    q -= (q @ y + rng.uniform(0.1, 1)) * y
+    return M, q, rng.uniform(0, 2, n) * (rng.random(n) < rng.choice([0, 0.5, 1]))

@@ -1,0 +1,82 @@
+"""Other solvers, at their defaults. Each sets a batch up and returns a function that solves it.
+
+Whatever depends only on the shape of the problem is done here, outside the timed function.
+"""
+
+import daqp
+import jax
+import jax.numpy as jnp
+import moreau
+import numpy as np
+import qpax
+import scipy.sparse as sp
+
+
+def _moreau(P, P_values, A, cones, c, b):
+    P, A = sp.csr_array(P), sp.csr_array(A)
+    solver = moreau.CompiledSolver(
+        n=P.shape[0],
+        m=A.shape[0],
+        P_row_offsets=P.indptr,
+        P_col_indices=P.indices,
+        A_row_offsets=A.indptr,
+        A_col_indices=A.indices,
+        cones=cones,
+        settings=moreau.Settings(batch_size=len(c)),
+    )
+    b = np.ascontiguousarray(np.broadcast_to(b, (len(c), A.shape[0])))
+    A_values = np.tile(A.data, (*P_values.shape[:-1], 1))
+
+    def run():
+        solver.setup(P_values, A_values)
+        return solver.solve(c, b).x
+
+    return run
+
+
+def moreau_wlcp(M, q, w):
+    """Minimise x'Mx/2 + q'x - w't with t <= log x: an exponential cone for each weight."""
+    batch, n = w.shape
+    q, values = np.broadcast_to(q, w.shape), M.reshape(*M.shape[:-2], n * n)
+    if not w.any():
+        cones = moreau.Cones(num_nonneg_cones=n)
+        return _moreau(np.ones((n, n)), values, -np.eye(n), cones, q.copy(), 0.0)
+    i = np.arange(n)
+    A = sp.coo_array((-np.ones(2 * n), (np.r_[3 * i, 3 * i + 2], np.r_[n + i, i])), (3 * n, 2 * n))
+    run = _moreau(
+        np.pad(np.ones((n, n)), (0, n)),
+        values,
+        A,
+        moreau.Cones(num_exp_cones=n),
+        np.hstack([q, -w]),
+        np.tile([0.0, 1.0, 0.0], n),
+    )
+    return lambda: run()[:, :n]
+
+
+def moreau_qp(P, c, G, h):
+    """Minimise x'Px/2 + c'x for Gx <= h, with P and G shared."""
+    return _moreau(P, P[P != 0], G, moreau.Cones(num_nonneg_cones=len(G)), c, h)
+
+
+def daqp_lcp(M, q, w):
+    n = q.shape[1]
+    A, upper, lower = np.zeros((0, n)), np.full(n, 1e30), np.zeros(n)
+    return lambda: np.array([daqp.solve(H, f, A, upper, lower)[0] for H, f in zip(M, q, strict=True)])
+
+
+def qpax_qp(P, c, G, h, backend):
+    """Minimise x'Px/2 + c'x for Gx <= h; P and h may be shared or batched."""
+    n = c.shape[1]
+
+    def one(P, c, G, h):
+        return qpax.solve_qp(P, c, jnp.zeros((0, n)), jnp.zeros(0), G, h, backend=backend)[0]
+
+    axes = (0 if P.ndim == 3 else None, 0, None, 0 if h.ndim == 2 else None)
+    solve, arguments = jax.jit(jax.vmap(one, axes)), jax.device_put((P, c, G, h))
+    return lambda: solve(*arguments).block_until_ready()
+
+
+def qpax_lcp(M, q, w, backend="e"):
+    n = q.shape[1]
+    return qpax_qp(M, q, -np.eye(n), np.zeros(n), backend)

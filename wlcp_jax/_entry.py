@@ -1,0 +1,125 @@
+"""What every entry point shares: its options, leading axes as `vmap`s, compilation, the warning."""
+
+import operator
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wlcp_jax._inputs import HOW_TO_ENABLE_FLOAT64, as_array, cast, check_vector
+from wlcp_jax._methods.base import Method
+from wlcp_jax._methods.predictor_corrector import PredictorCorrector
+from wlcp_jax._results import Result, SolveWarning
+
+_DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
+"""Loose enough for ill-conditioned problems, and about half of float64's digits."""
+
+_SMALLEST_TOL = 8
+"""In epsilons; evaluating a residual loses about that much."""
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Argument:
+    """An array whose last `core` axes belong to one problem; the axes before them are the batch."""
+
+    value: Any
+    name: str = field(metadata={"static": True})
+    core: int = field(metadata={"static": True})
+
+
+def vector(name: str, value: Any, length: int, scalar: bool = False) -> Argument:
+    check_vector(name, value.shape, length, scalar)
+    return Argument(value, name, min(value.ndim, 1))
+
+
+def start_vector(name: str, value: Any, length: int, dtype: Any, scalar: bool = False) -> Argument:
+    """A part of a warm start. It has no say in the dtype of the result."""
+    return vector(name, cast(as_array(name, value), dtype), length, scalar)
+
+
+class Options(NamedTuple):
+    method: Any
+    tol: Any
+    max_iter: Any
+
+
+def options(method: Method | None, tol: Any, max_iter: Any, dtype: Any) -> Options:
+    """Check the options, and fill in their defaults."""
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(
+            "method must be None, PredictorCorrector(), FullNewtonTheta(theta) or "
+            f"FullNewtonSigma(sigma), but is {method!r}"
+        )
+    defaults = PredictorCorrector if method is None else method
+    if method is not None:
+        parameters, structure = jax.tree.flatten(method, lambda v: v is not method)
+        arrays = [Argument(cast(as_array("method", v), dtype), "method", 0) for v in parameters]
+        method = jax.tree.unflatten(structure, arrays)
+    tol = (defaults._tol or _DEFAULT_TOL[dtype.name]) if tol is None else _check_tol(tol, dtype)
+    max_iter = defaults._max_iter if max_iter is None else _check_max_iter(max_iter)
+    return Options(method, Argument(cast(tol, dtype), "tol", 0), Argument(cast(max_iter, np.int32), "max_iter", 0))
+
+
+def _check_tol(tol: Any, dtype: Any) -> Any:
+    tol = as_array("tol", tol)
+    if isinstance(tol, jax.core.Tracer):
+        return tol
+    values, smallest = np.asarray(tol), _SMALLEST_TOL * np.finfo(dtype).eps
+    if not np.all((values > 0) & np.isfinite(values)):
+        raise ValueError(f"tol must be positive and finite, but is {tol}")
+    if np.any(values < smallest):
+        hint = f". For float64, {HOW_TO_ENABLE_FLOAT64}" if dtype == np.float32 else ""
+        raise ValueError(f"tol={tol} is out of reach in {dtype}, where the least is {smallest:.1e}{hint}")
+    return tol
+
+
+def _check_max_iter(max_iter: Any) -> Any:
+    if isinstance(max_iter, jax.core.Tracer) and jnp.issubdtype(max_iter.dtype, jnp.integer):
+        return max_iter
+    if isinstance(max_iter, bool) or not hasattr(max_iter, "__index__"):
+        raise TypeError(f"max_iter must be an integer, but is {max_iter!r}")
+    if operator.index(max_iter) < 0:
+        raise ValueError(f"max_iter must be 0 or more, but is {max_iter}")
+    return min(operator.index(max_iter), np.iinfo(np.int32).max)
+
+
+def call(one: Callable[..., AnyResult], *arguments: Any, **static: Any) -> AnyResult:
+    """`one(*arguments, **static)` for each problem of the batch, compiled and cached."""
+    result = _over_batch(one, tuple(static.items()), arguments)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, result)))
+    if not traced and (message := result._failures()):
+        warnings.warn(message, SolveWarning, stacklevel=3)
+    return result
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _over_batch(one: Callable[..., AnyResult], static: tuple, tree: tuple) -> AnyResult:
+    arguments, structure = jax.tree.flatten(tree, lambda node: isinstance(node, Argument))
+    shapes = [a.value.shape[: a.value.ndim - a.core] for a in arguments]
+    try:
+        batch = np.broadcast_shapes(*shapes)
+    except ValueError:
+        listing = ", ".join(f"{a.name} has {s}" for a, s in zip(arguments, shapes, strict=True) if s)
+        raise ValueError(f"the leading (batch) axes must broadcast together, but {listing}") from None
+
+    def f(*values: Array) -> AnyResult:
+        return one(*jax.tree.unflatten(structure, values), **dict(static))
+
+    # An axis of length 1 is dropped, so that vmap sees the argument as shared along it.
+    mapped = [[a == b for a, b in zip((-1,) * (len(batch) - len(s)) + s, batch, strict=True)] for s in shapes]
+    for axis in reversed(range(len(batch))):
+        f = jax.vmap(f, [0 if axes[axis] else None for axes in mapped])
+    values = [
+        jnp.squeeze(a.value, [i for i, length in enumerate(s) if length != batch[len(batch) - len(s) + i]])
+        for a, s in zip(arguments, shapes, strict=True)
+    ]
+    return f(*values)

@@ -1,0 +1,124 @@
+"""The words for failures and summaries."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from wlcp_jax._status import FAULT_KINDS, Fault, Status
+
+_LISTED = 5
+"""Problems named for each kind of failure, and entries shown of a vector."""
+
+_ADVICE = {
+    Status.INFEASIBLE: "no x >= 0 has Mx + q >= 0. `certificate` is a y >= 0 with M'y <= 0 and "
+    "q'y < 0; check the rows where it is not zero",
+    Status.MAX_ITERATIONS: "the iteration limit was reached. Raise max_iter or loosen tol; with one "
+    "of the paper's methods, try the default method, which also detects infeasibility",
+    Status.STALLED: "the iterates stopped improving. The problem may be too ill-conditioned for this "
+    "dtype, or on the edge of feasibility, and positive weights need a strictly feasible point. "
+    "Use float64, loosen tol or add a small multiple of the identity",
+    Status.NOT_MONOTONE: "M is not monotone (x'Mx < 0 for some x), so no solution is guaranteed. "
+    "Check the signs of its rows, or add a multiple of the identity",
+    Status.NO_INTERIOR: "positive weights need a strictly feasible point, and there is none: s is "
+    "forced to 0 wherever `certificate` is positive. Set those weights to 0, or raise q there",
+    Status.LINEAR_SOLVE_FAILED: "the Krylov solver did not converge on this sparse M. Check that M is "
+    "monotone, add a small multiple of the identity, or pass it as a dense array",
+}
+
+_FAULTS = {
+    Fault.NOT_FINITE: "the data has a NaN or an infinite value",
+    Fault.NEGATIVE_WEIGHT: "a weight is negative; w must be 0 or more",
+    Fault.BAD_START: "start has a NaN or an infinite value, or for the paper's methods a negative one",
+    Fault.BAD_PARAMETER: "tol, theta, sigma or rho is out of range",
+    Fault.SIGMA_START: "the sigma rule divides by sum(x0 * s0) - sum(w), which this start makes too "
+    "small. Scale the start, or leave it out",
+    Fault.NEGATIVE_UTILITY: "buyer {index} has a negative utility",
+    Fault.NEGATIVE_BUDGET: "buyer {index} has a negative budget",
+    Fault.BAD_SUPPLY: "the supply of good {index} is not positive. Leave that good out",
+    Fault.INDIFFERENT_BUYER: "buyer {index} has a budget but values no good, so cannot spend it. "
+    "Set that budget to 0",
+    Fault.BAD_BOUND: "row {index} has a NaN bound, a lower bound of +inf or an upper bound of -inf",
+    Fault.DEPENDENT_EQUATIONS: "[P - Q, R] is singular: the equations or the columns of R are "
+    "dependent, or the problem is not monotone",
+}
+
+
+def _local(values: Any) -> np.ndarray:
+    """The values on the host. Those that lie on another host read as 0, which means solved."""
+    if getattr(values, "is_fully_addressable", True):
+        return np.asarray(values)
+    whole = np.zeros(values.shape, values.dtype)
+    for shard in values.addressable_shards:
+        whole[shard.index] = shard.data
+    return whole
+
+
+def failures(status: Any, fault: Any, advice: dict[Status, str]) -> str:
+    """Which problems failed, why and what to try; empty if none did."""
+    status = _local(status)
+    if not status.any():
+        return ""
+    fault, lines = _local(fault), []
+    kinds = sorted(set(zip(status[status != 0].tolist(), fault[status != 0].tolist(), strict=True)))
+    for code, cause in kinds[: 2 * _LISTED]:
+        if code == Status.INVALID_INPUT:
+            index, kind = divmod(cause, FAULT_KINDS)
+            reason = _FAULTS[Fault(kind)].format(index=index)
+        else:
+            reason = (_ADVICE | advice)[Status(code)]
+        lines.append(f"{Status(code).name}{_places((status == code) & (fault == cause))}: {reason}.")
+    if len(kinds) > len(lines):
+        lines.append("See `status` for the rest.")
+    if status.ndim == 0:
+        return f"The problem was not solved. {lines[0]}"
+    return "\n  ".join([f"{np.count_nonzero(status)} of {status.size} problems were not solved.", *lines])
+
+
+def _places(mask: np.ndarray) -> str:
+    if mask.ndim == 0:
+        return ""
+    places = np.argwhere(mask)
+    names = [str(p[0] if len(p) == 1 else tuple(p)) for p in places[:_LISTED].tolist()]
+    more = f" and {len(places) - _LISTED} more" if len(places) > _LISTED else ""
+    return f" at index {', '.join(names)}{more}"
+
+
+def summary(name: str, fields: dict[str, Any]) -> str:
+    """A few lines on a result. Batches and traced results show shapes in place of values."""
+    shown = {key: value for key, value in fields.items() if not key.startswith("_")}
+    status = shown.get("status")
+    if not _has_values(status) or not np.issubdtype(np.asarray(status).dtype, np.integer):
+        return f"{name}({', '.join(f'{key}={_shape(value)}' for key, value in shown.items())})"
+    status, iterations, residual = (np.asarray(shown.pop(key)) for key in ("status", "iterations", "residual"))
+    if status.size == 0:
+        return f"{name}: an empty batch {status.shape}"
+    codes, counts = np.unique(status, return_counts=True)
+    names = [Status(code).name if code in set(Status) else str(code) for code in codes]
+    if status.ndim == 0:
+        head = f"{name}: {names[0]}, iterations {iterations}, residual {residual:.1e}"
+    else:
+        tally = ", ".join(f"{count} {word}" for count, word in zip(counts, names, strict=True))
+        head = f"{name}: batch {status.shape}, {tally}, iterations {iterations.min()} to {iterations.max()}"
+        if (status == 0).any():
+            head += f", residual of the solved up to {residual[status == 0].max():.1e}"
+    lines = [head]
+    for key, value in shown.items():
+        if key == "certificate" and not status.any():
+            continue
+        if status.ndim == 0 and _has_values(value) and value.ndim <= 1:
+            text = np.array2string(np.asarray(value), precision=6, threshold=2 * _LISTED, max_line_width=200)
+        else:
+            text = _shape(value)
+        lines.append(f"  {key}: {text}")
+    return "\n".join(lines)
+
+
+def _has_values(value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        return False
+    return isinstance(value, np.ndarray | np.generic) or getattr(value, "is_fully_addressable", False)
+
+
+def _shape(value: Any) -> str:
+    return f"{value.dtype}{list(value.shape)}" if hasattr(value, "dtype") else repr(value)

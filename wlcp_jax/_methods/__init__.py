@@ -1,0 +1,1 @@
+"""One algorithm a file. None knows how `M` is stored."""

@@ -1,0 +1,185 @@
+"""The full-Newton step algorithm of Darvay and Orbán, in the notation of their paper."""
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from wlcp_jax._arrays import divide, epsilon, every, norm, per_column, total
+from wlcp_jax._methods.base import Method, Report, boundary_step, first_status
+from wlcp_jax._problem import Point, Problem
+from wlcp_jax._status import Fault, Status
+
+_CANCELLATION = 0.02
+"""The sigma rule divides by sum(c - w). Below this share of sum|c - w|, it does not converge."""
+
+_SAFE_CANCELLATION = 0.3
+"""The default start moves well before that, since the rule is already slow there."""
+
+_BOUNDARY_LIFT = 0.01
+"""A zero in a given start is raised to this share of the start's mean entry."""
+
+
+class _State(NamedTuple):
+    x: Array
+    s: Array
+    mu: Array
+    c: Array
+    mu0: Array
+
+
+class _FullNewton(Method):
+    """The paper's loop. A subclass supplies its procedure updateOfMu."""
+
+    rho: Any
+    _scaled = False
+    _max_iter = 1000
+    _tol = 1e-5
+
+    def _update_of_mu(self, state: _State, w: Array) -> Array:
+        raise NotImplementedError
+
+    def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
+        x, s = self._start(problem, start)
+        c = x * s
+        mu0 = total(c) / len(c)
+        state = _State(x, s, mu0, c, mu0)
+        return state, _report(problem, state, c, per_column(c, 0))
+
+    def _step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        (x, s, _, c, mu0), w, free = state, problem.w, problem.free
+        mu = self._update_of_mu(state, w)
+        w_mu = (1 - divide(mu, mu0)) * w + divide(mu, mu0) * c
+        r_q = problem.residual(x, s)
+        rhs = w_mu - x * s
+        x_inverse = jnp.where(free, 0, 1 / x)
+        dx = problem.matrix.solve_once(x_inverse * s, x_inverse * rhs - r_q)
+        ds = x_inverse * (rhs - s * dx)
+        alpha_xs = boundary_step(free, Point(x, s), Point(dx, ds))
+        alpha = jnp.minimum(alpha_xs, 1)
+        # With rho = 1, a blocked step would land on x = 0, where the next one is undefined.
+        length = jnp.minimum(self.rho * alpha, (1 - epsilon(x) ** 0.5) * alpha_xs)
+        state = _State(x + length * dx, s + length * ds, mu, c, mu0)
+        return state, _report(problem, state, w_mu, length)
+
+    def _start(self, problem: Problem, start: Point | None) -> Point:
+        x, s = start or (jnp.ones_like(problem.q),) * 2
+        lift = _BOUNDARY_LIFT * total(jnp.abs(x) + s) / len(x)
+        lift = jnp.where(lift > 0, lift, 1)
+        x = jnp.where(problem.free | (x > 0), x, lift)
+        return Point(x, jnp.where(problem.free, 0, jnp.where(s > 0, s, lift)))
+
+    def _fault(self, problem: Problem, start: Point | None) -> Array:
+        in_range = True
+        for name, value in vars(self).items():
+            in_range &= _in_range(name, value)
+        x, s = start or (jnp.ones_like(problem.q),) * 2
+        return first_status(
+            (~jnp.asarray(in_range), Fault.BAD_PARAMETER),
+            (~every(problem.free | (jnp.minimum(x, s) >= 0)), Fault.BAD_START),
+            otherwise=Fault.NONE,
+        )
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, jax.core.Tracer) and not np.all(_in_range(name, np.asarray(value))):
+                interval = "(0, 1)" if name == "theta" else "(0, 1]"
+                raise ValueError(f"{name} must be in {interval}, but is {value!r}")
+
+
+def _in_range(name: str, value: Any) -> Any:
+    return (value > 0) & (value < 1 if name == "theta" else value <= 1)
+
+
+def _report(problem: Problem, state: _State, w_mu: Array, length: Array) -> Report:
+    """The paper's stopping test: the larger of its two relative residuals, in Euclidean norms."""
+    x, s = point = Point(state.x, state.s)
+
+    def size(v: Array) -> Array:
+        return jnp.linalg.norm(v, axis=0, keepdims=True)
+
+    complementarity = size(x * s - problem.w) / (1 + size(state.c))
+    feasibility = size(problem.residual(x, s)) / (1 + size(problem.q))
+    error = norm(jnp.concatenate([complementarity, feasibility]))
+    status = first_status((~jnp.isfinite(error), Status.STALLED))
+    return Report(point, error, status, jnp.zeros_like(x), point, state.mu, w_mu, length)
+
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def _pytree(cls: _Class) -> _Class:
+    """Register a method without checking its parameters again; JAX fills them with placeholders."""
+    names = [field.name for field in fields(cls)]
+
+    def unflatten(_: None, values: Any) -> Any:
+        method: Any = object.__new__(cls)
+        vars(method).update(zip(names, values, strict=True))
+        return method
+
+    jax.tree_util.register_pytree_node(cls, lambda m: ([getattr(m, n) for n in names], None), unflatten)
+    return cls
+
+
+@_pytree
+@dataclass(frozen=True)
+class FullNewtonTheta(_FullNewton):
+    """The paper's first rule: `mu` shrinks by the factor `1 - theta` at each iteration.
+
+    Args:
+        theta: in (0, 1); a scalar, or `(...)` to give each problem of a batch its own.
+        rho: in (0, 1], the share of each step that is taken; 1 is the undamped full-Newton step.
+    """
+
+    theta: ArrayLike
+    rho: ArrayLike = 0.95
+
+    def _update_of_mu(self, state: _State, w: Array) -> Array:
+        return (1 - self.theta) * state.mu
+
+
+@_pytree
+@dataclass(frozen=True)
+class FullNewtonSigma(_FullNewton):
+    """The paper's second rule: `mu` is `sigma` times the value that fits the current `x's`.
+
+    The rule divides by `sum(x0 * s0) - sum(w)`. The default start moves if that is small; a given
+    start that makes it small is `INVALID_INPUT`.
+
+    Args:
+        sigma: in (0, 1], though 1 never converges; a scalar or `(...)`.
+        rho: in (0, 1], the share of each step that is taken; 1 is the undamped full-Newton step.
+    """
+
+    sigma: ArrayLike
+    rho: ArrayLike = 0.95
+
+    def _update_of_mu(self, state: _State, w: Array) -> Array:
+        x, s, _, c, mu0 = state
+        return self.sigma * mu0 * divide(total(x * s) - total(w), total(c) - total(w))
+
+    def _start(self, problem: Problem, start: Point | None) -> Point:
+        x, s = super()._start(problem, start)
+        if start is not None:
+            return Point(x, s)
+        # Products of twice the largest weight leave nothing to cancel.
+        too_small = _cancels(x * s, problem.w, _SAFE_CANCELLATION)
+        factor = jnp.where(too_small, jnp.sqrt(2 * jnp.maximum(norm(problem.w), 1)), 1)
+        return Point(factor * x, factor * s)
+
+    def _fault(self, problem: Problem, start: Point | None) -> Array:
+        fault = super()._fault(problem, start)
+        if start is None:
+            return fault
+        state, report = self._init(problem, start)
+        unusable = _cancels(state.c, problem.w, _CANCELLATION) & (report.error > problem.tol)
+        return first_status((unusable & (fault == 0), Fault.SIGMA_START), otherwise=fault)
+
+
+def _cancels(c: Array, w: Array, share: float) -> Array:
+    rounding = epsilon(c) ** 0.5 * total(c)
+    return jnp.abs(total(c) - total(w)) <= jnp.maximum(share * total(jnp.abs(c - w)), rounding)

@@ -1,0 +1,66 @@
+"""A shortcut: Newton's method on `u = x - s`, with `x * s = w` kept exactly.
+
+At zero weights this is block principal pivoting, and ends with an exact answer. At positive weights
+it converges quadratically. It can cycle or diverge, so it gives up early.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax import _termination
+from wlcp_jax._arrays import norm, per_column, select
+from wlcp_jax._problem import Point, Problem, ratio
+
+_MAX_FACTORISATIONS = 12
+"""About what the predictor-corrector would need from the start."""
+
+_SETBACKS = 2
+"""Steps that may fail to lower the residual before a problem is given up."""
+
+_REUSE = 0.05
+"""Factors are used again while every step shrinks the residual this much."""
+
+
+class _State(NamedTuple):
+    point: Point
+    residual: Array
+    miss: Array
+    error: Array
+    running: Array
+    reuse: Array
+
+
+def propose(problem: Problem, start: Point, budget: Array) -> tuple[Point, Array, Array]:
+    """From a settled `start`: a settled point, its termination error, and the factorisations used."""
+    budget = jnp.minimum(budget, _MAX_FACTORISATIONS)
+
+    def assess(point: Point, running: Array, old_miss: Array) -> _State:
+        residual, error = problem.residual(*point), _termination.error(problem, point)
+        miss = norm(residual)
+        running &= (error > problem.tol) & jnp.isfinite(miss)
+        reuse = jnp.any(running) & jnp.all(~running | (miss < _REUSE * old_miss))
+        return _State(point, residual, miss, error, running, reuse)
+
+    def factor_and_step(carry: tuple) -> tuple:
+        state, count, least, setbacks = carry
+        count += state.running.astype(jnp.int32)
+        solve = problem.factor(ratio(*state.point, problem.free))
+
+        def step(state: _State) -> _State:
+            x = state.point.x - solve(state.residual)
+            point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
+            return assess(select(state.running, point, state.point), state.running, state.miss)
+
+        state = lax.while_loop(lambda s: s.reuse, step, state._replace(reuse=jnp.ones_like(state.reuse)))
+        setbacks += (state.miss >= least).astype(jnp.int32)
+        running = state.running & (count < budget) & (setbacks <= _SETBACKS)
+        return state._replace(running=running), count, jnp.minimum(least, state.miss), setbacks
+
+    zero = per_column(start.x, 0, jnp.int32)
+    state = assess(start, budget > 0, per_column(start.x, 0))
+    state, count, _, _ = lax.while_loop(
+        lambda c: jnp.any(c[0].running), factor_and_step, (state, zero, state.miss + jnp.inf, zero)
+    )
+    return state.point, state.error, count

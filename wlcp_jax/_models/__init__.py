@@ -1,0 +1,1 @@
+"""Problems stated as a WLCP, with their answers read back."""

@@ -1,0 +1,176 @@
+"""The order of work on a batch: the shortcuts first, then the loop for whatever they leave."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax import _loop, _termination
+from wlcp_jax._arrays import divide, every, finite_or_zero, norm, select
+from wlcp_jax._batching import Batch, batchable, by_shared_system
+from wlcp_jax._methods import descent, pivoting, splitting
+from wlcp_jax._methods.base import Method, first_status
+from wlcp_jax._methods.predictor_corrector import PredictorCorrector
+from wlcp_jax._problem import Point, Problem
+from wlcp_jax._results import History
+from wlcp_jax._scaling import as_given, scale
+from wlcp_jax._status import RUNNING, Fault, Status
+from wlcp_jax._systems.base import Stack, System
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._tuning import MIN_BATCH, MIN_GROUP, Tuning, tuned
+
+
+
+class Task(NamedTuple):
+    """All of a problem but its system, in the user's units."""
+
+    q: Array
+    w: Array
+    free: Array
+    start: Point | None
+    method: Method | None
+    tol: Array
+    max_iter: Array
+    fault: Array
+    """What a model found wrong with its own data."""
+
+
+class Outcome(NamedTuple):
+    x: Array
+    s: Array
+    status: Array
+    iterations: Array
+    residual: Array
+    fault: Array
+    certificate: Array
+    unit: Array
+    """The scaling of the variables, for the derivative."""
+    history: History | None
+
+
+def solve(system: System, task: Task, history_length: int | None) -> Outcome:
+    """Solve one problem, or under `vmap` a batch. Not differentiable."""
+
+    def run(tree: tuple[System, Task], rank: int) -> Outcome:
+        return by_shared_system(partial(_solve_batch, history_length=history_length), *tree, rank, MIN_GROUP)
+
+    return batchable(run)((system, task))
+
+
+def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
+    task, n = batch.vectors, batch.vectors.q.shape[-1]
+
+    def blank(*shape: int, value: int = 0, dtype: Any = None) -> Array:
+        return jnp.full_like(task.q, value, dtype, shape=(batch.count, *shape))
+
+    history = None
+    if history_length is not None:
+        history = History(*[blank(history_length, n)] * 2, *[blank(history_length)] * 5)
+    status, zero = blank(value=RUNNING if n else 0, dtype=jnp.int32), blank(dtype=jnp.int32)
+    nothing = Outcome(blank(n), blank(n), status, zero, blank(), zero, blank(n), blank(n, value=1), history)
+    if n == 0 or batch.count == 0:
+        return nothing
+    shortcuts = task.method is None and history is None and isinstance(batch.system, Dense)
+
+    def stages(tuning: Tuning) -> Outcome:
+        outcome, entries = nothing, tuning.loop_entries
+        if shortcuts:
+            outcome, entries = _shortcuts(batch, outcome, tuning), tuning.fallback_entries
+        finish = partial(_finish, history_length=history_length)
+        return batch.sweep(finish, outcome, tuning.chunk(batch.system, entries), outcome.status == RUNNING)
+
+    return tuned(stages, batch.count)
+
+
+def _shortcuts(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
+    if batch.count < MIN_BATCH or not batch.shares_system:
+        pivot = partial(_pivot, tuning, opening=batch.count >= MIN_BATCH, resume=False)
+        return batch.sweep(pivot, outcome, tuning.chunk(batch.system, tuning.matrix_entries))
+    system, sample = batch.sample(splitting.SAMPLE)
+    prepared = splitting.prepare(system.M[0], sample.q, sample.w, sample.free)
+
+    def split(system: Dense, task: Task, old: Outcome) -> Outcome:
+        problem, start = _scaled(Stack(system), task, thorough=False)
+        point = splitting.propose(prepared, problem, start, task.max_iter)
+        return _judge(problem, task, old, point, _termination.error(problem, point), old.iterations)
+
+    outcome = batch.sweep(split, outcome, tuning.splitting_chunk(len(prepared.unit)))
+    pivot = partial(_pivot, tuning, opening=False, resume=True)
+    return batch.sweep(pivot, outcome, tuning.chunk(batch.system, tuning.fallback_entries), outcome.status == RUNNING)
+
+
+def _pivot(tuning: Tuning, system: Dense, task: Task, old: Outcome, opening: bool, resume: bool) -> Outcome:
+    problem, start = _scaled(tuning.quick_stack(system, task.q.shape[1]), task, thorough=False)
+    if resume:
+        start = problem.to_scaled(Point(old.x, old.s))
+    point = problem.split(-problem.q) if start is None else problem.settle(*start)
+    spent = jnp.zeros_like(old.iterations)
+    if opening and start is None:
+        point, spent = descent.improve(problem, point, descent._STEPS), jnp.minimum(task.max_iter, 1)
+    # Without a usable diagonal, pivoting mostly meets singular matrices.
+    budget = jnp.where(problem.balanced & (old.status == RUNNING if resume else True), task.max_iter - spent, 0)
+    point, error, count = pivoting.propose(problem, point, budget)
+    new = _judge(problem, task, old, point, error, spent + count)
+    return select(old.status == RUNNING, new, old) if resume else new
+
+
+def _scaled(matrix: Stack, task: Task, thorough: bool) -> tuple[Problem, Point | None]:
+    problem = scale(matrix, task.q, task.w, task.free, task.tol, thorough)
+    return problem, task.start and problem.to_scaled(task.start)
+
+
+def _fault(task: Task) -> Array:
+    start = jnp.zeros_like(task.q) if task.start is None else task.start.x + task.start.s
+    found = first_status(
+        (~every(jnp.isfinite(task.q) & jnp.isfinite(task.w)), Fault.NOT_FINITE),
+        (~every(task.w >= 0), Fault.NEGATIVE_WEIGHT),
+        (~every(jnp.isfinite(start)), Fault.BAD_START),
+        (~(task.tol > 0), Fault.BAD_PARAMETER),
+        otherwise=Fault.NONE,
+    )
+    return jnp.where(task.fault != 0, task.fault, found)
+
+
+def _judge(problem: Problem, task: Task, old: Outcome, point: Point, error: Array, iterations: Array) -> Outcome:
+    """Record a shortcut's proposal, as solved only if it passes the termination test."""
+    x, s = problem.to_user(point)
+    status = first_status(((error <= task.tol) & (_fault(task) == 0), Status.SOLVED))
+    return old._replace(x=x, s=s, status=status, iterations=iterations, residual=error, unit=problem.unit)
+
+
+def _finish(system: System, task: Task, old: Outcome, history_length: int | None) -> Outcome:
+    """Run the loop on the problems of the chunk that have no status yet."""
+    method = PredictorCorrector() if task.method is None else task.method
+    scaled, start = _scaled(Stack(system), task, thorough=True)
+    problem = scaled
+    if not method._scaled:
+        problem, start = as_given(scaled, task.q, task.w), task.start
+    finite = jnp.isfinite(norm(scaled.magnitudes.apply(jnp.ones_like(task.q))))
+    fault = _fault(task)
+    fault = jnp.where(fault != 0, fault, jnp.where(finite, method._fault(problem, start), int(Fault.NOT_FINITE)))
+    pending = old.status == RUNNING
+    run = _loop.run(method, problem, start, (fault != 0) | ~pending, old.iterations, task.max_iter, history_length)
+
+    unexplained = (run.status == Status.STALLED) | (run.status == Status.MAX_ITERATIONS)
+    monotone = lax.cond(
+        jnp.any(unexplained), lambda: scaled.matrix.is_monotone(scaled.unit)[None], lambda: ~unexplained
+    )
+    status = first_status((unexplained & ~monotone, Status.NOT_MONOTONE), otherwise=run.status)
+    proved = (status == Status.INFEASIBLE) | (status == Status.NO_INTERIOR)
+    certificate = jnp.where(proved, run.certificate * problem.unit, 0)
+    x, s = (jnp.where(fault == 0, finite_or_zero(v), 0) for v in problem.to_user(run.best))
+    largest = jnp.finfo(x.dtype).max
+    new = Outcome(
+        x,
+        s,
+        status,
+        run.iterations,
+        jnp.where(fault == 0, jnp.minimum(run.error, largest), largest),
+        fault,
+        divide(certificate, norm(certificate)),
+        jnp.where(fault == 0, scaled.unit, 1),
+        None,
+    )
+    return select(pending, new, old._replace(history=None))._replace(history=run.history)

@@ -1,0 +1,76 @@
+"""Units in which a problem is well scaled, whatever units it came in."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, norm, total
+from wlcp_jax._problem import Problem
+from wlcp_jax._systems.base import Stack
+
+_SKEW_LIMIT = 100.0
+"""With a unit diagonal, a symmetric monotone `M` has entries up to 1. Past this mean size, the
+skew part dominates and the diagonal says little about the units."""
+
+_SWEEPS = 30
+"""Enough to undo units that differ by fourteen decades from one variable to the next."""
+
+
+def diagonal_unit(matrix: Stack, magnitudes: Stack) -> tuple[Array, Array]:
+    """The unit that gives `M` a unit diagonal, and whether that balances it."""
+    diagonal = matrix.diagonal()
+    unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    fits = (diagonal > 0) & (unit * magnitudes.apply(unit) <= _SKEW_LIMIT * len(unit))
+    return unit, jnp.all(fits, axis=0, keepdims=True)
+
+
+def _both_ways(matrix: Stack, v: Array) -> Array:
+    return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
+
+
+def _sinkhorn_unit(matrix: Stack, magnitudes: Stack, q: Array, w: Array) -> Array:
+    """Bring the mean size of the non-zeros in each row of `[M, q]` to 1.
+
+    Ruiz's scaling has many fixed points, so it keeps a change of units; a fit of logarithms
+    magnifies entries that are only rounding noise. Means have neither fault.
+    """
+    count = _both_ways(matrix.entrywise(jnp.sign), jnp.ones_like(q))
+    in_q = jnp.sign(jnp.abs(q))
+
+    def sweep(_: int, unit: Array) -> Array:
+        border = unit * jnp.abs(q)
+        rows = unit * _both_ways(magnitudes, unit) + divide(border, total(border)) * total(in_q)
+        return unit * jnp.sqrt(divide(count + in_q, rows, 1.0))
+
+    unit = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(q))
+    unit = unit * jnp.maximum(count, 1) ** -0.25  # rows of Euclidean length about 1
+    # A variable that M does not touch has s = q and x = w / q; make those two equal.
+    return jnp.where((count == 0) & (w > 0), divide(jnp.sqrt(w), jnp.abs(q), 1.0), unit)
+
+
+def scale(matrix: Stack, q: Array, w: Array, free: Array, tol: Array, thorough: bool) -> Problem:
+    """The scaled problem. Unless `thorough`, only the diagonal of `M` is used."""
+    magnitudes = matrix.entrywise(lambda entries: entries)
+    unit = matrix.natural_unit(w)
+    balanced = jnp.ones_like(tol, bool)
+    if unit is None:
+        by_diagonal, enough = diagonal_unit(matrix, magnitudes)
+        unit = by_diagonal * jnp.ones_like(q)
+        if thorough:
+            unit = lax.cond(
+                jnp.all(enough),
+                lambda unit: unit,
+                lambda unit: jnp.where(enough, unit, _sinkhorn_unit(matrix, magnitudes, q, w)),
+                unit,
+            )
+        else:
+            balanced &= enough
+    size = jnp.maximum(norm(unit * q), jnp.sqrt(norm(w)))
+    size = jnp.where(size > 0, size, 1)
+    return Problem(matrix, magnitudes, unit, size, balanced, unit * q / size, w / size / size, free, tol)
+
+
+def as_given(problem: Problem, q: Array, w: Array) -> Problem:
+    """The same problem in the user's units."""
+    return replace(problem, unit=jnp.ones_like(q), size=jnp.ones_like(problem.size), q=q, w=w)

@@ -1,0 +1,72 @@
+"""Several devices: each solves its own part of a batch, with no communication."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from wlcp_jax._arrays import Tree
+
+
+def on_each_device(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
+    """`f(tree)`, run on each device's part of the `rank` leading axes if `tree` lies on a mesh.
+
+    Left to the compiler, cutting a sharded batch into chunks would gather it.
+    """
+    leaves = jax.tree.leaves(tree)
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    if mesh is None:
+        return f(tree)
+    if mesh.manual_axes:
+        tree = _vary_alike(tree)
+        if len(mesh.manual_axes) == len(mesh.axis_names):
+            return f(tree)
+    names = _batch_axis_names(mesh, leaves, rank)
+
+    def spec(leaf: Array) -> PartitionSpec:
+        return PartitionSpec(*(names[i] if leaf.shape[i] > 1 else None for i in range(rank)))
+
+    def place(leaf: Array) -> Array:
+        explicit = (tuple(n for n in axis or () if n in mesh.explicit_axes) or None for axis in spec(leaf))
+        return jax.reshard(leaf, jax.NamedSharding(mesh, PartitionSpec(*explicit)))
+
+    return jax.shard_map(
+        lambda tree: f(_vary_alike(tree)),
+        mesh=mesh,
+        in_specs=(jax.tree.map(spec, tree),),
+        out_specs=PartitionSpec(*names),
+        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+    )(jax.tree.map(place, tree) if mesh.explicit_axes else tree)
+
+
+def _batch_axis_names(mesh: AbstractMesh, leaves: list[Array], rank: int) -> list[Any]:
+    """The mesh axes over which each batch axis is split."""
+    names: list[tuple[str, ...]] = [()] * rank
+    for leaf in leaves:
+        for axis, entry in enumerate(tuple(jax.typeof(leaf).sharding.spec)[:rank]):
+            if entry and not names[axis]:
+                names[axis] = entry if isinstance(entry, tuple) else (entry,)
+    # A trace does not show how `Auto` axes are used, so each goes to the first axis that it divides.
+    lengths = list(jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves)))
+    for axis in range(rank):
+        for name in names[axis]:
+            lengths[axis] //= mesh.shape[name]
+    for name in mesh.auto_axes:
+        for axis, length in enumerate(lengths):
+            if length > 1 and length % mesh.shape[name] == 0:
+                names[axis] += (name,)
+                lengths[axis] //= mesh.shape[name]
+                break
+    return [entry or None for entry in names]
+
+
+def _vary_alike(tree: Tree) -> Tree:
+    """Under `shard_map`, mark every leaf as varying if one does, so that loop carries match."""
+    true = jnp.asarray(True)
+    for leaf in jax.tree.leaves(tree):
+        true &= jnp.ones_like(leaf, bool, shape=())
+    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)

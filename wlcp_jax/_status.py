@@ -1,0 +1,51 @@
+"""How a solve can end."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of one problem. Results hold these as int32, so they compare inside `jit`."""
+
+    SOLVED = 0
+    """The returned numbers pass the termination test on the data as given."""
+    INFEASIBLE = 1
+    """No point meets the constraints; the result's `certificate` proves it."""
+    MAX_ITERATIONS = 2
+    """`max_iter` was reached."""
+    INVALID_INPUT = 3
+    """A value of this problem is NaN, infinite or out of range."""
+    STALLED = 4
+    """The iterates stopped improving before they passed the test."""
+    NOT_MONOTONE = 5
+    """Unsolved, and `M` is not monotone; for a QP, `P` is not convex."""
+    NO_INTERIOR = 6
+    """Positive weights cannot be met, since no point is strictly feasible."""
+    UNBOUNDED = 7
+    """The objective of a QP has no lower bound."""
+    LINEAR_SOLVE_FAILED = 8
+    """The Krylov solver for a sparse `M` did not converge."""
+
+
+RUNNING = -1
+"""The status of a problem that is not finished. It never reaches a result."""
+
+
+class Fault(enum.IntEnum):
+    """Why a problem is `INVALID_INPUT`."""
+
+    NONE = 0
+    NOT_FINITE = 1
+    NEGATIVE_WEIGHT = 2
+    BAD_START = 3
+    BAD_PARAMETER = 4
+    SIGMA_START = 5
+    NEGATIVE_UTILITY = 6
+    NEGATIVE_BUDGET = 7
+    BAD_SUPPLY = 8
+    INDIFFERENT_BUYER = 9
+    BAD_BOUND = 10
+    DEPENDENT_EQUATIONS = 11
+
+
+FAULT_KINDS = 16
+"""A fault is stored as `kind + FAULT_KINDS * index`, with the index of the buyer or row to blame."""

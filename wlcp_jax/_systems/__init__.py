@@ -1,0 +1,1 @@
+"""One file for each way to apply `M` and to solve with `M + diag(d)`."""

@@ -1,0 +1,81 @@
+"""A sparse matrix in coordinate form, solved by a preconditioned Krylov method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import epsilon
+from wlcp_jax._systems.base import Solver, Stack, System
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.krylov import bicg
+
+DENSE_ORDER = 2048
+"""Up to this order a dense factorisation is about as fast, and it cannot fail to converge."""
+
+_TOLERANCE_EXPONENT = 0.66
+"""A little tighter than the goal of the refinement around it, so one solve is usually enough."""
+
+_MAX_STEPS = 10_000
+"""Enough for a condition of about 1e6 after preconditioning."""
+
+_DIAGONAL_FLOOR = 1e-2
+"""The preconditioner is at least this share of a row's sum, for rows with little on the diagonal."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse(System):
+    """Repeated coordinates add up, and those out of range are padding, as in `BCOO`."""
+
+    entries: Array
+    indices: Array
+    order: int = field(metadata={"static": True})
+
+    iterative = True
+
+    def for_solving(self) -> System:
+        rows, columns = self.indices.T
+        if self.order <= DENSE_ORDER:
+            zeros = jnp.zeros((self.order, self.order), self.entries.dtype)
+            return Dense(zeros.at[rows, columns].add(self.entries, mode="drop"))
+        padding = (rows >= self.order) | (columns >= self.order)
+        indices = jnp.where(padding[:, None], 0, self.indices).astype(jnp.int32)
+        return replace(self, entries=jnp.where(padding, 0, self.entries), indices=indices)
+
+    def apply(self, x: Array) -> Array:
+        rows, columns = self.indices.T
+        products = self.entries * x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jax.ops.segment_sum(products, rows, self.order, mode="promise_in_bounds")
+
+    def transposed(self) -> "Sparse":
+        return replace(self, indices=self.indices[..., ::-1])
+
+    def entrywise(self, f: Callable[[Array], Array]) -> "Sparse":
+        return replace(self, entries=f(jnp.abs(self.entries)))
+
+    def diagonal(self) -> Array:
+        rows, columns = self.indices.T
+        return jax.ops.segment_sum(jnp.where(rows == columns, self.entries, 0), rows, self.order)
+
+    def factor(self, d: Array, unit: Array) -> tuple[Array, ...]:
+        """Scale the matrix to a unit diagonal, which is Jacobi's preconditioner."""
+        row_sums = unit * self.entrywise(jnp.abs).apply(unit)
+        t = lax.rsqrt(d + jnp.maximum(unit**2 * self.diagonal(), _DIAGONAL_FLOOR * row_sums))
+        rows, columns = self.indices.T
+        return self.entries * (t * unit)[rows] * (t * unit)[columns], d * t * t, t
+
+    def solve(self, factors: tuple[Array, ...], r: Array) -> Array:
+        entries, d, t = factors
+        K, tol = replace(self, entries=entries), epsilon(r) ** _TOLERANCE_EXPONENT
+        transposed = K.transposed()
+        return t * bicg(lambda v: K.apply(v) + d * v, lambda v: transposed.apply(v) + d * v, t * r, tol, _MAX_STEPS)
+
+    def is_monotone(self, unit: Array) -> Array:
+        """Only the diagonal is looked at."""
+        return jnp.all(unit**2 * self.diagonal() >= -epsilon(unit) ** 0.5)
+
+    def footprint(self) -> int:
+        return self.entries.shape[-1] + self.order

@@ -1,0 +1,44 @@
+"""The termination test of the default path.
+
+Every answer that is tested has `x, s >= 0` and `x * s = w` by construction, so the one thing left
+to test is `s = Mx + q`.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import epsilon, norm, tiny
+from wlcp_jax._problem import Point, Problem
+
+_ROUNDING = 16
+"""Epsilons of a row's terms that evaluating the row can lose."""
+
+_FLOOR = 1e-3
+"""A row whose terms all vanish is measured against this share of the largest row."""
+
+_CANCELLATION = 50
+"""How many times `tol` rounding may excuse, where `Mx` is a small difference of large terms."""
+
+_WEIGHT_SLACK = 100
+"""`x * (Mx + q)` is within this many times `tol` of each positive weight, unless rounding bars it."""
+
+
+def error(problem: Problem, point: Point) -> Array:
+    """The worst relative residual of a settled point. The problem is solved at `tol` or less."""
+    (x, s), q, unit = point, problem.q, problem.unit
+    product = problem.apply_magnitudes(x)
+    terms = product + jnp.abs(q) + s
+    data = jnp.maximum(jnp.abs(q), s)
+    # A large positive q[i] only slackens row i, so it must not loosen the test of other rows.
+    largest_row = jnp.where(problem.balanced, norm(product + jnp.maximum(-q, 0)), 0)
+    # Nor may the huge slacks of a diverging iterate; 1 is the size of the scaled data.
+    largest = jnp.minimum(norm(data), jnp.maximum(s, 1))
+
+    strict = jnp.minimum(terms + _FLOOR * largest_row, jnp.minimum(largest, norm(data / unit) * unit))
+    strict = jnp.where(problem.w > 0, jnp.minimum(strict, _WEIGHT_SLACK * s), strict)
+    rounding = epsilon(q) / problem.tol * jnp.maximum(_ROUNDING * terms, largest_row)
+    excusable = _CANCELLATION * jnp.minimum(largest, norm(terms / unit) * unit)
+    scale = jnp.maximum(strict, jnp.minimum(rounding, excusable))
+    # Where the terms dwarf their sum, a small computed residual is luck and proves nothing.
+    residual = jnp.maximum(jnp.abs(problem.residual(x, s)), epsilon(q) / 2 * product)
+    return norm(residual / jnp.maximum(scale, tiny(q)))
