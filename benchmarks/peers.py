@@ -3,6 +3,7 @@
 Whatever depends only on the shape of the problem is done here, outside the timed function.
 """
 
+import cvxpy
 import daqp
 import jax
 import jax.numpy as jnp
@@ -80,3 +81,32 @@ def qpax_qp(P, c, G, h, backend):
 def qpax_lcp(M, q, w, backend="e"):
     n = q.shape[1]
     return qpax_qp(M, q, -np.eye(n), np.zeros(n), backend)
+
+
+def clarabel_market(utilities, budgets, supply):
+    """The Eisenberg-Gale program. The function gives Clarabel's own time, prices and allocation."""
+    X = cvxpy.Variable(utilities.shape, nonneg=True)
+    sold = cvxpy.sum(X, axis=0) <= supply
+    welfare = budgets @ cvxpy.log(cvxpy.sum(cvxpy.multiply(utilities, X), axis=1))
+    problem = cvxpy.Problem(cvxpy.Maximize(welfare), [sold])
+
+    def run():
+        problem.solve(solver=cvxpy.CLARABEL, warm_start=False)
+        return problem.solver_stats.solve_time, sold.dual_value, X.value
+
+    return run
+
+
+def clarabel_wlcp(M, q, w):
+    """A symmetric sparse WLCP. The function gives Clarabel's own time and `x`."""
+    x, weighted = cvxpy.Variable(len(q), nonneg=True), np.flatnonzero(w)
+    objective = cvxpy.quad_form(x, M, assume_PSD=True) / 2 + q @ x
+    if len(weighted):
+        objective -= w[weighted] @ cvxpy.log(x[weighted])
+    problem = cvxpy.Problem(cvxpy.Minimize(objective))
+
+    def run():
+        problem.solve(solver=cvxpy.CLARABEL, warm_start=False)
+        return problem.solver_stats.solve_time, x.value
+
+    return run

@@ -1,5 +1,7 @@
 """Array helpers. Vectors are columns, `(n, batch)`; a number for each column is `(1, batch)`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -7,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+
+_GOLDEN_ANGLE = 2.399963229728653
+"""In radians. Its multiples come as far from repeating as any can."""
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -22,23 +27,51 @@ def tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny)
 
 
+def _fold(combine: Callable[[Array, Array], Array], identity: Any, v: Array, flag: Array) -> tuple:
+    """Reduce each column of `v`, and say whether any entry of it is flagged.
+
+    XLA's CPU back end splits a reduction of one array into three kernels, each slow to compile, and
+    leaves a reduction of two as one.
+    """
+    start = jnp.asarray(identity, v.dtype), jnp.asarray(False)
+    pair = lax.reduce((v, flag), start, lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), (v.ndim - 2,))
+    return tuple(jnp.expand_dims(part, -2) for part in pair)
+
+
+@partial(jax.jit, inline=True)
 def norm(v: Array) -> Array:
     """The largest magnitude in each column, or infinity if the column has a NaN."""
-    # XLA's vectorised max may drop a NaN, which would let it pass a test.
-    return jnp.max(jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v)), axis=-2, keepdims=True)
+    largest, has_nan = _fold(lambda a, b: lax.select(a > b, a, b), 0, jnp.abs(v), v != v)
+    return jnp.where(has_nan, jnp.inf, largest)
 
 
+@partial(jax.jit, inline=True)
 def total(v: Array) -> Array:
-    return jnp.sum(v, axis=-2, keepdims=True)
+    """The sum of each column."""
+    return _fold(lax.add, 0, v, v != v)[0]
 
 
+@partial(jax.jit, inline=True)
 def every(v: Array) -> Array:
-    return jnp.all(v, axis=-2, keepdims=True)
+    """Whether each column is all true."""
+    return _fold(lax.bitwise_and, True, v, v)[0]
 
 
+@partial(jax.jit, inline=True)
+def some(v: Array) -> Array:
+    """Whether any entry at all is true, as a scalar."""
+    return ~every(~v.reshape(-1, 1))[0, 0]
+
+
+@partial(jax.jit, inline=True)
 def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     """`a / b`, or `otherwise` where `b` is zero, with finite derivatives in both cases."""
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def generic_vector(like: Array) -> Array:
+    """A fixed vector, as long as the last axis of `like`, that no structure is orthogonal to."""
+    return jnp.cos(_GOLDEN_ANGLE * jnp.arange(1, like.shape[-1] + 1, dtype=like.dtype))
 
 
 def finite_or_zero(v: Array) -> Array:

@@ -17,6 +17,9 @@ from jax.custom_batching import custom_vmap
 from wlcp_jax._arrays import Tree
 from wlcp_jax._sharding import on_each_device
 
+_LANES = 8
+"""Chunks of a multiple of this many problems fill a CPU's vector registers."""
+
 
 def batchable(run: Callable[[Any, int], Tree], rank: int = 0) -> Callable[[Any], Tree]:
     """A function of one problem that, under any number of `vmap`s, calls `run(batch, rank)` once."""
@@ -88,6 +91,9 @@ class Batch:
         """
         chunks = math.ceil(self.count / limit)
         size = math.ceil(self.count / chunks)
+        if size > _LANES:
+            size = min(math.ceil(size / _LANES) * _LANES, self.count)
+            chunks = math.ceil(self.count / size)
         steps = jnp.arange(size, dtype=jnp.int32)
         contiguous = todo is None or chunks == 1
 
@@ -111,8 +117,9 @@ class Batch:
         left = jnp.sum(todo, dtype=jnp.int32)
         order = steps
         if chunks > 1:
-            numbers = jnp.zeros_like(todo, jnp.int32) + jnp.arange(self.count, dtype=jnp.int32)
-            order = lax.cond(left > 0, lambda: lax.sort((~todo, numbers), num_keys=2)[1], lambda: numbers)
+            numbers = jnp.arange(self.count, dtype=jnp.int32)
+            order = jnp.where(todo, numbers, self.count)
+            order = lax.cond((left > 0) & (left < self.count), lax.sort, lambda order: order, order)
 
         def visit_packed(i: Array, results: Tree) -> Tree:
             return visit(steps if contiguous else order[jnp.minimum(i * size + steps, left - 1)], results)

@@ -1,7 +1,8 @@
 """Farkas certificates: proofs that a problem has no solution.
 
-If `y >= 0` and `M'y <= 0`, then `y's <= q'y` at every feasible point. So `q'y < 0` leaves no such
-point, and `q'y = 0` forces `s[i] = 0` wherever `y[i] > 0`, which no positive weight allows.
+If `y >= 0` and `M'y <= 0`, then `y's - x'M'y = q'y` is a sum of non-negative terms at any feasible
+point. So `q'y < 0` leaves no such point, and `q'y = 0` forces `s[i] = 0` wherever `y[i] > 0` and
+`x[i] = 0` wherever `(M'y)[i] < 0`, which no positive weight allows.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,14 @@ _REACH_EXPONENT = -0.4
 _EDGE = 16
 """`q'y` counts as zero within this many times the error of `M'y`."""
 
+_EDGE_DOUBT = 0.1
+"""Any rough direction has `q'y = 0` within its error, so it looks promising only when it is close."""
+
 
 class Ray(NamedTuple):
     y: Array
     weakness: Array
-    """`y` rules out every `x` whose sum is below `1 / weakness`; infinite if it rules out none."""
+    """Small if `y` is close to a proof. With `q'y < 0`, it rules out every `sum(x) < 1 / weakness`."""
     proves_infeasible: Array
     proves_no_interior: Array
 
@@ -44,11 +48,12 @@ def check(problem: Problem, direction: Array, diverged: Array) -> Ray:
     exact = violation <= eps**_EXACT_EXPONENT
     gap, data = -total(problem.q * y), norm(problem.q)
     reaches = gap > violation * eps**_REACH_EXPONENT * data
-    on_edge = exact & (jnp.abs(gap) <= _EDGE * violation * data)
+    level = jnp.abs(gap) <= _EDGE * violation * data
     # Rounding alone makes room for smaller weights.
-    weighty = total(problem.w * y * y) > _EDGE * eps**_EXACT_EXPONENT
+    weighty = total(problem.w * (y * y + image * image)) > _EDGE * eps**_EXACT_EXPONENT
     weakness = divide(violation, jnp.maximum(gap, 0), jnp.inf)
-    return Ray(y, weakness, reaches & (exact | diverged), on_edge & weighty)
+    weakness = jnp.where(level & weighty, jnp.minimum(weakness, jnp.sqrt(violation) / _EDGE_DOUBT), weakness)
+    return Ray(y, weakness, reaches & (exact | diverged), exact & level & weighty)
 
 
 def has_diverged(growth: Array) -> Array:

@@ -30,6 +30,11 @@ def solve(system: System, task: Task, history_length: int | None = None) -> Outc
     """Solve one problem; `x` and `s` are differentiable in the system, `q` and `w`."""
     task = task._replace(w=jnp.where(task.free, 0, task.w))
     outcome = _pipeline.solve(*lax.stop_gradient((system, task)), history_length)
+    return attach(system, task, outcome)
+
+
+def attach(system: System, task: Task, outcome: Outcome) -> Outcome:
+    """Give its derivative to an outcome that was computed from `stop_gradient` of the same data."""
     answer = _Answer(outcome.x, outcome.s, outcome.unit, task.free, outcome.status == Status.SOLVED)
     x, s = _attach(system, task.q, task.w, answer)
     return outcome._replace(x=x, s=s)

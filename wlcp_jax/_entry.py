@@ -41,9 +41,11 @@ def vector(name: str, value: Any, length: int, scalar: bool = False) -> Argument
     return Argument(value, name, min(value.ndim, 1))
 
 
-def start_vector(name: str, value: Any, length: int, dtype: Any, scalar: bool = False) -> Argument:
-    """A part of a warm start. It has no say in the dtype of the result."""
-    return vector(name, cast(as_array(name, value), dtype), length, scalar)
+def start_pair(start: Any, result: str, parts: str, dtype: Any) -> list[Any]:
+    """The two arrays of a warm start. They have no say in the dtype of the result."""
+    if not isinstance(start, tuple | list) or len(start) != 2:
+        raise TypeError(f"start must be a {result} or a pair {parts}, but is a {type(start).__name__}")
+    return [cast(as_array("start", part), dtype) for part in start]
 
 
 class Options(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, finite_or_zero, select
+from wlcp_jax._arrays import some, divide, finite_or_zero, select
 from wlcp_jax._methods.base import Method, Report, first_status
 from wlcp_jax._problem import Point, Problem
 from wlcp_jax._results import History
@@ -69,7 +69,7 @@ def run(
     if history_length is not None:
         history = jax.tree.map(lambda e: jnp.repeat(e[None], history_length, 0), _entry(problem, report))
     first = Run(report.answer, report.error, status_of(report, iterations), iterations, report.certificate, history)
-    _, last, _ = lax.while_loop(lambda c: jnp.any(c[1].status == RUNNING), advance, (state, first, jnp.int32(0)))
+    _, last, _ = lax.while_loop(lambda c: some(c[1].status == RUNNING), advance, (state, first, jnp.int32(0)))
     if history_length is not None:
         held = jnp.minimum(jnp.arange(history_length, dtype=jnp.int32)[:, None, None], last.iterations[None])
         last = last._replace(history=jax.tree.map(lambda h: jnp.take_along_axis(h, held, 0), last.history))

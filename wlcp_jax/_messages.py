@@ -21,7 +21,8 @@ _ADVICE = {
     Status.NOT_MONOTONE: "M is not monotone (x'Mx < 0 for some x), so no solution is guaranteed. "
     "Check the signs of its rows, or add a multiple of the identity",
     Status.NO_INTERIOR: "positive weights need a strictly feasible point, and there is none: s is "
-    "forced to 0 wherever `certificate` is positive. Set those weights to 0, or raise q there",
+    "forced to 0 where `certificate` y is positive, and x where M'y is negative. Set those weights "
+    "to 0, or raise q",
     Status.LINEAR_SOLVE_FAILED: "the Krylov solver did not converge on this sparse M. Check that M is "
     "monotone, add a small multiple of the identity, or pass it as a dense array",
 }

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax import _loop, _termination
-from wlcp_jax._arrays import divide, every, finite_or_zero, norm, select
+from wlcp_jax._arrays import some, divide, every, finite_or_zero, norm, select
 from wlcp_jax._batching import Batch, batchable, by_shared_system
 from wlcp_jax._methods import descent, pivoting, splitting
 from wlcp_jax._methods.base import Method, first_status
@@ -21,6 +21,15 @@ from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._tuning import MIN_BATCH, MIN_GROUP, Tuning, tuned
 
+
+_CLOSE = 1e-2
+"""A rejected proposal with a smaller error is a better start than any other."""
+
+_QUORUM = 0.5
+"""A chunk goes on pivoting while more than this share of it is unsolved."""
+
+_WAITING = RUNNING - 1
+"""The status of a problem that is due for another round of pivoting."""
 
 
 class Task(NamedTuple):
@@ -69,7 +78,7 @@ def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
     if history_length is not None:
         history = History(*[blank(history_length, n)] * 2, *[blank(history_length)] * 5)
     status, zero = blank(value=RUNNING if n else 0, dtype=jnp.int32), blank(dtype=jnp.int32)
-    nothing = Outcome(blank(n), blank(n), status, zero, blank(), zero, blank(n), blank(n, value=1), history)
+    nothing = Outcome(blank(n), blank(n), status, zero, blank(value=1 if n else 0), zero, blank(n), blank(n, value=1), history)
     if n == 0 or batch.count == 0:
         return nothing
     shortcuts = task.method is None and history is None and isinstance(batch.system, Dense)
@@ -86,8 +95,7 @@ def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
 
 def _shortcuts(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
     if batch.count < MIN_BATCH or not batch.shares_system:
-        pivot = partial(_pivot, tuning, opening=batch.count >= MIN_BATCH, resume=False)
-        return batch.sweep(pivot, outcome, tuning.chunk(batch.system, tuning.matrix_entries))
+        return _pivot_in_rounds(batch, outcome, tuning)
     system, sample = batch.sample(splitting.SAMPLE)
     prepared = splitting.prepare(system.M[0], sample.q, sample.w, sample.free)
 
@@ -96,24 +104,36 @@ def _shortcuts(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
         point = splitting.propose(prepared, problem, start, task.max_iter)
         return _judge(problem, task, old, point, _termination.error(problem, point), old.iterations)
 
-    outcome = batch.sweep(split, outcome, tuning.splitting_chunk(len(prepared.unit)))
-    pivot = partial(_pivot, tuning, opening=False, resume=True)
-    return batch.sweep(pivot, outcome, tuning.chunk(batch.system, tuning.fallback_entries), outcome.status == RUNNING)
+    return batch.sweep(split, outcome, tuning.splitting_chunk(len(prepared.unit)))
 
 
-def _pivot(tuning: Tuning, system: Dense, task: Task, old: Outcome, opening: bool, resume: bool) -> Outcome:
-    problem, start = _scaled(tuning.quick_stack(system, task.q.shape[1]), task, thorough=False)
-    if resume:
-        start = problem.to_scaled(Point(old.x, old.s))
-    point = problem.split(-problem.q) if start is None else problem.settle(*start)
-    spent = jnp.zeros_like(old.iterations)
-    if opening and start is None:
-        point, spent = descent.improve(problem, point, descent._STEPS), jnp.minimum(task.max_iter, 1)
-    # Without a usable diagonal, pivoting mostly meets singular matrices.
-    budget = jnp.where(problem.balanced & (old.status == RUNNING if resume else True), task.max_iter - spent, 0)
-    point, error, count = pivoting.propose(problem, point, budget)
-    new = _judge(problem, task, old, point, error, spent + count)
-    return select(old.status == RUNNING, new, old) if resume else new
+def _pivot_in_rounds(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
+    """Most problems need one step and a few need several, so those are packed into new chunks."""
+    limit = tuning.chunk(batch.system, tuning.matrix_entries)
+    opening = batch.count >= MIN_BATCH and batch.vectors.start is None
+
+    def pivot(system: Dense, task: Task, old: Outcome) -> Outcome:
+        problem, start = _scaled(tuning.quick_stack(system, task.q.shape[1]), task, thorough=False)
+        fresh = old.iterations == 0
+        point = problem.split(-problem.q) if start is None else problem.settle(*start)
+        count = old.iterations
+        if opening:
+            point, count = descent.improve(problem, point, some(fresh)), jnp.maximum(count, jnp.minimum(task.max_iter, 1))
+        point = select(fresh, point, problem.to_scaled(Point(old.x, old.s)))
+        # Without a usable diagonal, pivoting mostly meets singular matrices.
+        budget = jnp.where(problem.balanced, task.max_iter, 0)
+        quorum = _QUORUM if batch.count > limit else 0
+        point, error, count, goes_on = pivoting.propose(problem, point, count, budget, quorum)
+        new = _judge(problem, task, old, point, error, count)
+        return new._replace(status=jnp.where(goes_on, _WAITING, new.status))
+
+    if batch.count <= limit:
+        return batch.sweep(pivot, outcome, limit)
+    return lax.while_loop(
+        lambda outcome: some(outcome.status == _WAITING),
+        lambda outcome: batch.sweep(pivot, outcome, limit, outcome.status == _WAITING),
+        outcome._replace(status=jnp.full_like(outcome.status, _WAITING)),
+    )
 
 
 def _scaled(matrix: Stack, task: Task, thorough: bool) -> tuple[Problem, Point | None]:
@@ -123,13 +143,14 @@ def _scaled(matrix: Stack, task: Task, thorough: bool) -> tuple[Problem, Point |
 
 def _fault(task: Task) -> Array:
     start = jnp.zeros_like(task.q) if task.start is None else task.start.x + task.start.s
-    found = first_status(
-        (~every(jnp.isfinite(task.q) & jnp.isfinite(task.w)), Fault.NOT_FINITE),
-        (~every(task.w >= 0), Fault.NEGATIVE_WEIGHT),
-        (~every(jnp.isfinite(start)), Fault.BAD_START),
+    entries = first_status(
+        (~(jnp.isfinite(task.q) & jnp.isfinite(task.w)), Fault.NOT_FINITE),
+        (task.w < 0, Fault.NEGATIVE_WEIGHT),
+        (~jnp.isfinite(start), Fault.BAD_START),
         (~(task.tol > 0), Fault.BAD_PARAMETER),
         otherwise=Fault.NONE,
     )
+    found = norm(entries.astype(task.q.dtype)).astype(jnp.int32)
     return jnp.where(task.fault != 0, task.fault, found)
 
 
@@ -140,11 +161,15 @@ def _judge(problem: Problem, task: Task, old: Outcome, point: Point, error: Arra
     return old._replace(x=x, s=s, status=status, iterations=iterations, residual=error, unit=problem.unit)
 
 
+@partial(jax.jit, static_argnames="history_length", inline=True)  # traced once for each chunk size
 def _finish(system: System, task: Task, old: Outcome, history_length: int | None) -> Outcome:
     """Run the loop on the problems of the chunk that have no status yet."""
     method = PredictorCorrector() if task.method is None else task.method
     scaled, start = _scaled(Stack(system), task, thorough=True)
     problem = scaled
+    if task.method is None:  # take up a shortcut's proposal where it came close
+        proposal = scaled.to_scaled(Point(old.x, old.s))
+        start = select(old.residual < _CLOSE, proposal, start or jax.tree.map(jnp.zeros_like, proposal))
     if not method._scaled:
         problem, start = as_given(scaled, task.q, task.w), task.start
     finite = jnp.isfinite(norm(scaled.magnitudes.apply(jnp.ones_like(task.q))))
@@ -155,7 +180,7 @@ def _finish(system: System, task: Task, old: Outcome, history_length: int | None
 
     unexplained = (run.status == Status.STALLED) | (run.status == Status.MAX_ITERATIONS)
     monotone = lax.cond(
-        jnp.any(unexplained), lambda: scaled.matrix.is_monotone(scaled.unit)[None], lambda: ~unexplained
+        some(unexplained), lambda: scaled.matrix.is_monotone(scaled.unit)[None], lambda: ~unexplained
     )
     status = first_status((unexplained & ~monotone, Status.NOT_MONOTONE), otherwise=run.status)
     proved = (status == Status.INFEASIBLE) | (status == Status.NO_INTERIOR)

@@ -77,11 +77,6 @@ class Problem:
         return Point(jnp.where(self.free, free_x, x), jnp.where(self.free, 0, s))
 
 
-def positive_root(u: Array, w: Array) -> Array:
-    """The `x >= 0` with `x - w / x = u`."""
-    return (u + jnp.sqrt(u * u + 4 * w)) / 2
-
-
 def ratio(x: Array, s: Array, free: Array) -> Array:
     """`s / x`, the diagonal of the Newton system: 0 where free, and finite even where `x = 0`."""
     rigid = epsilon(x) ** -3  # large enough to pin x[i], small enough not to overflow

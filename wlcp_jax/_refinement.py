@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, norm, tiny
+from wlcp_jax._arrays import some, epsilon, norm, tiny
 from wlcp_jax._systems.base import Solver
 
 REGULARISATION = 8
@@ -42,5 +42,5 @@ def refine(
         return jnp.where(keep, new_z, z), new_residual, jnp.where(keep, new_error, error), going, count + 1
 
     start = jnp.zeros_like(r), r, jnp.ones_like(size), jnp.ones_like(size, bool), 0
-    z, _, error, _, _ = lax.while_loop(lambda c: jnp.any(c[3]) & (c[4] < _MAX_SOLVES), correct, start)
+    z, _, error, _, _ = lax.while_loop(lambda c: some(c[3]) & (c[4] < _MAX_SOLVES), correct, start)
     return z, error

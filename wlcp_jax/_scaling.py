@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, norm, total
+from wlcp_jax._arrays import every, some, divide, norm, total
 from wlcp_jax._problem import Problem
 from wlcp_jax._systems.base import Stack
 
@@ -13,7 +13,7 @@ _SKEW_LIMIT = 100.0
 """With a unit diagonal, a symmetric monotone `M` has entries up to 1. Past this mean size, the
 skew part dominates and the diagonal says little about the units."""
 
-_SWEEPS = 30
+SWEEPS = 30
 """Enough to undo units that differ by fourteen decades from one variable to the next."""
 
 
@@ -22,7 +22,7 @@ def diagonal_unit(matrix: Stack, magnitudes: Stack) -> tuple[Array, Array]:
     diagonal = matrix.diagonal()
     unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     fits = (diagonal > 0) & (unit * magnitudes.apply(unit) <= _SKEW_LIMIT * len(unit))
-    return unit, jnp.all(fits, axis=0, keepdims=True)
+    return unit, every(fits)
 
 
 def _both_ways(matrix: Stack, v: Array) -> Array:
@@ -43,7 +43,7 @@ def _sinkhorn_unit(matrix: Stack, magnitudes: Stack, q: Array, w: Array) -> Arra
         rows = unit * _both_ways(magnitudes, unit) + divide(border, total(border)) * total(in_q)
         return unit * jnp.sqrt(divide(count + in_q, rows, 1.0))
 
-    unit = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(q))
+    unit = lax.fori_loop(0, SWEEPS, sweep, jnp.ones_like(q))
     unit = unit * jnp.maximum(count, 1) ** -0.25  # rows of Euclidean length about 1
     # A variable that M does not touch has s = q and x = w / q; make those two equal.
     return jnp.where((count == 0) & (w > 0), divide(jnp.sqrt(w), jnp.abs(q), 1.0), unit)
@@ -59,7 +59,7 @@ def scale(matrix: Stack, q: Array, w: Array, free: Array, tol: Array, thorough: 
         unit = by_diagonal * jnp.ones_like(q)
         if thorough:
             unit = lax.cond(
-                jnp.all(enough),
+                ~some(~enough),
                 lambda unit: unit,
                 lambda unit: jnp.where(enough, unit, _sinkhorn_unit(matrix, magnitudes, q, w)),
                 unit,

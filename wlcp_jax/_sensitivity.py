@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, norm, tiny
+from wlcp_jax._arrays import some, generic_vector, epsilon, norm, tiny
 from wlcp_jax._batching import Batch, batch_shape, batchable, by_shared_system
 from wlcp_jax._methods import splitting
 from wlcp_jax._refinement import REGULARISATION, refine
@@ -30,9 +30,6 @@ _SINGULAR_EXPONENT = -0.75
 
 _FILTER_EXPONENT, _FILTER_ORDER = 0.5, 4
 """Eigenvalues far below `eps ** 0.5` are dropped; those 100 times above it are kept to 1e-8."""
-
-_GOLDEN_ANGLE = 2.399963229728653
-"""Its multiples never repeat, so their cosines are orthogonal to no structured null vector."""
 
 
 class _Equations(NamedTuple):
@@ -111,8 +108,7 @@ def _with_probe(matrix: Stack, equations: _Equations) -> tuple[Array, Array, Arr
     The vector shows a singular matrix whatever `r` is, so the solve stays linear in `r`.
     """
     unit, d, _, r = equations
-    angles = _GOLDEN_ANGLE * jnp.arange(1, len(d) + 1, dtype=d.dtype)
-    probe = jnp.cos(angles)[:, None] * jnp.ones_like(d)
+    probe = generic_vector(d.T)[:, None] * jnp.ones_like(d)
     solver = matrix.factor(d + REGULARISATION * epsilon(d), unit)
     z, error = refine(partial(_apply, matrix, unit), solver, jnp.concatenate([r, probe[None]]), d)
     return z[:-1], error[-1], norm(z[-1])
@@ -135,7 +131,7 @@ def _robust(system: System, equations: _Equations, old: _Result) -> _Result:
     else:
         z, error, growth = _with_probe(matrix, equations)
         singular = wanted & ((error > eps ** (_ACCEPT_EXPONENT / 2)) | (growth > eps**_SINGULAR_EXPONENT))
-        z = lax.cond(jnp.any(singular), lambda: jnp.where(singular[None], _least_norm(matrix, equations), z), lambda: z)
+        z = lax.cond(some(singular), lambda: jnp.where(singular[None], _least_norm(matrix, equations), z), lambda: z)
     return _result(equations, jnp.where(old.done[None], old.z, z), jnp.ones_like(wanted))
 
 

@@ -22,7 +22,7 @@ def on_each_device(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
     if mesh is None:
         return f(tree)
     if mesh.manual_axes:
-        tree = _vary_alike(tree)
+        tree = vary_alike(tree)
         if len(mesh.manual_axes) == len(mesh.axis_names):
             return f(tree)
     names = _batch_axis_names(mesh, leaves, rank)
@@ -35,7 +35,7 @@ def on_each_device(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
         return jax.reshard(leaf, jax.NamedSharding(mesh, PartitionSpec(*explicit)))
 
     return jax.shard_map(
-        lambda tree: f(_vary_alike(tree)),
+        lambda tree: f(vary_alike(tree)),
         mesh=mesh,
         in_specs=(jax.tree.map(spec, tree),),
         out_specs=PartitionSpec(*names),
@@ -64,7 +64,7 @@ def _batch_axis_names(mesh: AbstractMesh, leaves: list[Array], rank: int) -> lis
     return [entry or None for entry in names]
 
 
-def _vary_alike(tree: Tree) -> Tree:
+def vary_alike(tree: Tree) -> Tree:
     """Under `shard_map`, mark every leaf as varying if one does, so that loop carries match."""
     true = jnp.asarray(True)
     for leaf in jax.tree.leaves(tree):

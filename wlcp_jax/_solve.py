@@ -95,9 +95,8 @@ def _arguments(M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: 
     if isinstance(start, Solution):
         start = start.x, start.s
     if start is not None:
-        if not isinstance(start, tuple | list) or len(start) != 2:
-            raise TypeError(f"start must be a Solution or a pair (x0, s0), but is a {type(start).__name__}")
-        start = [_entry.start_vector(f"start[{i}]", v, n, q.dtype, scalar=True) for i, v in enumerate(start)]
+        pair = _entry.start_pair(start, "Solution", "(x0, s0)", q.dtype)
+        start = [_entry.vector(f"start[{i}]", v, n, scalar=True) for i, v in enumerate(pair)]
     vectors = _entry.vector("q", q, n), _entry.vector("w", w, n, scalar=True)
     return system, *vectors, free, start, _entry.options(method, tol, max_iter, q.dtype)
 

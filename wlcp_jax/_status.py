@@ -45,6 +45,7 @@ class Fault(enum.IntEnum):
     INDIFFERENT_BUYER = 9
     BAD_BOUND = 10
     DEPENDENT_EQUATIONS = 11
+    NOT_CONVEX = 12
 
 
 FAULT_KINDS = 16

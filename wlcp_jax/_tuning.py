@@ -50,7 +50,7 @@ _MIN_PRODUCT_WIDTH = 64
 _OVERHEAD = 128
 """A problem's vectors and calls cost about as much as this many entries of a factor."""
 
-CPU = Tuning(2**12, 2**16, 2**14, 2**10, unrolled_order=12)
+CPU = Tuning(2**12, 2**14 + 2**13, 2**14, 2**11, unrolled_order=10)
 """Chunks that stay in a core's cache."""
 
 ACCELERATOR = Tuning(2**24, 2**26, 2**26, 2**24, unrolled_order=0)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, every, select, total
+from wlcp_jax._arrays import some, divide, epsilon, every, select, total
 from wlcp_jax._methods.base import boundary_step
 from wlcp_jax._problem import Point, Problem
 from wlcp_jax._refinement import REGULARISATION, refine
@@ -160,4 +160,4 @@ def _backtrack(point: Point, direction: Point, length: Array, least: Array, exem
         return length, too_long, jnp.minimum(_CUT_GROWTH * cut, 0.5), count + 1
 
     start = length, jnp.ones_like(length, bool), jnp.full_like(length, _FIRST_CUT), 0
-    return lax.while_loop(lambda c: jnp.any(c[1]) & (c[3] < _BACKTRACKS), shorten, start)[0]
+    return lax.while_loop(lambda c: some(c[1]) & (c[3] < _BACKTRACKS), shorten, start)[0]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax import _termination
-from wlcp_jax._arrays import norm, per_column, select
+from wlcp_jax._arrays import some, total, norm, per_column, select
 from wlcp_jax._problem import Point, Problem, ratio
 
 _MAX_FACTORISATIONS = 12
@@ -32,15 +32,17 @@ class _State(NamedTuple):
     reuse: Array
 
 
-def propose(problem: Problem, start: Point, budget: Array) -> tuple[Point, Array, Array]:
-    """From a settled `start`: a settled point, its termination error, and the factorisations used."""
+def propose(problem: Problem, start: Point, count: Array, budget: Array, quorum: float) -> tuple[Point, Array, Array, Array]:
+    """From a settled `start`: a settled point, its termination error, the iteration count, and
+    whether to go on. It returns once the problems that go on are `quorum` or fewer of the chunk.
+    """
     budget = jnp.minimum(budget, _MAX_FACTORISATIONS)
 
     def assess(point: Point, running: Array, old_miss: Array) -> _State:
         residual, error = problem.residual(*point), _termination.error(problem, point)
         miss = norm(residual)
         running &= (error > problem.tol) & jnp.isfinite(miss)
-        reuse = jnp.any(running) & jnp.all(~running | (miss < _REUSE * old_miss))
+        reuse = some(running) & ~some(running & (miss >= _REUSE * old_miss))
         return _State(point, residual, miss, error, running, reuse)
 
     def factor_and_step(carry: tuple) -> tuple:
@@ -58,9 +60,14 @@ def propose(problem: Problem, start: Point, budget: Array) -> tuple[Point, Array
         running = state.running & (count < budget) & (setbacks <= _SETBACKS)
         return state._replace(running=running), count, jnp.minimum(least, state.miss), setbacks
 
+    def quorate(carry: tuple) -> Array:
+        running = carry[0].running
+        enough = total(running.T.astype(budget.dtype))[0, 0] > int(quorum * running.size)
+        return enough | some(running & (carry[1] == count))
+
     zero = per_column(start.x, 0, jnp.int32)
-    state = assess(start, budget > 0, per_column(start.x, 0))
+    state = assess(start, budget > count, per_column(start.x, 0))
     state, count, _, _ = lax.while_loop(
-        lambda c: jnp.any(c[0].running), factor_and_step, (state, zero, state.miss + jnp.inf, zero)
+        quorate, factor_and_step, (state, count, state.miss + jnp.inf, zero)
     )
-    return state.point, state.error, count
+    return state.point, state.error, count, state.running

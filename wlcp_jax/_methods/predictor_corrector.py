@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax import _certificates, _termination
-from wlcp_jax._arrays import epsilon, norm, per_column, select
+from wlcp_jax._arrays import every, epsilon, norm, per_column, select
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.base import Method, Report, first_status
 from wlcp_jax._problem import Point, Problem, ratio
@@ -91,12 +91,14 @@ class PredictorCorrector(Method):
     def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
         nothing = jnp.zeros_like(problem.q)
         zero, count = per_column(nothing, 0), per_column(nothing, 0, jnp.int32)
-        answer = problem.settle(*(Point(nothing, problem.q) if start is None else start))
+        start = start or Point(nothing, nothing)
+        # All zeros, as an invalid problem returns, says nothing about the solution.
+        cold = every((start.x == 0) & (start.s == 0))
+        answer = problem.settle(start.x, jnp.where(cold, problem.q, start.s))
         miss = norm(problem.residual(*answer))
-        point = _centre(problem, zero + 1) if start is None else _lift(problem, start, miss)
-        cold = per_column(nothing, start is None, bool)
+        point = select(cold, _centre(problem, zero + 1), _lift(problem, start, miss))
         # Giving up on a warm start leads to the ordinary cold one, and is not counted.
-        progress = _Progress(zero + jnp.inf, zero, count, count - int(start is not None))
+        progress = _Progress(zero + jnp.inf, zero, count, jnp.where(cold, count, -1))
         probe = _Probe(~cold & (miss < _NEAR), answer, zero + jnp.inf, zero + _FINISH_AT, zero + _RAY_AT)
         state = _State(point, zero + 1, cold, jnp.zeros_like(cold), progress, probe)
         error, mu = _termination.error(problem, answer), mehrotra.gap(problem, point)

@@ -4,6 +4,9 @@ In units where a typical solution has `x = s`, put `u = x - s` and `v = x + s`. 
 `v = sqrt(u^2 + 4w)`, and `s = Mx + q` says `u = R(v - q) - q` with `R = 2 (M + I)^-1 - I`. Neither
 map expands distances if `M` is monotone, so they are applied in turn. `R` is formed once, and each
 step is one matrix product for the whole chunk.
+
+Dividing each step by the diagonal of its Jacobian takes about a fifth as many steps. That need not
+converge, so a problem on which it stops gaining goes on with plain, averaged steps.
 """
 
 from collections.abc import Callable
@@ -12,14 +15,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, matmul, norm, per_column
+from wlcp_jax._arrays import some, divide, epsilon, matmul, norm, per_column
 from wlcp_jax._problem import Point, Problem
 
 SAMPLE = 16
 """Problems from which the typical solution is estimated."""
 
-_PILOT_ROUNDS, _PILOT_STEPS = 3, 6
-"""Each round inverts a matrix, and takes a few steps on the sample to improve the units."""
+_PILOT_ROUNDS, _PILOT_STEPS, _PILOT_FIT = 6, 8, 0.5
+"""Each round inverts a matrix, and takes a few steps on the sample to improve the units,
+until no unit moves by more than this logarithm."""
 
 _STEPS_PER_CHECK = 4
 """A check of convergence costs about as much as a step."""
@@ -27,7 +31,7 @@ _STEPS_PER_CHECK = 4
 _MAX_STEPS = 400
 """By then Newton's method would have been cheaper."""
 
-_PATIENCE, _PROGRESS = 4, 0.5
+_PATIENCE, _PROGRESS = 6, 0.5
 """A problem is left to the next method when this many checks have not halved its change."""
 
 _MARGIN = 0.2
@@ -35,6 +39,27 @@ _MARGIN = 0.2
 
 _ZERO_WEIGHT_RATIO = 0.5
 """At a zero weight `s / x` is 0 or infinite; this share of the diagonal of `M` serves both."""
+
+
+_LEAST_SLOPE = 0.02
+"""Keeps the diagonal Newton step to 50 times the plain one."""
+
+_AVERAGING = 0.8
+"""The share of a plain step that is taken. Anything below 1 converges for every monotone `M`."""
+
+Reflection = Callable[[Array], tuple[Array, Array]]
+"""An entrywise map of `u`, with its slope."""
+
+
+class _State(NamedTuple):
+    following: Array
+    image: Array
+    u: Array
+    running: Array
+    plain: Array
+    best: Array
+    idle: Array
+    count: Array
 
 
 class Splitting(NamedTuple):
@@ -60,61 +85,75 @@ def _typical_unit(M: Array, d: Array, known: Array) -> Array:
     return jnp.exp(jnp.mean(log_unit, axis=1, keepdims=True))
 
 
-def _sum_from_difference(u: Array, w: Array, free: Array) -> Array:
-    return jnp.where(free, u, jnp.sqrt(u * u + 4 * w))
+def _reflection(w: Array, free: Array, q: Array) -> Reflection:
+    def reflect(u: Array) -> tuple[Array, Array]:
+        v = jnp.where(free, u, jnp.sqrt(u * u + 4 * w))
+        return v - q, jnp.where(free, 1, divide(u, v))
+
+    return reflect
+
+
+def _step(R: Array, reflect: Reflection, offset: Array | float, u: Array, plain: Array | bool) -> tuple[Array, Array]:
+    """The next `u`, and the image of this one, for the fixed point of `R reflect(u) + offset`."""
+    reflected, slope = reflect(u)
+    image = matmul(R, reflected) + offset
+    newton = 1 / jnp.maximum(1 - jnp.diagonal(R)[:, None] * slope, _LEAST_SLOPE)
+    return u + jnp.where(plain, _AVERAGING, newton) * (image - u), image
+
+
+def _iterate(
+    R: Array, reflect: Reflection, offset: Array | float, u: Array, goal: Array | float, steps: Array | int
+) -> tuple[Array, Array]:
+    """Step until `u` settles. Gives the last `u` and its image."""
+
+    def advance(state: _State) -> _State:
+        def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return *_step(R, reflect, offset, carry[0], state.plain), carry[0]
+
+        following, image, u = lax.fori_loop(0, _STEPS_PER_CHECK, step, (state.following, state.image, state.u))
+        change = divide(norm(image - u), norm(jnp.abs(u) + jnp.abs(reflect(u)[0] - offset)))
+        gained = change < _PROGRESS * state.best
+        idle, count = jnp.where(gained, 0, state.idle + 1), state.count + _STEPS_PER_CHECK
+        running = state.running & (change > goal) & (idle < _PATIENCE) & (count < steps)
+        plain = state.plain | (running & (idle >= _PATIENCE // 2))
+        return _State(following, image, u, running, plain, jnp.where(gained, change, state.best), idle, count)
+
+    no, idle = per_column(u, False, bool), per_column(u, 0, jnp.int32)
+    state = _State(u, u, u, ~no & (steps > 0), no, per_column(u, jnp.inf), idle, jnp.int32(0))
+    state = lax.while_loop(lambda state: some(state.running), advance, state)
+    return state.u, state.image
 
 
 def prepare(M: Array, q: Array, w: Array, free: Array) -> Splitting:
     """Fit the units to a sample of the problems, given as columns in the user's units."""
 
-    def refit(i: Array, carry: tuple[Splitting, Array, Array]) -> tuple[Splitting, Array, Array]:
-        _, x, s = carry
-        known = (w > 0) & (i > 0)
-        unit, R = splitting = _splitting(M, _typical_unit(M, s / x, known))
-        offset = unit * q
+    def refit(carry: tuple) -> tuple:
+        _, unit, u, _, count = carry
+        splitting, offset = _splitting(M, unit), unit * q
+        reflect = _reflection(w, free, offset)
+        u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u)
+        v = jnp.sqrt(u * u + 4 * w)
+        x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
+        better = _typical_unit(M, s / x, w > 0)
+        unfit = some(jnp.abs(jnp.log(better / unit)) > _PILOT_FIT)
+        return splitting, better, x / better - s * better, unfit, count + 1
 
-        def step(_: int, u: Array) -> Array:
-            return matmul(R, _sum_from_difference(u, w, free) - offset) - offset
-
-        u = lax.fori_loop(0, _PILOT_STEPS, step, x / unit - s * unit)
-        v = _sum_from_difference(u, w, free)
-        return splitting, (v + u) / 2 * unit, (v - u) / 2 / unit
-
-    start = Splitting(_diagonal_unit(M), M), jnp.zeros_like(q), jnp.zeros_like(q)
-    return lax.fori_loop(0, _PILOT_ROUNDS, refit, start)[0]
-
-
-def _iterate(
-    R: Array, reflect: Callable[[Array], Array], offset: Array | float, u: Array, goal: Array | float, steps: Array | int
-) -> tuple[Array, Array]:
-    """Repeat `u = R reflect(u) + offset` until it settles. Gives the last `u`, and the one before."""
-
-    def advance(carry: tuple) -> tuple:
-        u, _, running, best, idle, count = carry
-        for _ in range(_STEPS_PER_CHECK):
-            old, u = u, matmul(R, reflect(u)) + offset
-        change = divide(norm(u - old), norm(u) + norm(reflect(u)))
-        gained = change < _PROGRESS * best
-        idle = jnp.where(gained, 0, idle + 1)
-        count += _STEPS_PER_CHECK
-        running &= (change > goal) & (idle < _PATIENCE) & (count < steps)
-        return u, old, running, jnp.where(gained, change, best), idle, count
-
-    start = u, u, per_column(u, True, bool) & (steps > 0), per_column(u, jnp.inf), per_column(u, 0, jnp.int32), 0
-    return lax.while_loop(lambda c: jnp.any(c[2]), advance, start)[:2]
+    unit = _diagonal_unit(M)
+    start = Splitting(unit, M), unit, jnp.zeros_like(q), jnp.ones_like(q, bool, shape=()), 0
+    return lax.while_loop(lambda c: c[3] & (c[4] < _PILOT_ROUNDS), refit, start)[0]
 
 
 def propose(splitting: Splitting, problem: Problem, start: Point | None, max_iter: Array) -> Point:
     """A settled point, in the problem's units. One iteration of the budget buys a few steps."""
     unit = splitting.unit / problem.unit
-    q, w, free = unit * problem.q, problem.w, problem.free
+    q = unit * problem.q
+    reflect = _reflection(problem.w, problem.free, q)
     u = jnp.zeros_like(q) if start is None else start.x / unit - start.s * unit
     steps = jnp.minimum(max_iter, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
-    goal = jnp.maximum(_MARGIN * problem.tol, 2 * epsilon(q))
-    u, old = _iterate(splitting.R, lambda u: _sum_from_difference(u, w, free) - q, -q, u, goal, steps)
+    u, image = _iterate(splitting.R, reflect, -q, u, jnp.maximum(_MARGIN * problem.tol, 2 * epsilon(q)), steps)
     # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
-    v = _sum_from_difference(old, w, free)
-    return problem.settle((v + u) / 2 * unit, (v - u) / 2 / unit)
+    v = reflect(u)[0] + q
+    return problem.settle((v + image) / 2 * unit, (v - image) / 2 / unit)
 
 
 def prepare_linear(M: Array, d: Array, known: Array) -> Splitting:
@@ -126,5 +165,9 @@ def solve_linear(splitting: Splitting, d: Array, r: Array, goal: float) -> Array
     """Approximately solve `(M + diag(d)) z = r` for each column, in the user's units."""
     unit, R = splitting
     share, r = 1 / (1 + d * unit**2), unit * r
-    u, old = _iterate(R, lambda u: (2 * share - 1) * u + 2 * share * r, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS)
-    return unit * share * (u + r)
+
+    def reflect(u: Array) -> tuple[Array, Array]:
+        return 2 * share * (u + r) - u, 2 * share - 1
+
+    u, image = _iterate(R, reflect, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS)
+    return unit * (reflect(u)[0] + image) / 2

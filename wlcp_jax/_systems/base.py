@@ -42,6 +42,10 @@ class System:
         """`(M + diag(d))^-1 r`."""
         return self.solve(self.factor(d, jnp.ones_like(d)), r)
 
+    def rough(self, unit: Array) -> Self:
+        """`diag(unit) M diag(unit)` in float32. Only a system that has shortcuts needs it."""
+        raise NotImplementedError
+
     def is_monotone(self, unit: Array) -> Array:
         """False if `x'Mx < 0` for some `x`, beyond rounding. Asked only to explain a failure."""
         return jnp.asarray(True)
@@ -105,6 +109,9 @@ class Stack:
 
     def solve_once(self, d: Array, r: Array) -> Array:
         return self.map(lambda system, d, r: system.solve_once(d, r), d, r)
+
+    def rough_product(self, unit: Array) -> Solver:
+        return Stack(self.map(lambda system, unit: system.rough(unit), unit, out=0)).apply
 
     def is_monotone(self, unit: Array) -> Array:
         return self.map(lambda system, unit: system.is_monotone(unit), unit)

@@ -3,14 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, some
 from wlcp_jax._systems.base import Solver, Stack, for_each
-from wlcp_jax._systems.dense import Dense, Factors, is_symmetric, shifted
+from wlcp_jax._systems.dense import Dense, Factors, shifted
+
+_SYMMETRY_EXPONENT = 0.75
+"""Asymmetry up to `eps ** 0.75` is rounding, and refinement removes its effect."""
 
 
 def _factor(system: Dense, d: Array, unit: Array) -> Factors:
     K, t = shifted(system.M, d, unit)
-    # K is its own transpose, which is already in LAPACK's column order.
-    return lax.linalg.cholesky(K.T, symmetrize_input=False), jnp.zeros_like(d, jnp.int32), t
+    return lax.linalg.cholesky(K, symmetrize_input=False), jnp.zeros_like(d, jnp.int32), t
 
 
 def _solve(_: Dense, factors: Factors, r: Array) -> Array:
@@ -28,7 +31,11 @@ class CholeskyStack(Stack):
 
     def __init__(self, system: Dense) -> None:
         super().__init__(system)
-        self.symmetric = is_symmetric(system.M)
+        # Two products cost much less than a transpose. A NaN does not count against symmetry.
+        v = generic_vector(system.M)
+        image = matmul(system.M, v).T
+        difference = norm(image - matmul(v, system.M).T)
+        self.symmetric = ~some(difference > epsilon(v) ** _SYMMETRY_EXPONENT * norm(image))
 
     def factor(self, d: Array, unit: Array) -> Solver:
         factors = lax.cond(

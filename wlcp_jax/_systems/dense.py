@@ -42,11 +42,6 @@ def lu_solve(factors: Factors, r: Array) -> Array:
     return t * lax.linalg.triangular_solve(lu, z, left_side=True)[:, 0]
 
 
-def is_symmetric(M: Array) -> Array:
-    """Whether a whole stack of matrices is symmetric to rounding. A NaN does not count against it."""
-    return ~jnp.any(jnp.abs(M - M.mT) > epsilon(M) ** 0.5 * jnp.abs(M))
-
-
 def is_semidefinite(M: Array) -> Array:
     """Whether the symmetric part of a well-scaled `M` is positive semidefinite, to rounding."""
     size = jnp.max(jnp.sum(jnp.abs(M), axis=1), initial=1)
@@ -79,6 +74,9 @@ class Dense(System):
 
     def solve_once(self, d: Array, r: Array) -> Array:
         return jnp.linalg.solve(self.M + jnp.diag(d), r)
+
+    def rough(self, unit: Array) -> "Dense":
+        return Dense((unit[:, None] * self.M * unit[None]).astype(jnp.float32))
 
     def is_monotone(self, unit: Array) -> Array:
         return is_semidefinite(unit[:, None] * self.M * unit[None])

@@ -1,40 +1,34 @@
-"""Tiny dense matrices, held as `(n, n, batch)` so that the batch is the vector axis."""
-
-from collections.abc import Callable
+"""Tiny dense matrices, inverted as `(n, n, batch)` so that the batch is the vector axis."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from wlcp_jax._arrays import total
 from wlcp_jax._systems.base import Solver, Stack
 from wlcp_jax._systems.dense import Dense
-
-
-def _times(M: Array, x: Array) -> Array:
-    columns = [jnp.expand_dims(M[:, j], range(x.ndim - 2)) * x[..., j, None, :] for j in range(len(M))]
-    return sum(columns[1:], columns[0])
 
 
 class TinyStack(Stack):
     """It does not pivot. That is stable if `M` is near to symmetric; otherwise a check will fail."""
 
-    def __init__(self, system: Dense, entries: Array | None = None) -> None:
+    def __init__(self, system: Dense) -> None:
         super().__init__(system)
-        self.dense = system
-        self.entries = jnp.moveaxis(system.M, 0, -1) if entries is None else entries
-
-    def apply(self, x: Array) -> Array:
-        return _times(self.entries, x)
-
-    def entrywise(self, f: Callable[[Array], Array]) -> "TinyStack":
-        return TinyStack(self.dense.entrywise(f), f(jnp.abs(self.entries)))
+        self.entries = jnp.moveaxis(system.M, 0, -1)
 
     def factor(self, d: Array, unit: Array) -> Solver:
         """Invert by Gauss-Jordan elimination, so that each solve is one product."""
-        n = len(d)
-        eye = jnp.eye(n, dtype=bool)[:, :, None]
+        eye = jnp.eye(len(d), dtype=bool)[:, :, None]
+
+        def eliminate(k: Array, K: Array) -> Array:
+            here = eye[k]
+            row = jnp.where(here, 1, K[k]) / K[k, k][None]
+            rest = jnp.where(here[None], 0, K) - K[:, k][:, None] * row[None]
+            return jnp.where(here[:, None], row[None], rest)
+
         K = unit[:, None] * self.entries * unit[None] + jnp.where(eye, d[None], 0)
-        for k in range(n):
-            row = jnp.where(eye[k], 1, K[k]) / K[k, k][None]
-            rest = jnp.where(eye[k][None], 0, K) - K[:, k, None] * row[None]
-            K = jnp.where(eye[k][:, None], row[None], rest)
-        return lambda r: _times(K, r)
+        inverse = lax.fori_loop(0, len(d), eliminate, K)
+
+        def solve(r: Array) -> Array:
+            return total(jnp.expand_dims(inverse, range(r.ndim - 2)) * r[..., None, :, :])[..., 0, :]
+
+        return solve
