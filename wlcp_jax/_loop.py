@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import some, divide, finite_or_zero, select
+from wlcp_jax._arrays import divide, finite_or_zero, select, some
 from wlcp_jax._methods.base import Method, Report, first_status
 from wlcp_jax._problem import Point, Problem
 from wlcp_jax._results import History

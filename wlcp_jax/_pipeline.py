@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax import _loop, _termination
-from wlcp_jax._arrays import some, divide, every, finite_or_zero, norm, select
+from wlcp_jax._arrays import divide, finite_or_zero, norm, select, some
 from wlcp_jax._batching import Batch, batchable, by_shared_system
-from wlcp_jax._methods import descent, pivoting, splitting
+from wlcp_jax._methods import descent, market_path, pivoting, splitting
 from wlcp_jax._methods.base import Method, first_status
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 from wlcp_jax._problem import Point, Problem
@@ -19,8 +19,8 @@ from wlcp_jax._scaling import as_given, scale
 from wlcp_jax._status import RUNNING, Fault, Status
 from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.market import Market
 from wlcp_jax._tuning import MIN_BATCH, MIN_GROUP, Tuning, tuned
-
 
 _CLOSE = 1e-2
 """A rejected proposal with a smaller error is a better start than any other."""
@@ -81,12 +81,14 @@ def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
     nothing = Outcome(blank(n), blank(n), status, zero, blank(value=1 if n else 0), zero, blank(n), blank(n, value=1), history)
     if n == 0 or batch.count == 0:
         return nothing
-    shortcuts = task.method is None and history is None and isinstance(batch.system, Dense)
+    shortcuts = task.method is None and history is None
 
     def stages(tuning: Tuning) -> Outcome:
         outcome, entries = nothing, tuning.loop_entries
-        if shortcuts:
+        if shortcuts and isinstance(batch.system, Dense):
             outcome, entries = _shortcuts(batch, outcome, tuning), tuning.fallback_entries
+        elif shortcuts and isinstance(batch.system, Market) and task.start is None:
+            outcome = batch.sweep(_market, outcome, tuning.chunk(batch.system, entries))
         finish = partial(_finish, history_length=history_length)
         return batch.sweep(finish, outcome, tuning.chunk(batch.system, entries), outcome.status == RUNNING)
 
@@ -134,6 +136,13 @@ def _pivot_in_rounds(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
         lambda outcome: batch.sweep(pivot, outcome, limit, outcome.status == _WAITING),
         outcome._replace(status=jnp.full_like(outcome.status, _WAITING)),
     )
+
+
+def _market(system: Market, task: Task, old: Outcome) -> Outcome:
+    problem, _ = _scaled(Stack(system), task, thorough=False)
+    point, count = problem.matrix.map(market_path.propose, task.w, task.tol[0], task.max_iter[0])
+    point = problem.settle(*problem.to_scaled(point))
+    return _judge(problem, task, old, point, _termination.error(problem, point), count[None])
 
 
 def _scaled(matrix: Stack, task: Task, thorough: bool) -> tuple[Problem, Point | None]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, norm
+from wlcp_jax._arrays import divide, epsilon
 from wlcp_jax._refinement import REGULARISATION
 from wlcp_jax._systems.base import Solver, Stack
 

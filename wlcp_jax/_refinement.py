@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import some, epsilon, norm, tiny
+from wlcp_jax._arrays import epsilon, norm, some, tiny
 from wlcp_jax._systems.base import Solver
 
 REGULARISATION = 8

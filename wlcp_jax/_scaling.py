@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import every, some, divide, norm, total
+from wlcp_jax._arrays import divide, every, norm, some, total
 from wlcp_jax._problem import Problem
 from wlcp_jax._systems.base import Stack
 

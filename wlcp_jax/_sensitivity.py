@@ -7,11 +7,10 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import some, generic_vector, epsilon, norm, tiny
+from wlcp_jax._arrays import epsilon, generic_vector, norm, some
 from wlcp_jax._batching import Batch, batch_shape, batchable, by_shared_system
 from wlcp_jax._methods import splitting
 from wlcp_jax._refinement import REGULARISATION, refine

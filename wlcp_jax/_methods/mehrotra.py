@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import some, divide, epsilon, every, select, total
+from wlcp_jax._arrays import divide, epsilon, every, select, some, total
 from wlcp_jax._methods.base import boundary_step
 from wlcp_jax._problem import Point, Problem
 from wlcp_jax._refinement import REGULARISATION, refine

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax import _termination
-from wlcp_jax._arrays import some, total, norm, per_column, select
+from wlcp_jax._arrays import norm, per_column, select, some, total
 from wlcp_jax._problem import Point, Problem, ratio
 
 _MAX_FACTORISATIONS = 12

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax import _certificates, _termination
-from wlcp_jax._arrays import every, epsilon, norm, per_column, select
+from wlcp_jax._arrays import epsilon, every, norm, per_column, select
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.base import Method, Report, first_status
 from wlcp_jax._problem import Point, Problem, ratio

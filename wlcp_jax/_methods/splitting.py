@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import some, divide, epsilon, matmul, norm, per_column
+from wlcp_jax._arrays import divide, epsilon, matmul, norm, per_column, some
 from wlcp_jax._problem import Point, Problem
 
 SAMPLE = 16

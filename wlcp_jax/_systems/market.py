@@ -16,13 +16,30 @@ _FLOOR_EXPONENT = 0.72
 """The elimination divides by `d`, so `d` is kept above `eps ** 0.72`, where refinement still works."""
 
 
-class _Factors(NamedTuple):
-    unit: Array
-    theta: Array
+class Sides(NamedTuple):
+    """The equations for `(beta, p)` that are left when the allocation is eliminated, factored."""
+
     coupling: Array
-    """Between the eliminated side, in rows, and the factored side."""
     pivots: Array
+    """Of the larger side, which is eliminated next."""
     cholesky: Array
+    """Of the smaller side's Schur complement."""
+
+    @staticmethod
+    def factor(market: "Market", theta: Array, buyers: Array, goods: Array) -> "Sides":
+        """`1 / theta`, `buyers` and `goods` are the three parts of the added diagonal."""
+        U, links = market.U, market.links
+        coupling, by_buyer, by_good = theta * U * links, theta * U * U, theta * links * links
+        if len(buyers) >= len(goods):
+            return Sides(coupling, *_eliminate(coupling, by_buyer, by_good, buyers, goods))
+        return Sides(coupling.T, *_eliminate(coupling.T, by_good.T, by_buyer.T, goods, buyers))
+
+    def solve(self, buyers: Array, goods: Array) -> tuple[Array, Array]:
+        swap = len(buyers) < len(goods)
+        larger, smaller = (goods, buyers) if swap else (buyers, goods)
+        smaller = cho_solve((self.cholesky, True), smaller + matmul(larger / self.pivots, self.coupling))
+        larger = (larger + matmul(self.coupling, smaller)) / self.pivots
+        return (smaller, larger) if swap else (larger, smaller)
 
 
 @jax.tree_util.register_dataclass
@@ -67,25 +84,15 @@ class Market(System):
         share = jnp.minimum(budgets[:, None] / p[None], 1)
         return self.pack(jnp.sqrt(share / p[None]), beta / jnp.sqrt(budgets), jnp.sqrt(p))
 
-    def factor(self, d: Array, unit: Array) -> _Factors:
+    def factor(self, d: Array, unit: Array) -> tuple[Array, Array, Sides]:
         pairs, buyers, goods = self.unpack(jnp.maximum(d, epsilon(d) ** _FLOOR_EXPONENT) / unit**2)
-        theta = 1 / pairs
-        coupling, by_buyer, by_good = theta * self.U * self.links, theta * self.U**2, theta * self.links**2
-        if len(buyers) >= len(goods):
-            return _Factors(unit, theta, coupling, *_eliminate(coupling, by_buyer, by_good, buyers, goods))
-        return _Factors(unit, theta, coupling.T, *_eliminate(coupling.T, by_good.T, by_buyer.T, goods, buyers))
+        return unit, 1 / pairs, Sides.factor(self, 1 / pairs, buyers, goods)
 
-    def solve(self, factors: _Factors, r: Array) -> Array:
-        unit, theta, coupling, pivots, cholesky = factors
+    def solve(self, factors: tuple[Array, Array, Sides], r: Array) -> Array:
+        unit, theta, sides = factors
         pairs, buyers, goods = self.unpack(r / unit)
-        buyers -= jnp.sum(theta * pairs * self.U, axis=1)
-        goods += jnp.sum(theta * pairs * self.links, axis=0)
-
-        def both_sides(eliminated: Array, kept: Array) -> tuple[Array, Array]:
-            z = cho_solve((cholesky, True), kept + matmul(eliminated / pivots, coupling))
-            return (eliminated + matmul(coupling, z)) / pivots, z
-
-        beta, p = both_sides(buyers, goods) if len(buyers) >= len(goods) else both_sides(goods, buyers)[::-1]
+        push = theta * pairs
+        beta, p = sides.solve(buyers - jnp.sum(push * self.U, axis=1), goods + jnp.sum(push * self.links, axis=0))
         return self.pack(theta * (pairs - self.links * p[None] + beta[:, None] * self.U), beta, p) / unit
 
     def footprint(self) -> int:
@@ -94,11 +101,11 @@ class Market(System):
 
 def _eliminate(coupling: Array, by_row: Array, by_column: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
     """The pivots of the rows, and the Cholesky factor of the columns' Schur complement."""
-    pivots = rows + by_row.sum(axis=1)
+    pivots = rows + matmul(by_row, jnp.ones_like(columns, by_row.dtype))
     # One huge term often makes up a pivot. Summing the others keeps what subtracting it would lose.
     dominant = by_row > pivots[:, None] * 0.75
-    others = rows + jnp.where(dominant, 0, by_row).sum(axis=1)
+    others = rows + matmul(jnp.where(dominant, 0, by_row), jnp.ones_like(columns, by_row.dtype))
     rest = jnp.where(dominant, others[:, None], pivots[:, None] - by_row)
-    diagonal = columns + jnp.sum(by_column * rest / pivots[:, None], axis=0)
-    schur = -matmul(coupling.T, coupling / pivots[:, None])
+    diagonal = columns + matmul(1 / pivots, by_column * rest)
+    schur = -matmul(coupling.T, coupling * (1 / pivots)[:, None])
     return pivots, jnp.linalg.cholesky(jnp.where(jnp.eye(len(columns), dtype=bool), diagonal[None], schur))

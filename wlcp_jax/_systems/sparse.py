@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon
-from wlcp_jax._systems.base import Solver, Stack, System
+from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.krylov import bicg
 

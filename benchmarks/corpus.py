@@ -1,0 +1,167 @@
+"""Solve a folder of public problems, and exit with 1 if any misses what its index expects.
+
+The folder has an `index.tsv` with the columns `set`, `name` and `expect`, and `<set>/<name>.npz`.
+"""
+
+import argparse
+import csv
+import sys
+import time
+from pathlib import Path
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import wlcp_jax as wlcp
+
+PASS = 1e-6
+MARKET_PASS = 1e-7
+FLOAT32_GOOD, FLOAT32_WRONG, FLOAT32_SHARE = 1e-4, 1e-3, 0.95
+DERIVATIVE_PASS = 1e-4  # central differences are no better than this
+
+
+def load(folder, entry):
+    return dict(np.load(folder / entry["set"] / f"{entry['name']}.npz"))
+
+
+def market(data):
+    U = data["utilities"]
+    return U, np.ones(len(U)), data.get("supply", np.ones(U.shape[1]))
+
+
+def qp(data):
+    return [data[key] for key in ("P", "c", "A", "lower", "upper")]
+
+
+def solve(data):
+    """The result with default arguments, and its error."""
+    if "utilities" in data:
+        result = wlcp.fisher_market(*market(data))
+        return result, common.market_error(*market(data), result.prices, result.allocation)
+    if "P" in data:
+        result = wlcp.solve_qp(*qp(data))
+        return result, common.qp_error(data, result.x) if "objective" in data else np.inf
+    free = data.get("free")
+    result = wlcp.solve(data["M"], data["q"], free=free)
+    return result, common.wlcp_error(data["M"], data["q"], 0, result.x, False if free is None else free)
+
+
+def check_expected(entry, data):
+    result, error = solve(data)
+    status = wlcp.Status(int(result.status))
+    right = error <= (MARKET_PASS if "utilities" in data else PASS)
+    met = {
+        "solved": status == wlcp.Status.SOLVED and right,
+        "infeasible": status == wlcp.Status.INFEASIBLE,
+        "either": status != wlcp.Status.SOLVED or right,
+    }[entry["expect"]]
+    return met, f"{status.name}, {result.iterations} iterations, error {error:.0e}"
+
+
+def check_planted(entry, data):
+    """A batch of planted `q` and `w` for a contact matrix."""
+    M, rng = data["M"], np.random.default_rng(0)
+    x, s = rng.uniform(0.2, 4, (2, 64 if len(M) <= 400 else 8, len(M)))
+    s *= np.abs(M).max()
+    q, w = s - x @ M.T, x * s
+    result = wlcp.solve(M, q, w)
+    error = common.worst_error(M, q, w, result.x)
+    return bool(result.converged.all()) and error <= PASS, f"error {error:.0e}"
+
+
+def check_float32(entry, data):
+    """Fails only for a wrong `SOLVED`; the share that is good is counted from the notes."""
+    result = wlcp.solve(data["M"].astype(np.float32), data["q"].astype(np.float32))
+    error = common.wlcp_error(data["M"], data["q"], 0, result.x)
+    good = result.converged and error <= FLOAT32_GOOD
+    return not result.converged or error <= FLOAT32_WRONG, f"{'good' if good else 'poor'}, error {error:.0e}"
+
+
+def check_contact_derivatives(entry, data):
+    """With `M` and `q` scaled to 1: central differences at `w = 1e-4`, and finite values at 0."""
+    M, q = data["M"] / np.abs(data["M"]).max(), data["q"] / np.abs(data["q"]).max()
+    rng, step = np.random.default_rng(0), 1e-7
+    dq, dw = rng.standard_normal(len(q)), rng.random(len(q)) * 1e-2
+
+    @jax.jit
+    def value_and_slope(t, w):
+        def f(t):
+            result = wlcp.solve(M, q + t * dq, w + t * dw, tol=1e-12)
+            return result.x, result.converged
+
+        return jax.jvp(f, (t,), (1.0,), has_aux=True)
+
+    finite = bool(jnp.isfinite(value_and_slope(0.0, 0.0)[1]).all())
+    (_, slope, solved), (above, *_), (below, *_) = (value_and_slope(t, 1e-4) for t in (0.0, step, -step))
+    if not solved:
+        return finite, "not solvable at w = 1e-4"
+    error = np.abs((above - below) / (2 * step) - slope).max() / np.abs(slope).max()
+    return finite and error <= DERIVATIVE_PASS, f"error {error:.0e}"
+
+
+def check_market_laws(entry, data):
+    """Budgets over six decades are solved; prices are homogeneous in budgets, and add up to them."""
+    U, budgets, supply = market(data)
+    wide = 10 ** np.random.default_rng(0).uniform(-3, 3, len(U))
+    result = wlcp.fisher_market(U, wide, supply)
+    error = common.market_error(U, wide, supply, result.prices, result.allocation)
+    prices, slope = jax.jvp(lambda b: wlcp.fisher_market(U, b, supply).prices, (budgets,), (budgets,))
+    gradient = jax.grad(lambda b: wlcp.fisher_market(U, b, supply).prices @ supply)(budgets)
+    miss = max(np.abs(slope / prices - 1).max(), np.abs(gradient - 1).max())
+    met = bool(result.converged) and error <= MARKET_PASS and miss <= PASS
+    return met, f"error {error:.0e}, derivatives {miss:.0e}"
+
+
+def check_batch(entry, problems):
+    result = wlcp.solve_qp(*map(np.stack, zip(*map(qp, problems), strict=True)))
+    error = max(map(common.qp_error, problems, result.x))
+    return bool(result.converged.all()) and error <= PASS, f"{len(problems)} problems, error {error:.0e}"
+
+
+EXTRAS = {"contact": [check_planted, check_float32, check_contact_derivatives], "market": [check_market_laws]}
+
+
+def checks(folder, entries, extras):
+    shapes = {}
+    for entry in entries:
+        data = load(folder, entry)
+        for check in [check_expected, *EXTRAS.get(entry["set"], []) * extras]:
+            yield check, entry, data
+        if entry["set"] == "mpc":
+            shapes.setdefault(data["A"].shape, []).append(data)
+    for shape, problems in shapes.items() if extras else ():
+        yield check_batch, {"set": "mpc", "name": shape}, problems
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--sets", nargs="+", help="only these subfolders")
+    parser.add_argument("--extras", action="store_true", help="also planted batches, float32, derivatives and mpc batches")
+    args = parser.parse_args()
+    common.start()
+    with open(args.folder / "index.tsv") as file:
+        entries = list(csv.DictReader(file, delimiter="\t"))
+    entries = [entry for entry in entries if not args.sets or entry["set"] in args.sets]
+    if not entries:
+        parser.error("no problem is in those sets")
+    todo, missed, float32 = list(checks(args.folder, entries, args.extras)), [], []
+    for number, (check, entry, data) in enumerate(todo, 1):
+        began, name = time.perf_counter(), f"{entry['set']}/{entry['name']} {check.__name__[6:]}"
+        met, note = check(entry, data)
+        print(f"[{number}/{len(todo)}] {'ok  ' if met else 'MISS'} {name}: {note} ({time.perf_counter() - began:.1f} s)", flush=True)
+        missed += [] if met else [name]
+        float32 += [note.startswith("good")] if check is check_float32 else []
+        if number % 20 == 0:
+            jax.clear_caches()  # each shape's code takes memory maps, of which a process has few
+    if float32:
+        print(f"float32: {sum(float32)} of {len(float32)} solved to {FLOAT32_GOOD}")
+        missed += ["float32 share"] if np.mean(float32) < FLOAT32_SHARE else []
+    print(f"{len(todo)} checks, {len(missed)} missed", *missed, sep="\n  ")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
