@@ -63,7 +63,9 @@ def moreau_qp(P, c, G, h):
 def daqp_lcp(M, q, w):
     n = q.shape[1]
     A, upper, lower = np.zeros((0, n)), np.full(n, 1e30), np.zeros(n)
-    return lambda: np.array([daqp.solve(H, f, A, upper, lower)[0] for H, f in zip(M, q, strict=True)])
+    return lambda: np.array(
+        [daqp.solve(H, f, A, upper, lower)[0] for H, f in zip(M, q, strict=True)]
+    )
 
 
 def qpax_qp(P, c, G, h, backend):

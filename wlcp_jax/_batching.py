@@ -30,7 +30,9 @@ def batchable(run: Callable[[Any, int], Tree], rank: int = 0) -> Callable[[Any],
 
     @call.def_vmap
     def add_axis(_size: int, batched: Any, tree: Any) -> tuple[Tree, Any]:
-        tree = jax.tree.map(lambda leaf, has_axis: leaf if has_axis else leaf[None], tree, batched[0])
+        tree = jax.tree.map(
+            lambda leaf, has_axis: leaf if has_axis else leaf[None], tree, batched[0]
+        )
         result = batchable(run, rank + 1)(tree)
         if not any(jax.tree.leaves(batched)):
             return jax.tree.map(lambda v: v[0], result), jax.tree.map(lambda _: False, result)
@@ -82,7 +84,11 @@ class Batch:
         return self.chunk(jnp.arange(size, dtype=jnp.int32) * (self.count // size))
 
     def sweep(
-        self, f: Callable[[Any, Any, Tree], Tree], results: Tree, limit: int, todo: Array | None = None
+        self,
+        f: Callable[[Any, Any, Tree], Tree],
+        results: Tree,
+        limit: int,
+        todo: Array | None = None,
     ) -> Tree:
         """Update `results`, of shape `(count, ...)`, by `f(system, vectors, results)` on each chunk.
 
@@ -112,7 +118,10 @@ class Batch:
         if todo is None:
             last = self.count - size
             return lax.fori_loop(
-                jnp.int32(0), jnp.int32(chunks), lambda i, r: visit(jnp.minimum(i * size, last) + steps, r), results
+                jnp.int32(0),
+                jnp.int32(chunks),
+                lambda i, r: visit(jnp.minimum(i * size, last) + steps, r),
+                results,
             )
         left = jnp.sum(todo, dtype=jnp.int32)
         order = steps
@@ -122,7 +131,9 @@ class Batch:
             order = lax.cond((left > 0) & (left < self.count), lax.sort, lambda order: order, order)
 
         def visit_packed(i: Array, results: Tree) -> Tree:
-            return visit(steps if contiguous else order[jnp.minimum(i * size + steps, left - 1)], results)
+            return visit(
+                steps if contiguous else order[jnp.minimum(i * size + steps, left - 1)], results
+            )
 
         return lax.fori_loop(jnp.int32(0), (left + size - 1) // size, visit_packed, results)
 
@@ -149,7 +160,9 @@ def by_shared_system(
     axis = next(axis for axis, length in enumerate(systems) if length > 1)
 
     def group(i: Array) -> Tree:
-        def pick(leaf: Array) -> Array:  # the index is clamped, so a shared axis gives its one entry
+        def pick(
+            leaf: Array,
+        ) -> Array:  # the index is clamped, so a shared axis gives its one entry
             return lax.dynamic_index_in_dim(leaf, i, axis, keepdims=False)
 
         return by_shared_system(run, *jax.tree.map(pick, (system, vectors)), rank - 1, least)

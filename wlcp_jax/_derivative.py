@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from wlcp_jax import _pipeline, _sensitivity
+from wlcp_jax import _sensitivity
 from wlcp_jax._arrays import divide, epsilon
 from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import ratio
@@ -24,13 +24,6 @@ class _Answer(NamedTuple):
     unit: Array
     free: Array
     solved: Array
-
-
-def solve(system: System, task: Task, history_length: int | None = None) -> Outcome:
-    """Solve one problem; `x` and `s` are differentiable in the system, `q` and `w`."""
-    task = task._replace(w=jnp.where(task.free, 0, task.w))
-    outcome = _pipeline.solve(*lax.stop_gradient((system, task)), history_length)
-    return attach(system, task, outcome)
 
 
 def attach(system: System, task: Task, outcome: Outcome) -> Outcome:
@@ -110,6 +103,8 @@ def _tangent_product(f: Any, system: System, d_system: System) -> Array:
     moving = {i: t for i, t in enumerate(jax.tree.leaves(d_system)) if not _is_zero(t)}
 
     def of_moving(values: dict[int, Array]) -> Array:
-        return f(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return f(
+            jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]

@@ -5,25 +5,26 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from wlcp_jax import _derivative, _pipeline
 from wlcp_jax._inputs import HOW_TO_ENABLE_FLOAT64, as_array, cast, check_vector
 from wlcp_jax._methods.base import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
+from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._results import Result, SolveWarning
+from wlcp_jax._systems.base import System
 
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
 """Loose enough for ill-conditioned problems, and about half of float64's digits."""
 
 _SMALLEST_TOL = 8
 """In epsilons; evaluating a residual loses about that much."""
-
-AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +45,9 @@ def vector(name: str, value: Any, length: int, scalar: bool = False) -> Argument
 def start_pair(start: Any, result: str, parts: str, dtype: Any) -> list[Any]:
     """The two arrays of a warm start. They have no say in the dtype of the result."""
     if not isinstance(start, tuple | list) or len(start) != 2:
-        raise TypeError(f"start must be a {result} or a pair {parts}, but is a {type(start).__name__}")
+        raise TypeError(
+            f"start must be a {result} or a pair {parts}, but is a {type(start).__name__}"
+        )
     return [cast(as_array("start", part), dtype) for part in start]
 
 
@@ -68,7 +71,11 @@ def options(method: Method | None, tol: Any, max_iter: Any, dtype: Any) -> Optio
         method = jax.tree.unflatten(structure, arrays)
     tol = (defaults._tol or _DEFAULT_TOL[dtype.name]) if tol is None else _check_tol(tol, dtype)
     max_iter = defaults._max_iter if max_iter is None else _check_max_iter(max_iter)
-    return Options(method, Argument(cast(tol, dtype), "tol", 0), Argument(cast(max_iter, np.int32), "max_iter", 0))
+    return Options(
+        method,
+        Argument(cast(tol, dtype), "tol", 0),
+        Argument(cast(max_iter, np.int32), "max_iter", 0),
+    )
 
 
 def _check_tol(tol: Any, dtype: Any) -> Any:
@@ -80,7 +87,9 @@ def _check_tol(tol: Any, dtype: Any) -> Any:
         raise ValueError(f"tol must be positive and finite, but is {tol}")
     if np.any(values < smallest):
         hint = f". For float64, {HOW_TO_ENABLE_FLOAT64}" if dtype == np.float32 else ""
-        raise ValueError(f"tol={tol} is out of reach in {dtype}, where the least is {smallest:.1e}{hint}")
+        raise ValueError(
+            f"tol={tol} is out of reach in {dtype}, where the least is {smallest:.1e}{hint}"
+        )
     return tol
 
 
@@ -94,34 +103,80 @@ def _check_max_iter(max_iter: Any) -> Any:
     return min(operator.index(max_iter), np.iinfo(np.int32).max)
 
 
-def call(one: Callable[..., AnyResult], *arguments: Any, **static: Any) -> AnyResult:
-    """`one(*arguments, **static)` for each problem of the batch, compiled and cached."""
-    result = _over_batch(one, tuple(static.items()), arguments)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, result)))
-    if not traced and (message := result._failures()):
-        warnings.warn(message, SolveWarning, stacklevel=3)
-    return result
+class Posed(NamedTuple):
+    """One problem of some model, stated as a WLCP."""
+
+    system: System
+    task: Task
+    read: Callable[[Outcome], Any]
+    """Makes the model's result from the outcome."""
+    find: Callable[[System, Task], Outcome] = _pipeline.solve
+
+
+def call(pose: Callable[..., Posed], *arguments: Any, **static: Any) -> Any:
+    """Pose, solve and read each problem of the batch, compiled and cached."""
+    key = pose, tuple(static.items())
+    if not _is_traced(arguments):
+        result = _over_batch(_find_and_read, key, arguments)
+        if not _is_traced(result.status) and (message := result._failures()):
+            warnings.warn(message, SolveWarning, stacklevel=3)
+        return result
+    # Compiled apart, the solver is compiled once, whichever derivatives are then taken outside jit.
+    outcome = _over_batch(_find, key, lax.stop_gradient(arguments))
+    rank = outcome.status.ndim
+    return _over_batch(
+        _read, key, (*arguments, jax.tree.map(lambda v: Argument(v, "", v.ndim - rank), outcome))
+    )
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _find(pose: Callable[..., Posed], *values: Any) -> Outcome:
+    posed = pose(*values)
+    return posed.find(posed.system, posed.task)
+
+
+def _read(pose: Callable[..., Posed], *values: Any) -> Result:
+    posed = pose(*values[:-1])
+    return posed.read(_derivative.attach(posed.system, posed.task, values[-1]))
+
+
+def _find_and_read(pose: Callable[..., Posed], *values: Any) -> Result:
+    posed = pose(*values)
+    return posed.read(posed.find(posed.system, posed.task))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _over_batch(one: Callable[..., AnyResult], static: tuple, tree: tuple) -> AnyResult:
+def _over_batch(work: Callable[..., Any], key: tuple, tree: tuple) -> Any:
+    pose = partial(key[0], **dict(key[1]))
     arguments, structure = jax.tree.flatten(tree, lambda node: isinstance(node, Argument))
     shapes = [a.value.shape[: a.value.ndim - a.core] for a in arguments]
     try:
         batch = np.broadcast_shapes(*shapes)
     except ValueError:
-        listing = ", ".join(f"{a.name} has {s}" for a, s in zip(arguments, shapes, strict=True) if s)
-        raise ValueError(f"the leading (batch) axes must broadcast together, but {listing}") from None
+        listing = ", ".join(
+            f"{a.name} has {s}" for a, s in zip(arguments, shapes, strict=True) if s
+        )
+        raise ValueError(
+            f"the leading (batch) axes must broadcast together, but {listing}"
+        ) from None
 
-    def f(*values: Array) -> AnyResult:
-        return one(*jax.tree.unflatten(structure, values), **dict(static))
+    def f(*values: Array) -> Any:
+        return work(pose, *jax.tree.unflatten(structure, values))
 
     # An axis of length 1 is dropped, so that vmap sees the argument as shared along it.
-    mapped = [[a == b for a, b in zip((-1,) * (len(batch) - len(s)) + s, batch, strict=True)] for s in shapes]
+    mapped = [
+        [a == b for a, b in zip((-1,) * (len(batch) - len(s)) + s, batch, strict=True)]
+        for s in shapes
+    ]
     for axis in reversed(range(len(batch))):
         f = jax.vmap(f, [0 if axes[axis] else None for axes in mapped])
     values = [
-        jnp.squeeze(a.value, [i for i, length in enumerate(s) if length != batch[len(batch) - len(s) + i]])
+        jnp.squeeze(
+            a.value, [i for i, length in enumerate(s) if length != batch[len(batch) - len(s) + i]]
+        )
         for a, s in zip(arguments, shapes, strict=True)
     ]
     return f(*values)

@@ -58,12 +58,18 @@ class Outcome(NamedTuple):
     """The scaling of the variables, for the derivative."""
     history: History | None
 
+    def common(self) -> tuple[Array, Array, Array, Array]:
+        """The fields that every result begins with."""
+        return self.status, self.iterations, self.residual, self.fault
 
-def solve(system: System, task: Task, history_length: int | None) -> Outcome:
+
+def solve(system: System, task: Task, history_length: int | None = None) -> Outcome:
     """Solve one problem, or under `vmap` a batch. Not differentiable."""
 
     def run(tree: tuple[System, Task], rank: int) -> Outcome:
-        return by_shared_system(partial(_solve_batch, history_length=history_length), *tree, rank, MIN_GROUP)
+        return by_shared_system(
+            partial(_solve_batch, history_length=history_length), *tree, rank, MIN_GROUP
+        )
 
     return batchable(run)((system, task))
 
@@ -76,9 +82,19 @@ def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
 
     history = None
     if history_length is not None:
-        history = History(*[blank(history_length, n)] * 2, *[blank(history_length)] * 5)
+        history = History(*[blank(history_length, n)] * 3, *[blank(history_length)] * 5)
     status, zero = blank(value=RUNNING if n else 0, dtype=jnp.int32), blank(dtype=jnp.int32)
-    nothing = Outcome(blank(n), blank(n), status, zero, blank(value=1 if n else 0), zero, blank(n), blank(n, value=1), history)
+    nothing = Outcome(
+        blank(n),
+        blank(n),
+        status,
+        zero,
+        blank(value=1 if n else 0),
+        zero,
+        blank(n),
+        blank(n, value=1),
+        history,
+    )
     if n == 0 or batch.count == 0:
         return nothing
     shortcuts = task.method is None and history is None
@@ -90,7 +106,9 @@ def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
         elif shortcuts and isinstance(batch.system, Market) and task.start is None:
             outcome = batch.sweep(_market, outcome, tuning.chunk(batch.system, entries))
         finish = partial(_finish, history_length=history_length)
-        return batch.sweep(finish, outcome, tuning.chunk(batch.system, entries), outcome.status == RUNNING)
+        return batch.sweep(
+            finish, outcome, tuning.chunk(batch.system, entries), outcome.status == RUNNING
+        )
 
     return tuned(stages, batch.count)
 
@@ -120,7 +138,10 @@ def _pivot_in_rounds(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
         point = problem.split(-problem.q) if start is None else problem.settle(*start)
         count = old.iterations
         if opening:
-            point, count = descent.improve(problem, point, some(fresh)), jnp.maximum(count, jnp.minimum(task.max_iter, 1))
+            point, count = (
+                descent.improve(problem, point, some(fresh)),
+                jnp.maximum(count, jnp.minimum(task.max_iter, 1)),
+            )
         point = select(fresh, point, problem.to_scaled(Point(old.x, old.s)))
         # Without a usable diagonal, pivoting mostly meets singular matrices.
         budget = jnp.where(problem.balanced, task.max_iter, 0)
@@ -163,11 +184,15 @@ def _fault(task: Task) -> Array:
     return jnp.where(task.fault != 0, task.fault, found)
 
 
-def _judge(problem: Problem, task: Task, old: Outcome, point: Point, error: Array, iterations: Array) -> Outcome:
+def _judge(
+    problem: Problem, task: Task, old: Outcome, point: Point, error: Array, iterations: Array
+) -> Outcome:
     """Record a shortcut's proposal, as solved only if it passes the termination test."""
     x, s = problem.to_user(point)
     status = first_status(((error <= task.tol) & (_fault(task) == 0), Status.SOLVED))
-    return old._replace(x=x, s=s, status=status, iterations=iterations, residual=error, unit=problem.unit)
+    return old._replace(
+        x=x, s=s, status=status, iterations=iterations, residual=error, unit=problem.unit
+    )
 
 
 @partial(jax.jit, static_argnames="history_length", inline=True)  # traced once for each chunk size
@@ -178,18 +203,32 @@ def _finish(system: System, task: Task, old: Outcome, history_length: int | None
     problem = scaled
     if task.method is None:  # take up a shortcut's proposal where it came close
         proposal = scaled.to_scaled(Point(old.x, old.s))
-        start = select(old.residual < _CLOSE, proposal, start or jax.tree.map(jnp.zeros_like, proposal))
+        start = select(
+            old.residual < _CLOSE, proposal, start or jax.tree.map(jnp.zeros_like, proposal)
+        )
     if not method._scaled:
         problem, start = as_given(scaled, task.q, task.w), task.start
     finite = jnp.isfinite(norm(scaled.magnitudes.apply(jnp.ones_like(task.q))))
     fault = _fault(task)
-    fault = jnp.where(fault != 0, fault, jnp.where(finite, method._fault(problem, start), int(Fault.NOT_FINITE)))
+    fault = jnp.where(
+        fault != 0, fault, jnp.where(finite, method._fault(problem, start), int(Fault.NOT_FINITE))
+    )
     pending = old.status == RUNNING
-    run = _loop.run(method, problem, start, (fault != 0) | ~pending, old.iterations, task.max_iter, history_length)
+    run = _loop.run(
+        method,
+        problem,
+        start,
+        (fault != 0) | ~pending,
+        old.iterations,
+        task.max_iter,
+        history_length,
+    )
 
     unexplained = (run.status == Status.STALLED) | (run.status == Status.MAX_ITERATIONS)
     monotone = lax.cond(
-        some(unexplained), lambda: scaled.matrix.is_monotone(scaled.unit)[None], lambda: ~unexplained
+        some(unexplained),
+        lambda: scaled.matrix.is_monotone(scaled.unit)[None],
+        lambda: ~unexplained,
     )
     status = first_status((unexplained & ~monotone, Status.NOT_MONOTONE), otherwise=run.status)
     proved = (status == Status.INFEASIBLE) | (status == Status.NO_INTERIOR)

@@ -39,7 +39,13 @@ def refine(
         new_error = norm(weight * new_residual) / size
         keep = going & ((new_error < error) | (count == 0))
         going &= (new_error > tol) & ((new_error < _PROGRESS * error) | (count == 0))
-        return jnp.where(keep, new_z, z), new_residual, jnp.where(keep, new_error, error), going, count + 1
+        return (
+            jnp.where(keep, new_z, z),
+            new_residual,
+            jnp.where(keep, new_error, error),
+            going,
+            count + 1,
+        )
 
     start = jnp.zeros_like(r), r, jnp.ones_like(size), jnp.ones_like(size, bool), 0
     z, _, error, _, _ = lax.while_loop(lambda c: some(c[3]) & (c[4] < _MAX_SOLVES), correct, start)

@@ -94,6 +94,7 @@ class History:
 
     Attributes:
         x, s: `(..., max_iter + 1, n)`.
+        target: the same shape; the paper's `w(mu)`, the products at which the step aimed.
         mu: `(..., max_iter + 1)`, the path parameter at which the step aimed.
         step: the length of the step that led to this row.
         feasibility: the Euclidean norm of `Mx + q - s`.
@@ -103,6 +104,7 @@ class History:
 
     x: Array
     s: Array
+    target: Array
     mu: Array
     step: Array
     feasibility: Array
@@ -115,7 +117,6 @@ class History:
 
 @record
 class Trace(Solution):
-    """The result of `trace`: a `Solution` with its `history`, and the weights `w`, `(..., n)`."""
+    """The result of `trace`: a `Solution` with its `history`."""
 
-    w: Array
     history: History

@@ -68,7 +68,10 @@ def _solve_batch(batch: Batch) -> Array:
     sides, n = r.shape[-2:]
 
     def stages(tuning: Tuning) -> Array:
-        result = _Result(jnp.zeros_like(r, shape=(batch.count, sides, n)), jnp.zeros_like(r, bool, shape=(batch.count,)))
+        result = _Result(
+            jnp.zeros_like(r, shape=(batch.count, sides, n)),
+            jnp.zeros_like(r, bool, shape=(batch.count,)),
+        )
         entries = tuning.fallback_entries
         if not isinstance(batch.system, Dense):
             entries = tuning.loop_entries
@@ -78,7 +81,9 @@ def _solve_batch(batch: Batch) -> Array:
             prepared = splitting.prepare_linear(system.M[0], sample.d / sample.unit**2, known)
             result = batch.sweep(partial(_split, prepared), result, tuning.splitting_chunk(n))
         else:
-            result = batch.sweep(partial(_quick, tuning), result, tuning.chunk(batch.system, tuning.matrix_entries))
+            result = batch.sweep(
+                partial(_quick, tuning), result, tuning.chunk(batch.system, tuning.matrix_entries)
+            )
         return batch.sweep(_robust, result, tuning.chunk(batch.system, entries), ~result.done).z
 
     return tuned(stages, batch.count)
@@ -92,13 +97,17 @@ def _result(equations: _Equations, z: Array, accepted: Array) -> _Result:
     return _Result(jnp.where(equations.wanted[None], z, 0), accepted | ~equations.wanted)
 
 
-def _split(prepared: splitting.Splitting, system: Dense, equations: _Equations, _: _Result) -> _Result:
+def _split(
+    prepared: splitting.Splitting, system: Dense, equations: _Equations, _: _Result
+) -> _Result:
     unit, d, wanted, r = equations
     eps = epsilon(r)
     guess = splitting.solve_linear(prepared, d / unit**2, r[0] / unit, eps**_SPLITTING_EXPONENT)
     z, weight = guess / unit, lax.rsqrt(1 + d)
     residual = r[0] - unit * Stack(system).apply(guess) - d * z
-    return _result(equations, z[None], norm(weight * residual) <= eps**_ACCEPT_EXPONENT * norm(weight * r[0]))
+    return _result(
+        equations, z[None], norm(weight * residual) <= eps**_ACCEPT_EXPONENT * norm(weight * r[0])
+    )
 
 
 def _with_probe(matrix: Stack, equations: _Equations) -> tuple[Array, Array, Array]:
@@ -116,7 +125,9 @@ def _with_probe(matrix: Stack, equations: _Equations) -> tuple[Array, Array, Arr
 def _quick(tuning: Tuning, system: Dense, equations: _Equations, _: _Result) -> _Result:
     eps = epsilon(equations.d)
     z, error, growth = _with_probe(tuning.quick_stack(system, equations.d.shape[1]), equations)
-    return _result(equations, z, (error <= eps**_ACCEPT_EXPONENT) & (growth < eps**_SINGULAR_EXPONENT))
+    return _result(
+        equations, z, (error <= eps**_ACCEPT_EXPONENT) & (growth < eps**_SINGULAR_EXPONENT)
+    )
 
 
 def _robust(system: System, equations: _Equations, old: _Result) -> _Result:
@@ -129,8 +140,14 @@ def _robust(system: System, equations: _Equations, old: _Result) -> _Result:
         z = jnp.where(error <= eps**_ACCEPT_EXPONENT, z, jnp.nan)
     else:
         z, error, growth = _with_probe(matrix, equations)
-        singular = wanted & ((error > eps ** (_ACCEPT_EXPONENT / 2)) | (growth > eps**_SINGULAR_EXPONENT))
-        z = lax.cond(some(singular), lambda: jnp.where(singular[None], _least_norm(matrix, equations), z), lambda: z)
+        singular = wanted & (
+            (error > eps ** (_ACCEPT_EXPONENT / 2)) | (growth > eps**_SINGULAR_EXPONENT)
+        )
+        z = lax.cond(
+            some(singular),
+            lambda: jnp.where(singular[None], _least_norm(matrix, equations), z),
+            lambda: z,
+        )
     return _result(equations, jnp.where(old.done[None], old.z, z), jnp.ones_like(wanted))
 
 

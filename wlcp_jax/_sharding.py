@@ -31,7 +31,9 @@ def on_each_device(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
         return PartitionSpec(*(names[i] if leaf.shape[i] > 1 else None for i in range(rank)))
 
     def place(leaf: Array) -> Array:
-        explicit = (tuple(n for n in axis or () if n in mesh.explicit_axes) or None for axis in spec(leaf))
+        explicit = (
+            tuple(n for n in axis or () if n in mesh.explicit_axes) or None for axis in spec(leaf)
+        )
         return jax.reshard(leaf, jax.NamedSharding(mesh, PartitionSpec(*explicit)))
 
     return jax.shard_map(

@@ -1,5 +1,6 @@
 """The entry points for a problem given as `M`, `q` and `w`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,10 +10,10 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from wlcp_jax import _derivative, _entry, _inputs
-from wlcp_jax._entry import Argument, Options
+from wlcp_jax import _entry, _inputs, _pipeline
+from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method
-from wlcp_jax._pipeline import Task
+from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Solution, Trace
 from wlcp_jax._systems.dense import Dense
@@ -49,7 +50,7 @@ def solve(
     Returns:
         A `Solution` in the floating dtype of the data.
     """
-    return _entry.call(_solve_one, *_arguments(M, q, w, method, free, start, tol, max_iter))
+    return _entry.call(_pose, *_arguments(M, q, w, method, free, start, tol, max_iter))
 
 
 def trace(
@@ -73,10 +74,12 @@ def trace(
     if isinstance(max_iter, jax.core.Tracer):
         raise TypeError("max_iter sets the length of the history, so under jit it must be static")
     length = int(options.max_iter.value) + 1
-    return _entry.call(_solve_one, *arguments, options, history_length=length)
+    return _entry.call(_pose, *arguments, options, history_length=length)
 
 
-def _arguments(M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any) -> tuple:
+def _arguments(
+    M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any
+) -> tuple:
     system: Any
     if _inputs.is_sparse(M):
         _inputs.check_matrix("M", M.shape, "n", "n")
@@ -104,18 +107,22 @@ def _arguments(M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: 
 def _coordinates(M: Any) -> tuple[Any, Any]:
     """The entries of a sparse matrix, and their `(row, column)` pairs."""
     if len(M.shape) != 2:
-        raise ValueError(f"a sparse M must have shape (n, n), but has shape {M.shape}; batch it with vmap")
+        raise ValueError(
+            f"a sparse M must have shape (n, n), but has shape {M.shape}; batch it with vmap"
+        )
     if scipy.sparse.issparse(M):
         M = M.tocoo()
         return M.data, np.stack([M.row, M.col], axis=1).astype(np.int32)
     if isinstance(M, BCSR):
         M = M.to_bcoo()
     if not isinstance(M, BCOO) or M.n_batch or M.n_dense:
-        raise TypeError("a sparse M from JAX must be a BCOO or BCSR without batch or dense dimensions")
+        raise TypeError(
+            "a sparse M from JAX must be a BCOO or BCSR without batch or dense dimensions"
+        )
     return M.data, M.indices
 
 
-def _solve_one(
+def _pose(
     system: Dense | Sparse,
     q: Array,
     w: Array,
@@ -123,13 +130,18 @@ def _solve_one(
     start: list[Array] | None,
     options: Options,
     history_length: int | None = None,
-) -> Solution:
-    w = jnp.broadcast_to(w, q.shape)
+) -> Posed:
     free = jnp.broadcast_to(False if free is None else free, q.shape)
+    w = jnp.where(free, 0, w)
     point = None if start is None else Point(*(jnp.broadcast_to(v, q.shape) for v in start))
-    task = Task(q, w, free, point, *options, fault=jnp.int32(0))
-    out = _derivative.solve(system.for_solving() if isinstance(system, Sparse) else system, task, history_length)
-    fields = out.status, out.iterations, out.residual, out.fault, out.x, out.s, out.certificate
-    if out.history is None:
-        return Solution(*fields)
-    return Trace(*fields, jnp.where(free, 0, w), out.history)
+
+    def read(out: Outcome) -> Solution:
+        fields = *out.common(), out.x, out.s, out.certificate
+        return Solution(*fields) if out.history is None else Trace(*fields, out.history)
+
+    return Posed(
+        system.for_solving() if isinstance(system, Sparse) else system,
+        Task(q, w, free, point, *options, fault=jnp.int32(0)),
+        read,
+        partial(_pipeline.solve, history_length=history_length),
+    )

@@ -54,7 +54,9 @@ def propose(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         damped = slack + X * (epsilon(X) ** _DAMPING_EXPONENT * p[None])
         over_damped, over_slack, over_X = 1 / damped, 1 / slack, divide(1.0, X)
         theta, unsold = X * over_damped, jnp.where(wanted, 1 - _by_good(X), 0)
-        sides = Sides.factor(market, theta, jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, 1))
+        sides = Sides.factor(
+            market, theta, jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, 1)
+        )
 
         def direction(push: Array, spend: Array) -> tuple[Array, Array, Array, Array, Array]:
             """Where `push` is the change of `X` at fixed prices, and `spend` that of `beta * utility`."""
@@ -62,33 +64,56 @@ def propose(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
             d_slack = links * dp[None] - d_beta[:, None] * U
             dX = push - theta * d_slack
             shrink = jnp.maximum(-dX * over_X, -d_slack * over_slack)
-            return dX, d_slack, d_beta, dp, jnp.maximum(_largest(jnp.maximum(shrink, 0)), jnp.max(-d_beta / beta))
+            return (
+                dX,
+                d_slack,
+                d_beta,
+                dp,
+                jnp.maximum(_largest(jnp.maximum(shrink, 0)), jnp.max(-d_beta / beta)),
+            )
 
         unspent = budgets - beta * utility
         dX, d_slack, d_beta, _, shrink = direction(-theta * slack, unspent)
         reach, gap = 1 / jnp.maximum(shrink, 1), _total(X * slack)
-        sigma = jnp.maximum((_total((X + reach * dX) * (slack + reach * d_slack)) / gap) ** 2, _LEAST_SIGMA)
+        sigma = jnp.maximum(
+            (_total((X + reach * dX) * (slack + reach * d_slack)) / gap) ** 2, _LEAST_SIGMA
+        )
         push = (sigma * gap / weight_sum * weights - reach * dX * d_slack - X * slack) * over_damped
-        dX, d_slack, d_beta, dp, shrink = direction(push, unspent - reach * d_beta * _by_buyer(U * dX))
+        dX, d_slack, d_beta, dp, shrink = direction(
+            push, unspent - reach * d_beta * _by_buyer(U * dX)
+        )
         length = 1 / jnp.maximum(shrink / _FRACTION, 1)
         X, slack = X + length * dX, slack + length * d_slack
         beta, p = beta + length * d_beta, p + length * dp
         # Rounding either drops a purchase or closes a slack; each is measured against its row.
         dropped = X * jnp.maximum(p[None] * divide(1.0, budgets)[:, None], 1)
         error = jnp.max(_by_buyer(jnp.minimum(dropped, slack * (1 / p)[None])))
-        return _State(X, slack, beta, p, jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length)), count + 1)
+        return _State(
+            X,
+            slack,
+            beta,
+            p,
+            jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length)),
+            count + 1,
+        )
 
     X = divide(weights, _by_good(weights)[None])
     beta = divide(budgets, _by_buyer(U * X), 1.0)
     p = jnp.where(wanted, 2 * jnp.max(beta[:, None] * U, axis=0), 1)
     slack = jnp.where(links > 0, p[None] - beta[:, None] * U, 1)
     X, slack, beta, p, _, count = lax.while_loop(
-        lambda state: (state.error > _MARGIN * tol) & jnp.isfinite(state.error) & (state.count < jnp.minimum(max_iter, _MAX_STEPS)),
+        lambda state: (
+            (state.error > _MARGIN * tol)
+            & jnp.isfinite(state.error)
+            & (state.count < jnp.minimum(max_iter, _MAX_STEPS))
+        ),
         step,
         _State(X, slack, beta, p, jnp.ones_like(tol), jnp.zeros_like(max_iter)),
     )
     x = market.pack(X, jnp.where(buying, beta, 0), jnp.where(wanted, p, 0))
-    return Point(x, market.pack(slack, jnp.where(buying, _by_buyer(U * X), 1), jnp.where(wanted, 0, 1))), count
+    return Point(
+        x, market.pack(slack, jnp.where(buying, _by_buyer(U * X), 1), jnp.where(wanted, 0, 1))
+    ), count
 
 
 # Sums are products with ones, which are several times faster than reductions on a CPU.

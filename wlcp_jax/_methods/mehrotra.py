@@ -67,7 +67,13 @@ def _signed_count(problem: Problem) -> Array:
 
 
 def step(
-    problem: Problem, point: Point, d: Array, kappa: Array, homogeneous: Array, probe: Array, cold: Array
+    problem: Problem,
+    point: Point,
+    d: Array,
+    kappa: Array,
+    homogeneous: Array,
+    probe: Array,
+    cold: Array,
 ) -> Step:
     """Step from `point`, where `d` is `s / x`.
 
@@ -115,7 +121,9 @@ def step(
     reach = jnp.minimum(room(predictor), 1)
     mu = mean_gap(point, 1.0, kappa)
     predicted = mean_gap(
-        point.moved(reach, predictor.point), 1 + reach * predictor.tau, kappa + reach * predictor.kappa
+        point.moved(reach, predictor.point),
+        1 + reach * predictor.tau,
+        kappa + reach * predictor.kappa,
     )
     sigma = jnp.where(probe, 0, jnp.minimum(divide(predicted, mu), 1) ** 3)
     mu = sigma * mu
@@ -131,7 +139,9 @@ def step(
     chosen = select(correct, corrected, plain)
 
     fraction = jnp.clip(1 - sigma, _FRACTION, 1 - epsilon(x) ** _CLOSEST_EXPONENT)
-    length = jnp.minimum(jnp.where(homogeneous, _FRACTION, fraction) * jnp.where(correct, *rooms), 1)
+    length = jnp.minimum(
+        jnp.where(homogeneous, _FRACTION, fraction) * jnp.where(correct, *rooms), 1
+    )
     aim = jnp.where(homogeneous, w * jnp.minimum(1 + length * chosen.tau, 1) ** 2 + mu, target)
     least = _CENTRALITY * jnp.minimum(x * s, aim)
     length = _backtrack(point, chosen.point, length, least, free | probe | cold)

@@ -32,7 +32,9 @@ class _State(NamedTuple):
     reuse: Array
 
 
-def propose(problem: Problem, start: Point, count: Array, budget: Array, quorum: float) -> tuple[Point, Array, Array, Array]:
+def propose(
+    problem: Problem, start: Point, count: Array, budget: Array, quorum: float
+) -> tuple[Point, Array, Array, Array]:
     """From a settled `start`: a settled point, its termination error, the iteration count, and
     whether to go on. It returns once the problems that go on are `quorum` or fewer of the chunk.
     """
@@ -55,7 +57,9 @@ def propose(problem: Problem, start: Point, count: Array, budget: Array, quorum:
             point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
             return assess(select(state.running, point, state.point), state.running, state.miss)
 
-        state = lax.while_loop(lambda s: s.reuse, step, state._replace(reuse=jnp.ones_like(state.reuse)))
+        state = lax.while_loop(
+            lambda s: s.reuse, step, state._replace(reuse=jnp.ones_like(state.reuse))
+        )
         setbacks += (state.miss >= least).astype(jnp.int32)
         running = state.running & (count < budget) & (setbacks <= _SETBACKS)
         return state._replace(running=running), count, jnp.minimum(least, state.miss), setbacks

@@ -93,7 +93,9 @@ def _reflection(w: Array, free: Array, q: Array) -> Reflection:
     return reflect
 
 
-def _step(R: Array, reflect: Reflection, offset: Array | float, u: Array, plain: Array | bool) -> tuple[Array, Array]:
+def _step(
+    R: Array, reflect: Reflection, offset: Array | float, u: Array, plain: Array | bool
+) -> tuple[Array, Array]:
     """The next `u`, and the image of this one, for the fixed point of `R reflect(u) + offset`."""
     reflected, slope = reflect(u)
     image = matmul(R, reflected) + offset
@@ -102,7 +104,12 @@ def _step(R: Array, reflect: Reflection, offset: Array | float, u: Array, plain:
 
 
 def _iterate(
-    R: Array, reflect: Reflection, offset: Array | float, u: Array, goal: Array | float, steps: Array | int
+    R: Array,
+    reflect: Reflection,
+    offset: Array | float,
+    u: Array,
+    goal: Array | float,
+    steps: Array | int,
 ) -> tuple[Array, Array]:
     """Step until `u` settles. Gives the last `u` and its image."""
 
@@ -110,13 +117,17 @@ def _iterate(
         def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             return *_step(R, reflect, offset, carry[0], state.plain), carry[0]
 
-        following, image, u = lax.fori_loop(0, _STEPS_PER_CHECK, step, (state.following, state.image, state.u))
+        following, image, u = lax.fori_loop(
+            0, _STEPS_PER_CHECK, step, (state.following, state.image, state.u)
+        )
         change = divide(norm(image - u), norm(jnp.abs(u) + jnp.abs(reflect(u)[0] - offset)))
         gained = change < _PROGRESS * state.best
         idle, count = jnp.where(gained, 0, state.idle + 1), state.count + _STEPS_PER_CHECK
         running = state.running & (change > goal) & (idle < _PATIENCE) & (count < steps)
         plain = state.plain | (running & (idle >= _PATIENCE // 2))
-        return _State(following, image, u, running, plain, jnp.where(gained, change, state.best), idle, count)
+        return _State(
+            following, image, u, running, plain, jnp.where(gained, change, state.best), idle, count
+        )
 
     no, idle = per_column(u, False, bool), per_column(u, 0, jnp.int32)
     state = _State(u, u, u, ~no & (steps > 0), no, per_column(u, jnp.inf), idle, jnp.int32(0))
@@ -131,7 +142,9 @@ def prepare(M: Array, q: Array, w: Array, free: Array) -> Splitting:
         _, unit, u, _, count = carry
         splitting, offset = _splitting(M, unit), unit * q
         reflect = _reflection(w, free, offset)
-        u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u)
+        u = lax.fori_loop(
+            0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u
+        )
         v = jnp.sqrt(u * u + 4 * w)
         x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
         better = _typical_unit(M, s / x, w > 0)
@@ -150,7 +163,9 @@ def propose(splitting: Splitting, problem: Problem, start: Point | None, max_ite
     reflect = _reflection(problem.w, problem.free, q)
     u = jnp.zeros_like(q) if start is None else start.x / unit - start.s * unit
     steps = jnp.minimum(max_iter, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
-    u, image = _iterate(splitting.R, reflect, -q, u, jnp.maximum(_MARGIN * problem.tol, 2 * epsilon(q)), steps)
+    u, image = _iterate(
+        splitting.R, reflect, -q, u, jnp.maximum(_MARGIN * problem.tol, 2 * epsilon(q)), steps
+    )
     # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
     v = reflect(u)[0] + q
     return problem.settle((v + image) / 2 * unit, (v - image) / 2 / unit)

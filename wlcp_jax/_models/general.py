@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax import _derivative, _entry, _inputs
+from wlcp_jax import _entry, _inputs
 from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
-from wlcp_jax._entry import Argument, Options
+from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite, without_noise
-from wlcp_jax._pipeline import Task
+from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Result, record
 from wlcp_jax._scaling import SWEEPS
@@ -93,7 +93,7 @@ def solve_general(
         pair = _entry.start_pair(start, "GeneralSolution", "(x0, s0)", P.dtype)
         start = [_entry.vector(f"start[{i}]", v, n) for i, v in enumerate(pair)]
     return _entry.call(
-        _solve_one,
+        _pose,
         *(Argument(v, name, 2) for name, v in {"P": P, "Q": Q, "R": R}.items()),
         _entry.vector("a", a, rows),
         _entry.vector("w", w, n, scalar=True),
@@ -102,12 +102,19 @@ def solve_general(
     )
 
 
-def _solve_one(P: Array, Q: Array, R: Array, a: Array, w: Array, start: list[Array] | None, options: Options) -> GeneralSolution:
+def _pose(
+    P: Array, Q: Array, R: Array, a: Array, w: Array, start: list[Array] | None, options: Options
+) -> Posed:
     n, eps = P.shape[1], epsilon(P)
     finite = not_finite(P, Q, R, a)
     P, Q, R, a = (finite_or_zero(v) for v in (P, Q, R, a))
     rows, unit, y_unit = _balance(*lax.stop_gradient((P, Q, R)))
-    P, Q, R, a = (rows[:, None] * P * unit[None], rows[:, None] * Q / unit[None], rows[:, None] * R * y_unit[None], rows * a)
+    P, Q, R, a = (
+        rows[:, None] * P * unit[None],
+        rows[:, None] * Q / unit[None],
+        rows[:, None] * R * y_unit[None],
+        rows * a,
+    )
 
     basis = jnp.hstack([(P - Q) / 2, R])
     pivots = jnp.abs(jnp.diagonal(lax.linalg.lu(lax.stop_gradient(basis))[0]))
@@ -116,7 +123,10 @@ def _solve_one(P: Array, Q: Array, R: Array, a: Array, w: Array, start: list[Arr
     solved = jnp.linalg.solve(basis, jnp.column_stack([-(P + Q) / 2, a]))
     slope, offset = solved[:, :n], solved[:, n]  # (u, y) = slope v + offset
 
-    eye, c = jnp.eye(n, dtype=a.dtype), without_noise(offset[:n], eps * jnp.max(jnp.abs(offset[:n]), initial=0))
+    eye, c = (
+        jnp.eye(n, dtype=a.dtype),
+        without_noise(offset[:n], eps * jnp.max(jnp.abs(offset[:n]), initial=0)),
+    )
     minus, plus = (without_noise((eye + sign * slope[:n]) / 2, _ROUNDING * eps) for sign in (-1, 1))
     system = Dense(jnp.block([[minus, minus], [-minus, plus]]))
     point = None
@@ -126,16 +136,18 @@ def _solve_one(P: Array, Q: Array, R: Array, a: Array, w: Array, start: list[Arr
     fault = first_fault(finite, (singular, Fault.DEPENDENT_EQUATIONS))
     w = jnp.pad(jnp.broadcast_to(w, (n,)), (0, n))
     task = Task(jnp.concatenate([-c, c]) / 2, w, jnp.arange(2 * n) >= n, point, *options, fault)
-    out = _derivative.solve(system, task)
 
-    x, s = out.x[:n], out.s[:n]
-    y = jnp.where(out.fault == 0, matmul(slope[n:], x + s) + offset[n:], 0)
-    data, answer = jnp.hstack([P, Q, R]), jnp.concatenate([x, s, y])
-    size = jnp.max(matmul(jnp.abs(data), jnp.abs(answer)) + jnp.abs(a), initial=0)
-    holds = jnp.all(jnp.abs(matmul(data, answer) - a) <= _SLACK * options.tol * size)
-    status = jnp.where((out.status == Status.SOLVED) & ~holds, int(Status.STALLED), out.status)
-    values = constant_unless(status == Status.SOLVED, (x * unit, s / unit, y * y_unit))
-    return GeneralSolution(status, out.iterations, out.residual, out.fault, *values)
+    def read(out: Outcome) -> GeneralSolution:
+        x, s = out.x[:n], out.s[:n]
+        y = jnp.where(out.fault == 0, matmul(slope[n:], x + s) + offset[n:], 0)
+        data, answer = jnp.hstack([P, Q, R]), jnp.concatenate([x, s, y])
+        size = jnp.max(matmul(jnp.abs(data), jnp.abs(answer)) + jnp.abs(a), initial=0)
+        holds = jnp.all(jnp.abs(matmul(data, answer) - a) <= _SLACK * options.tol * size)
+        status = jnp.where((out.status == Status.SOLVED) & ~holds, int(Status.STALLED), out.status)
+        values = constant_unless(status == Status.SOLVED, (x * unit, s / unit, y * y_unit))
+        return GeneralSolution(*out._replace(status=status).common(), *values)
+
+    return Posed(system, task, read)
 
 
 def _balance(P: Array, Q: Array, R: Array) -> tuple[Array, Array, Array]:
@@ -156,4 +168,9 @@ def _balance(P: Array, Q: Array, R: Array) -> tuple[Array, Array, Array]:
         unit = jnp.where(surplus >= 0, divide(root, 2 * p, 1.0), divide(2 * q, root, 1.0))
         return rows, unit, divide(jnp.sign(R).sum(axis=0), matmul(rows, R), 1.0)
 
-    return lax.fori_loop(0, SWEEPS, sweep, (jnp.ones_like(in_row), *(jnp.ones_like(in_row, shape=v.shape[1:]) for v in (P, R))))
+    return lax.fori_loop(
+        0,
+        SWEEPS,
+        sweep,
+        (jnp.ones_like(in_row), *(jnp.ones_like(in_row, shape=v.shape[1:]) for v in (P, R))),
+    )

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax import _derivative, _entry, _inputs
+from wlcp_jax import _entry, _inputs
 from wlcp_jax._arrays import divide, finite_or_zero
-from wlcp_jax._entry import Argument, Options
+from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite
-from wlcp_jax._pipeline import Task
+from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status
@@ -65,11 +65,13 @@ def fisher_market(
     if isinstance(start, MarketSolution):
         start = start.prices, start.allocation
     if start is not None:
-        prices, allocation = _entry.start_pair(start, "MarketSolution", "(prices, allocation)", U.dtype)
+        prices, allocation = _entry.start_pair(
+            start, "MarketSolution", "(prices, allocation)", U.dtype
+        )
         _inputs.check_matrix("start[1]", allocation.shape, buyers, goods)
         start = _entry.vector("start[0]", prices, goods), Argument(allocation, "start[1]", 2)
     return _entry.call(
-        _solve_one,
+        _pose,
         Argument(U, "utilities", 2),
         _entry.vector("budgets", budgets, buyers, scalar=True),
         _entry.vector("supply", supply, goods, scalar=True),
@@ -78,7 +80,9 @@ def fisher_market(
     )
 
 
-def _solve_one(U: Array, budgets: Array, supply: Array, start: tuple[Array, Array] | None, options: Options) -> MarketSolution:
+def _pose(
+    U: Array, budgets: Array, supply: Array, start: tuple[Array, Array] | None, options: Options
+) -> Posed:
     budgets, supply = jnp.broadcast_to(budgets, U.shape[:1]), jnp.broadcast_to(supply, U.shape[1:])
     fault = first_fault(
         not_finite(U, budgets, supply),
@@ -105,11 +109,13 @@ def _solve_one(U: Array, budgets: Array, supply: Array, start: tuple[Array, Arra
     if start is not None:
         point = _start(system, q, start[0] * supply / money, start[1] / supply[None])
 
-    out = _derivative.solve(system, Task(q, w, jnp.zeros_like(q, bool), point, *options, fault))
-    shares, _, prices = system.unpack(out.x)
-    allocation = shares * supply[None]
-    values = prices * money / supply, allocation, jnp.sum(U * allocation, axis=1)
-    return MarketSolution(out.status, out.iterations, out.residual, out.fault, *constant_unless(out.status == Status.SOLVED, values))
+    def read(out: Outcome) -> MarketSolution:
+        shares, _, prices = system.unpack(out.x)
+        allocation = shares * supply[None]
+        values = prices * money / supply, allocation, jnp.sum(U * allocation, axis=1)
+        return MarketSolution(*out.common(), *constant_unless(out.status == Status.SOLVED, values))
+
+    return Posed(system, Task(q, w, jnp.zeros_like(q, bool), point, *options, fault), read)
 
 
 def _start(system: Market, q: Array, prices: Array, shares: Array) -> Point:

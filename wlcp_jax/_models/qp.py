@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax import _derivative, _entry, _inputs, _pipeline
+from wlcp_jax import _entry, _inputs, _pipeline
 from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
-from wlcp_jax._entry import Argument, Options
+from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method, first_status
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite, without_noise
 from wlcp_jax._pipeline import Outcome, Task
@@ -88,7 +88,9 @@ def solve_qp(
         method, tol, max_iter: as for `solve`.
     """
     if A is None and (lower is not None or upper is not None):
-        raise ValueError("lower and upper bound A @ x, but A is None; to bound x, pass the identity")
+        raise ValueError(
+            "lower and upper bound A @ x, but A is None; to bound x, pass the identity"
+        )
     if len(shape := getattr(P, "shape", ())) >= 2:
         _inputs.refuse_if_too_large("P", min(shape[-2:]))
     P, c, rows, lower, upper, w = _inputs.as_floats(
@@ -114,19 +116,29 @@ def solve_qp(
         x, y = _entry.start_pair(start, "QPSolution", "(x0, y0)", c.dtype)
         start = _entry.vector("start[0]", x, n), _entry.vector("start[1]", y, m)
     return _entry.call(
-        _solve_one,
+        _pose,
         Argument(P, "P", min(P.ndim, 2)),
         _entry.vector("c", c, n),
         Argument(A, "A", 2),
-        *(_entry.vector(k, v, m, scalar=True) for k, v in {"lower": lower, "upper": upper, "w": w}.items()),
+        *(
+            _entry.vector(k, v, m, scalar=True)
+            for k, v in {"lower": lower, "upper": upper, "w": w}.items()
+        ),
         start,
         _entry.options(method, tol, max_iter, c.dtype),
     )
 
 
-def _solve_one(
-    P: Array, c: Array, A: Array, lower: Array, upper: Array, w: Array, start: tuple[Array, Array] | None, options: Options
-) -> QPSolution:
+def _pose(
+    P: Array,
+    c: Array,
+    A: Array,
+    lower: Array,
+    upper: Array,
+    w: Array,
+    start: tuple[Array, Array] | None,
+    options: Options,
+) -> Posed:
     m, n = A.shape
     P = jnp.broadcast_to(P, (n, n))
     lower, upper, w = (jnp.broadcast_to(v, (m,)) for v in (lower, upper, w))
@@ -140,25 +152,24 @@ def _solve_one(
     )
     system, q, w, free = _conditions(P, c, A, lower, upper, finite_or_zero(w))
     point = None if start is None else _start(system, q, w, free, *start)
-    task = Task(q, w, free, point, *options, fault)
-    out = _derivative.attach(system, task, _solve_and_classify(*lax.stop_gradient((system, task))))
 
-    x, y_lower, y_upper = system.unpack(out.x)
-    barrier = jnp.sum(w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
-    objective = finite_or_zero(matmul(x, matmul(P, x) / 2 + c) - barrier)
-    status = first_status((out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE), otherwise=out.status)
-    ray, proof_lower, proof_upper = system.unpack(out.certificate)
-    return QPSolution(
-        status,
-        out.iterations,
-        out.residual,
-        out.fault,
-        x,
-        system.has_upper * y_upper - system.has_lower * y_lower,
-        constant_unless(status == Status.SOLVED, objective),
-        jnp.where(status == Status.UNBOUNDED, 0, system.has_upper * proof_upper - system.has_lower * proof_lower),
-        jnp.where(status == Status.UNBOUNDED, ray, 0),
-    )
+    def read(out: Outcome) -> QPSolution:
+        x, ray = out.x[:n], out.certificate[:n]
+        barrier = jnp.sum(w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
+        objective = finite_or_zero(matmul(x, matmul(P, x) / 2 + c) - barrier)
+        status = first_status(
+            (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE), otherwise=out.status
+        )
+        return QPSolution(
+            *out._replace(status=status).common(),
+            x,
+            system.duals(out.x),
+            constant_unless(status == Status.SOLVED, objective),
+            jnp.where(status == Status.UNBOUNDED, 0, system.duals(out.certificate)),
+            jnp.where(status == Status.UNBOUNDED, ray, 0),
+        )
+
+    return Posed(system, Task(q, w, free, point, *options, fault), read, _solve_and_classify)
 
 
 def _is_convex(P: Array) -> Array:
@@ -183,7 +194,9 @@ def _conditions(
     offsets = without_noise(offsets, jnp.where(A.any(axis=1), 0, noise)[None])
     # A missing side gets a slack of 1, which holds its dual at zero.
     q = jnp.concatenate([c, jnp.where(present, offsets, 1).ravel()])
-    w = jnp.concatenate([jnp.zeros_like(c), jnp.where(present & ~equality[None], w[None], 0).ravel()])
+    w = jnp.concatenate(
+        [jnp.zeros_like(c), jnp.where(present & ~equality[None], w[None], 0).ravel()]
+    )
     free = jnp.concatenate([jnp.ones_like(c, bool), equality, jnp.zeros_like(equality)])
     return QuadraticProgram(P, A, has_lower.astype(A.dtype), has_upper.astype(A.dtype)), q, w, free
 
@@ -195,7 +208,7 @@ def _start(system: QuadraticProgram, q: Array, w: Array, free: Array, x: Array, 
     return Point(v, jnp.where(v.any(), s, 0))
 
 
-def _solve_and_classify(system: QuadraticProgram, task: Task) -> Outcome:
+def _solve_and_classify(system: Any, task: Task) -> Outcome:
     """Solve, and tell `INFEASIBLE` from `UNBOUNDED`.
 
     A certificate's dual part shows that no point is feasible. Its primal part is a ray of descent,
@@ -208,7 +221,9 @@ def _solve_and_classify(system: QuadraticProgram, task: Task) -> Outcome:
         gaps, sizes = -task.q * out.certificate, jnp.abs(out.certificate / out.unit)
         infeasible = jnp.sum(jnp.where(dual, gaps, 0)) > _CLEAR_SHARE * jnp.sum(gaps)
         no_interior = jnp.any((task.w > 0) & (sizes > _CLEAR_SHARE * jnp.max(sizes, initial=0)))
-        return ((out.status == Status.INFEASIBLE) & ~infeasible) | ((out.status == Status.NO_INTERIOR) & ~no_interior)
+        return ((out.status == Status.INFEASIBLE) & ~infeasible) | (
+            (out.status == Status.NO_INTERIOR) & ~no_interior
+        )
 
     def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         old, again = carry[0], carry[1] > 0
@@ -217,7 +232,7 @@ def _solve_and_classify(system: QuadraticProgram, task: Task) -> Outcome:
             w=jnp.where(again, 0, task.w),
             max_iter=jnp.where(again & ~has_only_ray(old), 0, task.max_iter),
         )
-        new = _pipeline.solve(system, changed, None)
+        new = _pipeline.solve(system, changed)
         feasible = again & (new.status == Status.SOLVED)
         new = new._replace(
             status=jnp.where(feasible, int(Status.UNBOUNDED), new.status),
@@ -230,5 +245,9 @@ def _solve_and_classify(system: QuadraticProgram, task: Task) -> Outcome:
     # A loop, so that the solver is compiled once. Zeros like the data vary as it does in shard_map.
     q = vary_alike((system, task))[1].q
     zero, count = jnp.zeros_like(q), jnp.zeros_like(q, jnp.int32, shape=())
-    blank = Outcome(zero, zero, count, count, jnp.zeros_like(q, shape=()), count, zero, zero + 1, None)
-    return lax.while_loop(lambda c: (c[1] == 0) | ((c[1] == 1) & has_only_ray(c[0])), attempt, (blank, jnp.int32(0)))[0]
+    blank = Outcome(
+        zero, zero, count, count, jnp.zeros_like(q, shape=()), count, zero, zero + 1, None
+    )
+    return lax.while_loop(
+        lambda c: (c[1] == 0) | ((c[1] == 1) & has_only_ray(c[0])), attempt, (blank, jnp.int32(0))
+    )[0]

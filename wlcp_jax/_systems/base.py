@@ -78,7 +78,9 @@ class Stack:
         in_axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, self.system)
         system = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, self.system)
         size = 1 if self.shared and not args else None
-        return jax.vmap(f, (in_axes, *(axes or [-1] * len(args))), out, axis_size=size)(system, *args)
+        return jax.vmap(f, (in_axes, *(axes or [-1] * len(args))), out, axis_size=size)(
+            system, *args
+        )
 
     def apply(self, x: Array) -> Array:
         """`M x` for `(n, batch)` or `(k, n, batch)` vectors."""

@@ -21,7 +21,10 @@ def _solve(_: Dense, factors: Factors, r: Array) -> Array:
 
     def solve(r: Array) -> Array:
         z = lax.linalg.triangular_solve(L, (t * r)[:, None], left_side=True, lower=True)
-        return t * lax.linalg.triangular_solve(L, z, left_side=True, lower=True, transpose_a=True)[:, 0]
+        return (
+            t
+            * lax.linalg.triangular_solve(L, z, left_side=True, lower=True, transpose_a=True)[:, 0]
+        )
 
     return for_each(solve, r)
 

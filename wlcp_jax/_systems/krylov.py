@@ -26,7 +26,9 @@ class _State(NamedTuple):
     steps: Array
 
 
-def bicg(apply: Operator, apply_transposed: Operator, r: Array, tol: float, max_steps: int) -> Array:
+def bicg(
+    apply: Operator, apply_transposed: Operator, r: Array, tol: float, max_steps: int
+) -> Array:
     """Solve `K z = r` to a relative residual of `tol`."""
     size = jnp.max(jnp.abs(r))
     r = divide(r, size)

@@ -37,7 +37,9 @@ class Sides(NamedTuple):
     def solve(self, buyers: Array, goods: Array) -> tuple[Array, Array]:
         swap = len(buyers) < len(goods)
         larger, smaller = (goods, buyers) if swap else (buyers, goods)
-        smaller = cho_solve((self.cholesky, True), smaller + matmul(larger / self.pivots, self.coupling))
+        smaller = cho_solve(
+            (self.cholesky, True), smaller + matmul(larger / self.pivots, self.coupling)
+        )
         larger = (larger + matmul(self.coupling, smaller)) / self.pivots
         return (smaller, larger) if swap else (larger, smaller)
 
@@ -66,7 +68,9 @@ class Market(System):
     def apply(self, x: Array) -> Array:
         X, beta, p = self.unpack(x)
         slack = self.links * p[None] + self.minus * beta[:, None] * self.U
-        return self.pack(slack, jnp.sum(self.U * X, axis=1), self.minus * jnp.sum(self.links * X, axis=0))
+        return self.pack(
+            slack, jnp.sum(self.U * X, axis=1), self.minus * jnp.sum(self.links * X, axis=0)
+        )
 
     def transposed(self) -> "Market":
         return replace(self, U=-self.U, links=-self.links)
@@ -92,14 +96,21 @@ class Market(System):
         unit, theta, sides = factors
         pairs, buyers, goods = self.unpack(r / unit)
         push = theta * pairs
-        beta, p = sides.solve(buyers - jnp.sum(push * self.U, axis=1), goods + jnp.sum(push * self.links, axis=0))
-        return self.pack(theta * (pairs - self.links * p[None] + beta[:, None] * self.U), beta, p) / unit
+        beta, p = sides.solve(
+            buyers - jnp.sum(push * self.U, axis=1), goods + jnp.sum(push * self.links, axis=0)
+        )
+        return (
+            self.pack(theta * (pairs - self.links * p[None] + beta[:, None] * self.U), beta, p)
+            / unit
+        )
 
     def footprint(self) -> int:
         return self.U.shape[-2] * self.U.shape[-1]
 
 
-def _eliminate(coupling: Array, by_row: Array, by_column: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+def _eliminate(
+    coupling: Array, by_row: Array, by_column: Array, rows: Array, columns: Array
+) -> tuple[Array, Array]:
     """The pivots of the rows, and the Cholesky factor of the columns' Schur complement."""
     pivots = rows + matmul(by_row, jnp.ones_like(columns, by_row.dtype))
     # One huge term often makes up a pivot. Summing the others keeps what subtracting it would lose.
@@ -108,4 +119,6 @@ def _eliminate(coupling: Array, by_row: Array, by_column: Array, rows: Array, co
     rest = jnp.where(dominant, others[:, None], pivots[:, None] - by_row)
     diagonal = columns + matmul(1 / pivots, by_column * rest)
     schur = -matmul(coupling.T, coupling * (1 / pivots)[:, None])
-    return pivots, jnp.linalg.cholesky(jnp.where(jnp.eye(len(columns), dtype=bool), diagonal[None], schur))
+    return pivots, jnp.linalg.cholesky(
+        jnp.where(jnp.eye(len(columns), dtype=bool), diagonal[None], schur)
+    )

@@ -47,9 +47,14 @@ class QuadraticProgram(System):
         m, n = self.A.shape
         return v[:n], v[n : n + m], v[n + m :]
 
+    def duals(self, v: Array) -> Array:
+        """One for each row: `y_upper - y_lower`."""
+        _, lower, upper = self.unpack(v)
+        return self.minus * self.has_lower * lower + self.has_upper * upper
+
     def apply(self, x: Array) -> Array:
-        x, lower, upper = self.unpack(x)
-        Ax, y = matmul(self.A, x), self.minus * self.has_lower * lower + self.has_upper * upper
+        x, y = self.unpack(x)[0], self.duals(x)
+        Ax = matmul(self.A, x)
         gradient = matmul(self.P, x) + matmul(y, self.A)
         return jnp.concatenate([gradient, self.has_lower * Ax, self.minus * self.has_upper * Ax])
 
@@ -92,11 +97,16 @@ class QuadraticProgram(System):
         # On the active side that product magnifies rounding, so it is read from v instead.
         v = (a * dy_lower - b * dy_upper).at[kept].set(z[n:])
         known, leads = jnp.zeros_like(v, bool).at[kept].set(True), self._lower_leads(lower, upper)
-        return jnp.concatenate([
-            z[:n],
-            jnp.where(known & leads & (a != 0), a * (v + b * dy_upper), dy_lower),
-            jnp.where(known & ~leads & (b != 0), b * (a * dy_lower - v), dy_upper),
-        ]) / unit
+        return (
+            jnp.concatenate(
+                [
+                    z[:n],
+                    jnp.where(known & leads & (a != 0), a * (v + b * dy_upper), dy_lower),
+                    jnp.where(known & ~leads & (b != 0), b * (a * dy_lower - v), dy_upper),
+                ]
+            )
+            / unit
+        )
 
     def _lower_leads(self, lower: Array, upper: Array) -> Array:
         return self.has_lower**2 * lower >= self.has_upper**2 * upper

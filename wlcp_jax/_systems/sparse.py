@@ -47,7 +47,9 @@ class Sparse(System):
 
     def apply(self, x: Array) -> Array:
         rows, columns = self.indices.T
-        products = self.entries * x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        products = self.entries * x.at[columns].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
         return jax.ops.segment_sum(products, rows, self.order, mode="promise_in_bounds")
 
     def transposed(self) -> "Sparse":
@@ -71,11 +73,17 @@ class Sparse(System):
         entries, d, t = factors
         K, tol = replace(self, entries=entries), epsilon(r) ** _TOLERANCE_EXPONENT
         transposed = K.transposed()
-        return t * bicg(lambda v: K.apply(v) + d * v, lambda v: transposed.apply(v) + d * v, t * r, tol, _MAX_STEPS)
+        return t * bicg(
+            lambda v: K.apply(v) + d * v,
+            lambda v: transposed.apply(v) + d * v,
+            t * r,
+            tol,
+            _MAX_STEPS,
+        )
 
     def is_monotone(self, unit: Array) -> Array:
         """Only the diagonal is looked at."""
-        return jnp.all(unit**2 * self.diagonal() >= -epsilon(unit) ** 0.5)
+        return jnp.all(unit**2 * self.diagonal() >= -(epsilon(unit) ** 0.5))
 
     def footprint(self) -> int:
         return self.entries.shape[-1] + self.order

@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg
+from jax.experimental.sparse import BCOO
+from problems import PAPER, PAPER_X, assert_close, quietly
+
+import wlcp_jax as wlcp
+
+ORDER = 3000
+
+
+@pytest.fixture
+def problem(rng):
+    K = sp.random_array((ORDER, ORDER), density=3 / ORDER, rng=rng)
+    M = (sp.diags_array(0.03 + rng.random(ORDER)) + K - K.T).tocsr()
+    x, s = rng.uniform(0.2, 4, (2, 2, ORDER))
+    x[:, ::3], s[:, 1::3] = 0, 0
+    return M, s - (M @ x.T).T, x, s
+
+
+def test_a_large_non_symmetric_batch_and_its_gradient(problem):
+    M, q, x, s = problem
+    bcoo = BCOO.from_scipy_sparse(M)
+
+    def first_total(entries, w):
+        result = wlcp.solve(BCOO((entries, bcoo.indices), shape=M.shape), q, w)
+        return result.x[0].sum(), result
+
+    (by_entry, by_w), result = jax.grad(first_total, (0, 1), has_aux=True)(bcoo.data, x * s)
+    assert result.converged.all()
+    assert_close(result.x, x, 1e-6)
+    K = sp.diags_array(s[0]) + sp.diags_array(x[0]) @ M
+    expected = scipy.sparse.linalg.spsolve(K.T.tocsc(), np.ones(ORDER))
+    rows, columns = np.asarray(bcoo.indices).T
+    assert_close(by_w[0], expected, 1e-6)
+    assert_close(by_entry, -(expected * x[0])[rows] * x[0][columns], 1e-6)
+
+
+def test_a_large_matrix_is_never_made_dense(problem):
+    M, q, _, _ = problem
+    assert f"{ORDER}x{ORDER}" not in jax.jit(lambda q: wlcp.solve(M, q)).lower(q[0]).as_text()
+
+
+@pytest.mark.slow
+def test_a_failed_krylov_solve_is_a_status_and_has_no_gradient():
+    second_difference = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(ORDER, ORDER))
+    M = second_difference @ second_difference @ second_difference
+    q = np.sin(np.arange(ORDER) / 300.0)
+    result, slope = jax.jvp(lambda q: quietly(wlcp.solve, M, q, free=True), (q,), (q,))
+    assert result.status == wlcp.Status.LINEAR_SOLVE_FAILED
+    assert not slope.x.any()
+
+
+@pytest.mark.slow
+def test_a_small_matrix_with_padding():
+    M, q, w = PAPER
+    np.testing.assert_allclose(wlcp.solve(BCOO.fromdense(M, nse=20), q, w).x, PAPER_X, atol=1e-6)

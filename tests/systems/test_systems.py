@@ -1,0 +1,50 @@
+"""Every system against its own matrix, written out by differentiating `apply`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from wlcp_jax._systems.cholesky import CholeskyStack
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.market import Market
+from wlcp_jax._systems.qp import QuadraticProgram
+from wlcp_jax._systems.tiny import TinyStack
+
+
+def market(rng, buyers, goods):
+    U = rng.random((buyers, goods)) * (rng.random((buyers, goods)) < 0.7)
+    return Market(U, np.sign(U)), buyers * goods + buyers + goods
+
+
+def qp(rng, n, m):
+    G, sides = rng.standard_normal((n, n)), rng.integers(0, 2, (2, m)).astype(float)
+    return QuadraticProgram(G @ G.T, rng.standard_normal((m, n)), *sides), n + 2 * m
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"), [(market, (4, 3)), (market, (2, 5)), (qp, (4, 5)), (qp, (2, 9))]
+)
+def test_structured_systems(rng, make, shape):
+    system, n = make(rng, *shape)
+    d, unit, r = 10 ** rng.uniform(-3, 3, n), rng.uniform(0.5, 2, n), rng.standard_normal(n)
+
+    @jax.jit
+    def evaluate(system):
+        flipped = system.transposed()
+        matrices = [jax.jacfwd(s.apply)(r) for s in (system, flipped, system.entrywise(jnp.abs))]
+        return *matrices, [s.solve(s.factor(d, unit), r) for s in (system, flipped)]
+
+    M, transposed, magnitudes, solved = jax.device_get(evaluate(system))
+    np.testing.assert_allclose([transposed, magnitudes], [M.T, np.abs(M)])
+    K = unit[:, None] * M * unit + np.diag(d)
+    np.testing.assert_allclose(solved, [np.linalg.solve(K, r), np.linalg.solve(K.T, r)], rtol=1e-7)
+
+
+@pytest.mark.parametrize("stack", [TinyStack, CholeskyStack])
+def test_quick_factorisations(rng, stack):
+    G, d, r = rng.standard_normal((9, 5, 5)), 10 ** rng.uniform(-2, 30, (5, 9)), rng.random((5, 9))
+    solve = jax.jit(lambda M: stack(Dense(M)).factor(d, np.ones_like(d))(r))
+    for M in G @ G.mT, G @ G.mT + G - G.mT:
+        z = np.asarray(solve(M))
+        np.testing.assert_allclose(np.einsum("bij,jb->ib", M, z) + d * z, r)

@@ -1,0 +1,71 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from problems import assert_close, planted, tangent
+
+import wlcp_jax as wlcp
+
+slow = pytest.mark.slow
+
+
+def value_and_gradient(M, q, w):
+    x, pull_back = jax.vjp(lambda w: wlcp.solve(M, q, w).x, w)
+    return x, pull_back(2 * x)[0]
+
+
+@pytest.mark.skipif(jax.device_count() < 2, reason="needs several devices")
+@pytest.mark.parametrize(
+    ("how", "shared"),
+    [
+        ("auto", True),
+        pytest.param("auto", False, marks=slow),
+        pytest.param("explicit", True, marks=slow),
+        pytest.param("explicit", False, marks=slow),
+        pytest.param("shard_map", True, marks=slow),
+        pytest.param("shard_map", False, marks=slow),
+    ],
+)
+def test_a_sharded_batch_is_solved_where_it_lies(rng, how, shared):
+    (M, q, w), (x, s) = planted(rng, n=12, batch=402 * jax.device_count(), shared=shared)
+    kind = AxisType.Explicit if how == "explicit" else AxisType.Auto
+    mesh = jax.make_mesh((jax.device_count(),), ("batch",), (kind,))
+    specs = P() if shared else P("batch"), P("batch"), P("batch")
+    placed = [
+        jax.device_put(v, NamedSharding(mesh, spec))
+        for v, spec in zip((M, q, w), specs, strict=True)
+    ]
+    f = value_and_gradient
+    if how == "shard_map":
+        f = jax.shard_map(f, mesh=mesh, in_specs=specs, out_specs=P("batch"))
+    compiled = jax.jit(f).lower(*placed).compile()
+    value, gradient = compiled(*placed)
+
+    assert not re.search("all-gather|all-to-all|all-reduce|collective-permute", compiled.as_text())
+    assert all(v.sharding.is_equivalent_to(placed[2].sharding, 2) for v in (value, gradient))
+    assert_close(value, x, 1e-6)
+    dw = rng.random(w.shape)
+    expected = (2 * x * tangent(M, x, s, 0 * M, 0, dw)).sum(axis=1)
+    np.testing.assert_allclose((np.asarray(gradient) * dw).sum(axis=1), expected, rtol=1e-6)
+
+
+@slow
+def test_two_processes_match_one_device():
+    example = Path(__file__).parents[1] / "examples" / "multi_host.py"
+    run = subprocess.run(
+        [sys.executable, example], stdout=subprocess.PIPE, text=True, check=True, timeout=300
+    )
+    outputs = re.findall(r"mean x [^\]]*", run.stdout)
+    assert len(outputs) == 2
+    M, q = np.eye(4) + 0.5, -np.ones(4)
+    w = np.linspace(0.1, 2, 64 * 4).reshape(64, 4)
+    expected = jax.value_and_grad(lambda q: wlcp.solve(M, q, w).x.mean())(q)
+    for output in outputs:
+        printed = [float(number) for number in re.findall(r"-?\d+\.\d+", output)]
+        np.testing.assert_allclose(printed, np.r_[expected], rtol=1e-6)

@@ -1,0 +1,58 @@
+"""What can be shown about accelerators without one: the programs that are lowered for them."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from problems import assert_close, planted
+
+import wlcp_jax as wlcp
+
+slow = pytest.mark.slow
+COUNT = 5000
+M, ONES = np.eye(3, dtype=np.float32), np.ones(3, np.float32)
+SPARSE = scipy.sparse.eye_array(3000, dtype=np.float32)
+ENTRY_POINTS = {
+    "shared": lambda w: wlcp.solve(M, ONES, w).x,
+    "stacked": lambda w: wlcp.solve(w[:, None] * M[None], ONES, w).x,
+    "paper": lambda w: wlcp.solve(M, ONES, w, method=wlcp.FullNewtonSigma(0.5)).x,
+    "trace": lambda w: wlcp.trace(M, ONES, w, max_iter=20).x,
+    "sparse": lambda w: wlcp.solve(SPARSE, w.ravel()[:3000]).x,
+    "market": lambda w: wlcp.fisher_market(M, w).prices,
+    "qp": lambda w: wlcp.solve_qp(M, ONES, M, -1, 1, w).x,
+    "general": lambda w: wlcp.solve_general(M, -M, None, ONES, w).x,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [n if n == "shared" else pytest.param(n, marks=slow) for n in ENTRY_POINTS]
+)
+def test_values_and_gradients_lower_for_accelerators(name):
+    f = jax.jit(jax.value_and_grad(lambda w: ENTRY_POINTS[name](w).sum()))
+    w = jax.ShapeDtypeStruct((COUNT, 3), np.float32)
+    for platform in "cuda", "rocm", "tpu":
+        text = jax.export.export(f, platforms=[platform])(w).mlir_module()
+        assert not re.search("callback|lapack_", re.sub(r"#loc.*", "", text))
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+        if name in ("shared", "stacked"):  # the batch is not cut up, nor the factorisation unrolled
+            assert f"tensor<3x{COUNT}xf32>" in text and "tensor<3x3x" + str(COUNT) not in text
+
+
+@slow
+def test_an_exported_solver_runs_in_a_new_process(rng, tmp_path):
+    problem, (x, _) = planted(rng, shared=True)
+    (tmp_path / "solver").write_bytes(jax.export.export(jax.jit(wlcp.solve))(*problem).serialize())
+    np.savez(tmp_path / "problem.npz", *problem)
+    script = """
+import jax, numpy as np, wlcp_jax
+jax.config.update("jax_enable_x64", True)
+solver = jax.export.deserialize(bytearray(open("solver", "rb").read()))
+np.save("x.npy", solver.call(*np.load("problem.npz").values()).x)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=300)
+    assert_close(np.load(tmp_path / "x.npy"), x, 1e-6)
