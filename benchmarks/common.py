@@ -19,9 +19,8 @@ def start(*packages):
     warnings.simplefilter("ignore", wlcp.SolveWarning)
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *packages))
     device = jax.devices()[0].device_kind
-    print(
-        f"{device} ({platform.machine()}, {os.cpu_count()} cores), Python {platform.python_version()}, {versions}\n"
-    )
+    machine = f"{device} ({platform.machine()}, {os.cpu_count()} cores)"
+    print(f"{machine}, Python {platform.python_version()}, {versions}\n")
 
 
 def seconds(run):
@@ -56,9 +55,7 @@ def wlcp_error(M, q, w, x, free=False):
     s_size = max(np.abs(q).max(), np.abs(s).max()) or 1.0
     x_size = max(np.abs(x).max(), s_size / (abs(M).max() or 1.0))
     u = x / x_size - s / s_size
-    projected = np.where(
-        free, u, (u + np.sqrt(u * u + 4 * np.asarray(w, float) / x_size / s_size)) / 2
-    )
+    projected = np.where(free, u, (u + np.sqrt(u * u + 4 * np.asarray(w, float) / x_size / s_size)) / 2)
     return np.nan_to_num(np.abs(x / x_size - projected), nan=np.inf).max()
 
 

@@ -45,9 +45,7 @@ def solve(data):
         return result, common.qp_error(data, result.x) if "objective" in data else np.inf
     free = data.get("free")
     result = wlcp.solve(data["M"], data["q"], free=free)
-    return result, common.wlcp_error(
-        data["M"], data["q"], 0, result.x, False if free is None else free
-    )
+    return result, common.wlcp_error(data["M"], data["q"], 0, result.x, False if free is None else free)
 
 
 def check_expected(entry, data):
@@ -99,9 +97,7 @@ def check_contact_derivatives(entry, data):
         return jax.jvp(f, (t,), (1.0,), has_aux=True)
 
     finite = bool(jnp.isfinite(value_and_slope(0.0, 0.0)[1]).all())
-    (_, slope, solved), (above, *_), (below, *_) = (
-        value_and_slope(t, 1e-4) for t in (0.0, step, -step)
-    )
+    (_, slope, solved), (above, *_), (below, *_) = (value_and_slope(t, 1e-4) for t in (0.0, step, -step))
     if not solved:
         return finite, "not solvable at w = 1e-4"
     error = np.abs((above - below) / (2 * step) - slope).max() / np.abs(slope).max()
@@ -114,9 +110,7 @@ def check_market_laws(entry, data):
     wide = 10 ** np.random.default_rng(0).uniform(-3, 3, len(U))
     result = wlcp.fisher_market(U, wide, supply)
     error = common.market_error(U, wide, supply, result.prices, result.allocation)
-    prices, slope = jax.jvp(
-        lambda b: wlcp.fisher_market(U, b, supply).prices, (budgets,), (budgets,)
-    )
+    prices, slope = jax.jvp(lambda b: wlcp.fisher_market(U, b, supply).prices, (budgets,), (budgets,))
     gradient = jax.grad(lambda b: wlcp.fisher_market(U, b, supply).prices @ supply)(budgets)
     miss = max(np.abs(slope / prices - 1).max(), np.abs(gradient - 1).max())
     met = bool(result.converged) and error <= MARKET_PASS and miss <= PASS
@@ -126,15 +120,10 @@ def check_market_laws(entry, data):
 def check_batch(entry, problems):
     result = wlcp.solve_qp(*map(np.stack, zip(*map(qp, problems), strict=True)))
     error = max(map(common.qp_error, problems, result.x))
-    return bool(
-        result.converged.all()
-    ) and error <= PASS, f"{len(problems)} problems, error {error:.0e}"
+    return bool(result.converged.all()) and error <= PASS, f"{len(problems)} problems, error {error:.0e}"
 
 
-EXTRAS = {
-    "contact": [check_planted, check_float32, check_contact_derivatives],
-    "market": [check_market_laws],
-}
+EXTRAS = {"contact": [check_planted, check_float32, check_contact_derivatives], "market": [check_market_laws]}
 
 
 def checks(folder, entries, extras):
@@ -154,9 +143,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", help="only these subfolders")
     parser.add_argument(
-        "--extras",
-        action="store_true",
-        help="also planted batches, float32, derivatives and mpc batches",
+        "--extras", action="store_true", help="also planted batches, float32, derivatives and mpc batches"
     )
     args = parser.parse_args()
     common.start()
@@ -169,10 +156,8 @@ def main():
     for number, (check, entry, data) in enumerate(todo, 1):
         began, name = time.perf_counter(), f"{entry['set']}/{entry['name']} {check.__name__[6:]}"
         met, note = check(entry, data)
-        print(
-            f"[{number}/{len(todo)}] {'ok  ' if met else 'MISS'} {name}: {note} ({time.perf_counter() - began:.1f} s)",
-            flush=True,
-        )
+        verdict, seconds = "ok  " if met else "MISS", time.perf_counter() - began
+        print(f"[{number}/{len(todo)}] {verdict} {name}: {note} ({seconds:.1f} s)", flush=True)
         missed += [] if met else [name]
         float32 += [note.startswith("good")] if check is check_float32 else []
         if number % 20 == 0:

@@ -50,8 +50,7 @@ def mpc(folder):
         errors = [np.max(list(map(common.qp_error, problems, run()))) for run in runs]
         times = common.race(dict(zip(names, runs, strict=True))).values()
         common.row(
-            f"{len(c)} x {family}",
-            *(f"{1e3 * t:.1f} ({e:.0e})" for t, e in zip(times, errors, strict=True)),
+            f"{len(c)} x {family}", *(f"{1e3 * t:.1f} ({e:.0e})" for t, e in zip(times, errors, strict=True))
         )
 
 

@@ -45,13 +45,9 @@ def counts(rule, n):
 def predictor_corrector_count(n):
     """The median number of factorisations, from x = s = 1, until the paper's test is passed."""
     M, q, w = map(np.stack, zip(*(triangular(n, seed) for seed in range(SEEDS)), strict=True))
-    history = wlcp.trace(
-        M, q, w, method=wlcp.PredictorCorrector(), start=(1, 1), max_iter=30
-    ).history
+    history = wlcp.trace(M, q, w, method=wlcp.PredictorCorrector(), start=(1, 1), max_iter=30).history
     passed = np.asarray(history.complementarity) <= PAPER_TOL * (1 + np.sqrt(n))
-    passed &= np.asarray(history.feasibility) <= PAPER_TOL * (
-        1 + np.linalg.norm(q, axis=1)[:, None]
-    )
+    passed &= np.asarray(history.feasibility) <= PAPER_TOL * (1 + np.linalg.norm(q, axis=1)[:, None])
     return np.median(np.where(passed.any(axis=1), passed.argmax(axis=1), np.inf))
 
 
@@ -64,9 +60,7 @@ def main():
         for i, value in enumerate(PARAMETERS):
             common.row(value, *(f"{published[n][i]} / {ours[n][i]}" for n in published))
         print()
-        missed |= any(
-            np.abs(ours[n] - published[n]).max() > ALLOWED_DIFFERENCE * (n > 4) for n in ours
-        )
+        missed |= any(np.abs(ours[n] - published[n]).max() > ALLOWED_DIFFERENCE * (n > 4) for n in ours)
     common.table("n", "the paper's best", "PredictorCorrector")
     for n, published in PUBLISHED[wlcp.FullNewtonTheta].items():
         count = predictor_corrector_count(n)

@@ -37,7 +37,7 @@ def _moreau(P, P_values, A, cones, c, b):
 
 def moreau_wlcp(M, q, w):
     """Minimise x'Mx/2 + q'x - w't with t <= log x: an exponential cone for each weight."""
-    batch, n = w.shape
+    n = w.shape[1]
     q, values = np.broadcast_to(q, w.shape), M.reshape(*M.shape[:-2], n * n)
     if not w.any():
         cones = moreau.Cones(num_nonneg_cones=n)
@@ -63,9 +63,7 @@ def moreau_qp(P, c, G, h):
 def daqp_lcp(M, q, w):
     n = q.shape[1]
     A, upper, lower = np.zeros((0, n)), np.full(n, 1e30), np.zeros(n)
-    return lambda: np.array(
-        [daqp.solve(H, f, A, upper, lower)[0] for H, f in zip(M, q, strict=True)]
-    )
+    return lambda: np.array([daqp.solve(H, f, A, upper, lower)[0] for H, f in zip(M, q, strict=True)])
 
 
 def qpax_qp(P, c, G, h, backend):

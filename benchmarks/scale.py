@@ -78,9 +78,7 @@ if __name__ == "__main__":
     if case is None:
         common.start("clarabel", "cvxpy")
         common.table("problem", "time", "peak memory", "error", "Clarabel (error)")
-        codes = [
-            subprocess.call([sys.executable, __file__, "--case", str(i)]) for i in range(len(CASES))
-        ]
+        codes = [subprocess.call([sys.executable, __file__, "--case", str(i)]) for i in range(len(CASES))]
         sys.exit(any(codes))
     jax.config.update("jax_enable_x64", True)
     name = list(CASES)[case]

@@ -57,9 +57,7 @@ def with_infeasible(M, q, w):
 
 
 def head(problem, count):
-    return [
-        v[:count] if v.ndim == batched else v for v, batched in zip(problem, (3, 2, 2), strict=True)
-    ]
+    return [v[:count] if v.ndim == batched else v for v, batched in zip(problem, (3, 2, 2), strict=True)]
 
 
 def measure(family, n, extras):
@@ -91,14 +89,7 @@ def measure(family, n, extras):
     errors["ours"] = np.inf if status.any() else common.worst_error(*problem, x)
     if "float32" in extras:
         errors["float32"] = common.worst_error(*problem, runs["float32"]()[0])
-    return {
-        "family": family,
-        "n": n,
-        "batch": count,
-        "times": times,
-        "errors": errors,
-        "first": first,
-    }
+    return {"family": family, "n": n, "batch": count, "times": times, "errors": errors, "first": first}
 
 
 def report(entry):
@@ -114,18 +105,18 @@ def report(entry):
     best = min(set(rivals) - {"paper"}, key=times.get)
     others = [f"{name} {cell(name)} {ratio(name, 'ours')}" for name in rivals if name != best]
     common.row(
-        entry["family"], entry["n"], entry["batch"], cell("ours"), f"{best} {cell(best)}", f"**{ratio(best, 'ours')}**",
+        entry["family"], entry["n"], entry["batch"], cell("ours"), f"{best} {cell(best)}",
+        f"**{ratio(best, 'ours')}**",
         ratio("gradient", "ours"), ratio("spoiled", "clean"), cell("float32"),
-        f"{first['ours']:.1f}" + (f" (qpax {first['qpax e']:.1f})" if "qpax e" in first else ""), "; ".join(others),
+        f"{first['ours']:.1f}" + (f" (qpax {first['qpax e']:.1f})" if "qpax e" in first else ""),
+        "; ".join(others),
     )  # fmt: skip
 
 
 def product_rate(n):
     """Floating-point operations a second of an n x n by n x 512 product, many in one call."""
     R, repeats = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0], 50
-    run = ours(
-        lambda R, u: jax.lax.fori_loop(0, repeats, lambda _, u: R @ u, u), R, np.ones((n, 512))
-    )
+    run = ours(lambda R, u: jax.lax.fori_loop(0, repeats, lambda _, u: R @ u, u), R, np.ones((n, 512)))
     run()
     return 2 * n * n * 512 * repeats / common.race({"product": run})["product"]
 
@@ -137,21 +128,14 @@ def draw(entries, path):
     for family in dict.fromkeys(entry["family"] for entry in entries):
         rows = [entry for entry in entries if entry["family"] == family]
         best = [
-            min(e["times"][k] for k in e["errors"] if k not in ("ours", "float32", "paper"))
-            for e in rows
+            min(e["times"][k] for k in e["errors"] if k not in ("ours", "float32", "paper")) for e in rows
         ]
         ax.loglog(
-            [e["n"] for e in rows],
-            np.divide(best, [e["times"]["ours"] for e in rows]),
-            "o-",
-            label=family,
+            [e["n"] for e in rows], np.divide(best, [e["times"]["ours"] for e in rows]), "o-", label=family
         )
     ax.axhline(1, color="grey", lw=1)
     ax.set(xlabel="order n", ylabel="throughput / that of the best peer")
-    for axis, ticks in (
-        (ax.xaxis, sorted({e["n"] for e in entries})),
-        (ax.yaxis, [1, 3, 10, 30, 100]),
-    ):
+    for axis, ticks in ((ax.xaxis, sorted({e["n"] for e in entries})), (ax.yaxis, [1, 3, 10, 30, 100])):
         axis.set_ticks(ticks, map(str, ticks))
         axis.set_ticks([], minor=True)
     figure.legend(loc="outside right center")
@@ -162,9 +146,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--sizes", nargs="+", type=int, default=[4, 8, 16, 30, 50, 100, 700])
-    parser.add_argument(
-        "--extras", nargs="*", choices=["gradient", "infeasible", "float32"], default=[]
-    )
+    parser.add_argument("--extras", nargs="*", choices=["gradient", "infeasible", "float32"], default=[])
     parser.add_argument("--json", type=Path, help="also write every figure here")
     parser.add_argument("--plot", type=Path, help="draw the ratios here")
     args = parser.parse_args()

@@ -21,9 +21,7 @@ SIZES = {1: 0.04, 2: 0.14, 3: 0.14, 5: 0.2, 10: 0.2, 25: 0.18, 60: 0.08, 200: 0.
 
 def solvable_batch(rng, kind, weights, n, shared, count=BATCH):
     matrices = [hard_problems.matrix(rng, kind, n) for _ in range(1 if shared else count)]
-    pairs = [
-        hard_problems.solvable(rng, matrices[i % len(matrices)], weights) for i in range(count)
-    ]
+    pairs = [hard_problems.solvable(rng, matrices[i % len(matrices)], weights) for i in range(count)]
     return matrices[0] if shared else np.stack(matrices), *map(np.stack, zip(*pairs, strict=True))
 
 
@@ -77,20 +75,13 @@ def main():
     kinds = itertools.cycle(hard_problems.MATRICES)
     for n, share in SIZES.items():
         for index in range(round(args.solvable * share / BATCH)):
-            rng, (kind, weights, shared) = (
-                np.random.default_rng([args.seed, n, index]),
-                next(families),
-            )
+            rng, (kind, weights, shared) = (np.random.default_rng([args.seed, n, index]), next(families))
             batch = solvable_batch(rng, kind, weights, n, shared)
             record("solvable", (n, index, kind, weights, shared), solvable_verdicts(*batch))
         for index in range(round(args.infeasible * share / BATCH)):
             rng, kind = np.random.default_rng([args.seed, n, index, 1]), next(kinds)
-            record(
-                "infeasible", (n, index, kind), infeasible_verdicts(*infeasible_batch(rng, kind, n))
-            )
-        print(
-            f"up to n = {n}:", {group: dict(counts) for group, counts in tally.items()}, flush=True
-        )
+            record("infeasible", (n, index, kind), infeasible_verdicts(*infeasible_batch(rng, kind, n)))
+        print(f"up to n = {n}:", {group: dict(counts) for group, counts in tally.items()}, flush=True)
     return any(set(counts) - {"ok"} for counts in tally.values())
 
 

@@ -47,6 +47,4 @@ if __name__ == "__main__":
     parser.add_argument("--processes", type=int)
     parser.add_argument("--index", type=int)
     args = parser.parse_args()
-    sys.exit(
-        work(args.coordinator, args.processes, args.index) if args.coordinator else start_two()
-    )
+    sys.exit(work(args.coordinator, args.processes, args.index) if args.coordinator else start_two())

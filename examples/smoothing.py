@@ -15,9 +15,7 @@ def impulse(gap, w):
     return wlcp.solve(jnp.eye(1), gap[None], w).x[0]
 
 
-values, slopes = jax.vmap(jax.vmap(jax.value_and_grad(impulse), (0, None)), (None, 0))(
-    gaps, weights
-)
+values, slopes = jax.vmap(jax.vmap(jax.value_and_grad(impulse), (0, None)), (None, 0))(gaps, weights)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
 for w, value, slope in zip(weights, values, slopes, strict=True):

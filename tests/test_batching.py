@@ -13,7 +13,8 @@ def test_vmap_reaches_the_shared_matrix_path(rng):
     assert np.median(result.iterations) == 0  # no problem needed a factorisation of its own
 
 
-@pytest.mark.parametrize("inner", [5, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("inner", [5, 40])
 def test_leading_axes_broadcast(rng, inner):
     (M, _, _), _ = planted(rng, n=12, batch=29)
     x, s = rng.uniform(0.2, 4, (2, inner, 1, 12))

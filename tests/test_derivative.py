@@ -34,10 +34,8 @@ def test_second_order_in_both_modes_against_finite_differences(rng, method):
     check_grads(f, (M[0], q[0], w[0]), order=2, modes=("fwd", "rev"), eps=1e-5)
 
 
-@pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize(
-    ("dtype", "tol"), [(np.float64, 1e-6), pytest.param(np.float32, 1e-3, marks=slow)]
-)
+@pytest.mark.parametrize("shared", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), pytest.param(np.float32, 1e-3, marks=slow)])
 def test_first_derivatives_against_a_dense_reference(rng, shared, dtype, tol):
     for zeros, x_unit, s_unit in [(0, 1, 1), (0.5, 1, 1), (0, 1e6, 1), (0.5, 1, 1e6)]:
         problem, (x, s) = planted(rng, shared=shared, zeros=zeros)
@@ -45,8 +43,7 @@ def test_first_derivatives_against_a_dense_reference(rng, shared, dtype, tol):
         expected = tangent(problem[0], x, s, *changes)
         units = s_unit / x_unit, s_unit, x_unit * s_unit
         primals, tangents = (
-            [(v * u).astype(dtype) for v, u in zip(vs, units, strict=True)]
-            for vs in (problem, changes)
+            [(v * u).astype(dtype) for v, u in zip(vs, units, strict=True)] for vs in (problem, changes)
         )
         assert_close(jax.jvp(x_of, primals, tangents)[1] / x_unit, expected, tol)
 
@@ -84,33 +81,25 @@ def test_jacobians_and_hessians_agree_in_every_order_of_modes(rng):
     hessian = jax.hessian(x_of, 2)(M, q, w)
     np.testing.assert_allclose(jax.jacrev(jax.jacfwd(x_of, 2), 2)(M, q, w), hessian, atol=1e-7)
     step = 1e-7 * np.eye(N)[np.argmin(w)]  # one-sided, at a zero weight
-    difference = (
-        jax.jacfwd(lambda w: wlcp.solve(M, q, w, tol=1e-14).x)(w + step) - expected
-    ) / 1e-7
+    difference = (jax.jacfwd(lambda w: wlcp.solve(M, q, w, tol=1e-14).x)(w + step) - expected) / 1e-7
     np.testing.assert_allclose(hessian[..., np.argmin(w)], difference, rtol=1e-3, atol=1e-4)
 
 
 def test_a_jacobian_factors_no_more_than_one_derivative():
     def factorisations(f):
         text = jax.jit(f).lower(jnp.ones(N)).as_text()
-        return sorted(
-            line.split(" : ")[-1] for line in text.splitlines() if "trf" in line or "getrf" in line
-        )
+        return sorted(line.split(" : ")[-1] for line in text.splitlines() if "trf" in line or "getrf" in line)
 
     def f(w):
         return wlcp.solve(np.eye(N), np.ones(N), w, method=wlcp.FullNewtonTheta(0.5)).x
 
-    assert set(factorisations(jax.jacfwd(f))) == set(
-        factorisations(lambda w: jax.jvp(f, (w,), (w,)))
-    )
+    assert set(factorisations(jax.jacfwd(f))) == set(factorisations(lambda w: jax.jvp(f, (w,), (w,))))
 
 
 def test_a_gradient_stores_no_iterates():
     def stored(max_iter):
         def pullback(w):
-            return jax.vjp(lambda w: wlcp.solve(np.eye(N), np.ones(N), w, max_iter=max_iter).x, w)[
-                1
-            ]
+            return jax.vjp(lambda w: wlcp.solve(np.eye(N), np.ones(N), w, max_iter=max_iter).x, w)[1]
 
         return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(pullback, np.ones(N))))
 

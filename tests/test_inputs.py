@@ -45,11 +45,7 @@ def test_python_numbers_follow_the_dtype_of_the_arrays():
 @pytest.mark.parametrize(
     ("problem", "error", "message"),
     [
-        (
-            (M, q[:, None]),
-            ValueError,
-            r"q must have shape \(..., 4\), but has shape \(4, 1\).*ravel",
-        ),
+        ((M, q[:, None]), ValueError, r"q must have shape \(..., 4\), but has shape \(4, 1\).*ravel"),
         ((M, q, w[:, None]), ValueError, r"w must be a scalar or have shape.*column vector"),
         ((M, q[:3]), ValueError, r"q must have shape \(..., 4\), but has shape \(3,\)"),
         ((M[:3], q), ValueError, r"M must have shape \(..., n, n\), but has shape \(3, 4\)"),

@@ -92,9 +92,7 @@ def test_a_warm_start_halves_the_iterations(rng, kind, zeros):
 @pytest.mark.parametrize("size", [0, 1e-12, 1, 1e12, -1])
 def test_any_start_still_solves(rng, size):
     problem, (x, _) = planted(rng, zeros=0.5)
-    assert_close(
-        wlcp.solve(*problem, start=tuple(size * rng.random((2, BATCH, N)))).x + 1, x + 1, 1e-6
-    )
+    assert_close(wlcp.solve(*problem, start=tuple(size * rng.random((2, BATCH, N)))).x + 1, x + 1, 1e-6)
 
 
 @both_paths

@@ -11,9 +11,7 @@ def test_a_result_prints_as_a_short_summary(rng):
     assert repr(one).startswith("Solution: SOLVED") and "0.100836" in repr(one)
     batch = repr(wlcp.solve(*planted(rng)[0]))
     assert "200 SOLVED" in batch and len(batch) < 300
-    assert "x=float64[4]" in repr(
-        jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), one)
-    )
+    assert "x=float64[4]" in repr(jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), one))
 
 
 def test_statuses_compare_inside_jit_but_do_not_raise_there(rng):

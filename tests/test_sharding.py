@@ -37,10 +37,7 @@ def test_a_sharded_batch_is_solved_where_it_lies(rng, how, shared):
     kind = AxisType.Explicit if how == "explicit" else AxisType.Auto
     mesh = jax.make_mesh((jax.device_count(),), ("batch",), (kind,))
     specs = P() if shared else P("batch"), P("batch"), P("batch")
-    placed = [
-        jax.device_put(v, NamedSharding(mesh, spec))
-        for v, spec in zip((M, q, w), specs, strict=True)
-    ]
+    placed = [jax.device_put(v, NamedSharding(mesh, spec)) for v, spec in zip((M, q, w), specs, strict=True)]
     f = value_and_gradient
     if how == "shard_map":
         f = jax.shard_map(f, mesh=mesh, in_specs=specs, out_specs=P("batch"))

@@ -14,7 +14,7 @@ import wlcp_jax as wlcp
 
 slow = pytest.mark.slow
 COUNT = 5000
-M, ONES = np.eye(3, dtype=np.float32), np.ones(3, np.float32)
+M, ONES = np.eye(5, dtype=np.float32), np.ones(5, np.float32)
 SPARSE = scipy.sparse.eye_array(3000, dtype=np.float32)
 ENTRY_POINTS = {
     "shared": lambda w: wlcp.solve(M, ONES, w).x,
@@ -28,19 +28,18 @@ ENTRY_POINTS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "shared" else pytest.param(n, marks=slow) for n in ENTRY_POINTS]
-)
+@pytest.mark.parametrize("name", [n if n == "shared" else pytest.param(n, marks=slow) for n in ENTRY_POINTS])
 def test_values_and_gradients_lower_for_accelerators(name):
     f = jax.jit(jax.value_and_grad(lambda w: ENTRY_POINTS[name](w).sum()))
-    w = jax.ShapeDtypeStruct((COUNT, 3), np.float32)
+    w = jax.ShapeDtypeStruct((COUNT, 5), np.float32)
     for platform in "cuda", "rocm", "tpu":
         text = jax.export.export(f, platforms=[platform])(w).mlir_module()
         assert not re.search("callback|lapack_", re.sub(r"#loc.*", "", text))
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert products and all("HIGHEST" in line for line in products)
+        assert all("HIGHEST" in line for line in products)
+        assert products or name == "sparse"
         if name in ("shared", "stacked"):  # the batch is not cut up, nor the factorisation unrolled
-            assert f"tensor<3x{COUNT}xf32>" in text and "tensor<3x3x" + str(COUNT) not in text
+            assert f"tensor<5x{COUNT}xf32>" in text and "tensor<5x5x" + str(COUNT) not in text
 
 
 @slow

@@ -34,9 +34,7 @@ def _fold(combine: Callable[[Array, Array], Array], identity: Any, v: Array, fla
     leaves a reduction of two as one.
     """
     start = jnp.asarray(identity, v.dtype), jnp.asarray(False)
-    pair = lax.reduce(
-        (v, flag), start, lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), (v.ndim - 2,)
-    )
+    pair = lax.reduce((v, flag), start, lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), (v.ndim - 2,))
     return tuple(jnp.expand_dims(part, -2) for part in pair)
 
 

@@ -30,9 +30,7 @@ def batchable(run: Callable[[Any, int], Tree], rank: int = 0) -> Callable[[Any],
 
     @call.def_vmap
     def add_axis(_size: int, batched: Any, tree: Any) -> tuple[Tree, Any]:
-        tree = jax.tree.map(
-            lambda leaf, has_axis: leaf if has_axis else leaf[None], tree, batched[0]
-        )
+        tree = jax.tree.map(lambda leaf, has_axis: leaf if has_axis else leaf[None], tree, batched[0])
         result = batchable(run, rank + 1)(tree)
         if not any(jax.tree.leaves(batched)):
             return jax.tree.map(lambda v: v[0], result), jax.tree.map(lambda _: False, result)
@@ -84,11 +82,7 @@ class Batch:
         return self.chunk(jnp.arange(size, dtype=jnp.int32) * (self.count // size))
 
     def sweep(
-        self,
-        f: Callable[[Any, Any, Tree], Tree],
-        results: Tree,
-        limit: int,
-        todo: Array | None = None,
+        self, f: Callable[[Any, Any, Tree], Tree], results: Tree, limit: int, todo: Array | None = None
     ) -> Tree:
         """Update `results`, of shape `(count, ...)`, by `f(system, vectors, results)` on each chunk.
 
@@ -131,9 +125,7 @@ class Batch:
             order = lax.cond((left > 0) & (left < self.count), lax.sort, lambda order: order, order)
 
         def visit_packed(i: Array, results: Tree) -> Tree:
-            return visit(
-                steps if contiguous else order[jnp.minimum(i * size + steps, left - 1)], results
-            )
+            return visit(steps if contiguous else order[jnp.minimum(i * size + steps, left - 1)], results)
 
         return lax.fori_loop(jnp.int32(0), (left + size - 1) // size, visit_packed, results)
 
@@ -149,22 +141,19 @@ def _columns(rows: Array, size: int) -> Array:
     return jnp.broadcast_to(columns, (*columns.shape[:-1], size))
 
 
-def by_shared_system(
-    run: Callable[[Batch], Tree], system: Any, vectors: Any, rank: int, least: int
-) -> Tree:
+def by_shared_system(run: Callable[[Batch], Tree], system: Any, vectors: Any, rank: int, least: int) -> Tree:
     """`run` on the batch, or on each group that shares a system if groups have `least` problems."""
     shape, systems = batch_shape((system, vectors), rank), batch_shape(system, rank)
     if math.prod(systems) <= 1 or math.prod(shape) < least * math.prod(systems):
-        flat = run(Batch(system, vectors, shape))
+        # Otherwise XLA spends minutes folding a large matrix that a jitted function closes over.
+        flat = run(Batch(lax.optimization_barrier(system), vectors, shape))
         return jax.tree.map(lambda v: v.reshape(*shape, *v.shape[1:]), flat)
     axis = next(axis for axis, length in enumerate(systems) if length > 1)
 
     def group(i: Array) -> Tree:
-        def pick(
-            leaf: Array,
-        ) -> Array:  # the index is clamped, so a shared axis gives its one entry
+        def pick(leaf: Array) -> Array:  # the index is clamped, so a shared axis gives its one entry
             return lax.dynamic_index_in_dim(leaf, i, axis, keepdims=False)
 
-        return by_shared_system(run, *jax.tree.map(pick, (system, vectors)), rank - 1, least)
+        return by_shared_system(run, jax.tree.map(pick, system), jax.tree.map(pick, vectors), rank - 1, least)
 
     return jax.tree.map(lambda v: jnp.moveaxis(v, 0, axis), lax.map(group, jnp.arange(shape[axis])))

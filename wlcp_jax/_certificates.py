@@ -52,9 +52,7 @@ def check(problem: Problem, direction: Array, diverged: Array) -> Ray:
     # Rounding alone makes room for smaller weights.
     weighty = total(problem.w * (y * y + image * image)) > _EDGE * eps**_EXACT_EXPONENT
     weakness = divide(violation, jnp.maximum(gap, 0), jnp.inf)
-    weakness = jnp.where(
-        level & weighty, jnp.minimum(weakness, jnp.sqrt(violation) / _EDGE_DOUBT), weakness
-    )
+    weakness = jnp.where(level & weighty, jnp.minimum(weakness, jnp.sqrt(violation) / _EDGE_DOUBT), weakness)
     return Ray(y, weakness, reaches & (exact | diverged), exact & level & weighty)
 
 

@@ -103,8 +103,6 @@ def _tangent_product(f: Any, system: System, d_system: System) -> Array:
     moving = {i: t for i, t in enumerate(jax.tree.leaves(d_system)) if not _is_zero(t)}
 
     def of_moving(values: dict[int, Array]) -> Array:
-        return f(
-            jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+        return f(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]

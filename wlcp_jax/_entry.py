@@ -18,6 +18,7 @@ from wlcp_jax._methods.base import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._results import Result, SolveWarning
+from wlcp_jax._sharding import on_each_device
 from wlcp_jax._systems.base import System
 
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
@@ -45,9 +46,7 @@ def vector(name: str, value: Any, length: int, scalar: bool = False) -> Argument
 def start_pair(start: Any, result: str, parts: str, dtype: Any) -> list[Any]:
     """The two arrays of a warm start. They have no say in the dtype of the result."""
     if not isinstance(start, tuple | list) or len(start) != 2:
-        raise TypeError(
-            f"start must be a {result} or a pair {parts}, but is a {type(start).__name__}"
-        )
+        raise TypeError(f"start must be a {result} or a pair {parts}, but is a {type(start).__name__}")
     return [cast(as_array("start", part), dtype) for part in start]
 
 
@@ -72,9 +71,7 @@ def options(method: Method | None, tol: Any, max_iter: Any, dtype: Any) -> Optio
     tol = (defaults._tol or _DEFAULT_TOL[dtype.name]) if tol is None else _check_tol(tol, dtype)
     max_iter = defaults._max_iter if max_iter is None else _check_max_iter(max_iter)
     return Options(
-        method,
-        Argument(cast(tol, dtype), "tol", 0),
-        Argument(cast(max_iter, np.int32), "max_iter", 0),
+        method, Argument(cast(tol, dtype), "tol", 0), Argument(cast(max_iter, np.int32), "max_iter", 0)
     )
 
 
@@ -87,9 +84,7 @@ def _check_tol(tol: Any, dtype: Any) -> Any:
         raise ValueError(f"tol must be positive and finite, but is {tol}")
     if np.any(values < smallest):
         hint = f". For float64, {HOW_TO_ENABLE_FLOAT64}" if dtype == np.float32 else ""
-        raise ValueError(
-            f"tol={tol} is out of reach in {dtype}, where the least is {smallest:.1e}{hint}"
-        )
+        raise ValueError(f"tol={tol} is out of reach in {dtype}, where the least is {smallest:.1e}{hint}")
     return tol
 
 
@@ -156,27 +151,21 @@ def _over_batch(work: Callable[..., Any], key: tuple, tree: tuple) -> Any:
     try:
         batch = np.broadcast_shapes(*shapes)
     except ValueError:
-        listing = ", ".join(
-            f"{a.name} has {s}" for a, s in zip(arguments, shapes, strict=True) if s
-        )
-        raise ValueError(
-            f"the leading (batch) axes must broadcast together, but {listing}"
-        ) from None
+        listing = ", ".join(f"{a.name} has {s}" for a, s in zip(arguments, shapes, strict=True) if s)
+        raise ValueError(f"the leading (batch) axes must broadcast together, but {listing}") from None
 
     def f(*values: Array) -> Any:
         return work(pose, *jax.tree.unflatten(structure, values))
 
-    # An axis of length 1 is dropped, so that vmap sees the argument as shared along it.
-    mapped = [
-        [a == b for a, b in zip((-1,) * (len(batch) - len(s)) + s, batch, strict=True)]
-        for s in shapes
-    ]
-    for axis in reversed(range(len(batch))):
+    rank = len(batch)
+    mapped = [[a == b for a, b in zip((-1,) * (rank - len(s)) + s, batch, strict=True)] for s in shapes]
+    for axis in reversed(range(rank)):
         f = jax.vmap(f, [0 if axes[axis] else None for axes in mapped])
-    values = [
-        jnp.squeeze(
-            a.value, [i for i, length in enumerate(s) if length != batch[len(batch) - len(s) + i]]
-        )
-        for a, s in zip(arguments, shapes, strict=True)
-    ]
-    return f(*values)
+
+    def local(values: list[Array]) -> Any:
+        # The other axes have length 1. Dropping them lets vmap see that the argument is shared.
+        shared = ([axis for axis in range(rank) if not axes[axis]] for axes in mapped)
+        return f(*map(jnp.squeeze, values, shared))
+
+    padded = [jnp.expand_dims(a.value, range(rank - len(s))) for a, s in zip(arguments, shapes, strict=True)]
+    return on_each_device(local, padded, rank)

@@ -92,17 +92,14 @@ def as_mask(name: str, value: Any) -> Any:
     if mask.dtype != bool and mask.size:
         known = not isinstance(mask, jax.core.Tracer)
         if known and not np.isin(np.asarray(mask), (0, 1)).all():
-            raise TypeError(
-                f"{name} must be a mask of booleans, not indices, but has dtype {mask.dtype}"
-            )
+            raise TypeError(f"{name} must be a mask of booleans, not indices, but has dtype {mask.dtype}")
     return mask.astype(bool)
 
 
 def check_matrix(name: str, shape: tuple[int, ...], rows: int | str, columns: int | str) -> None:
     """Require `(..., rows, columns)`. A letter stands for any length, the same letter for the same."""
     fits = len(shape) >= 2 and all(
-        isinstance(want, str) or want == got
-        for want, got in zip((rows, columns), shape[-2:], strict=True)
+        isinstance(want, str) or want == got for want, got in zip((rows, columns), shape[-2:], strict=True)
     )
     if not fits or (rows == columns and shape[-1] != shape[-2]):
         raise ValueError(f"{name} must have shape (..., {rows}, {columns}), but has shape {shape}")
@@ -111,7 +108,8 @@ def check_matrix(name: str, shape: tuple[int, ...], rows: int | str, columns: in
 def check_vector(name: str, shape: tuple[int, ...], length: int, scalar: bool = False) -> None:
     if shape[-1:] == (length,) or (scalar and shape == ()):
         return
-    message = f"{name} must {'be a scalar or ' if scalar else ''}have shape (..., {length}), but has shape {shape}"
+    either = "be a scalar or " if scalar else ""
+    message = f"{name} must {either}have shape (..., {length}), but has shape {shape}"
     if shape[-2:] == (length, 1):
         message += f"; if it is a column vector, pass {name}.ravel() or {name}[..., 0]"
     raise ValueError(message)

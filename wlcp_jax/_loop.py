@@ -46,16 +46,12 @@ def run(
         running = old.status == RUNNING
         state, report = method._step(problem, old_state)
         best, error = select(
-            running & (report.error < old.error),
-            (report.answer, report.error),
-            (old.best, old.error),
+            running & (report.error < old.error), (report.answer, report.error), (old.best, old.error)
         )
         iterations = old.iterations + running.astype(jnp.int32)
         history = old.history
         if history is not None:
-            entry = select(
-                running, _entry(problem, report), jax.tree.map(lambda h: h[count], history)
-            )
+            entry = select(running, _entry(problem, report), jax.tree.map(lambda h: h[count], history))
             history = jax.tree.map(lambda h, e: h.at[count + 1].set(e), history, entry)
         new = Run(
             best,
@@ -71,27 +67,14 @@ def run(
     state, report = method._init(problem, start)
     history = None
     if history_length is not None:
-        history = jax.tree.map(
-            lambda e: jnp.repeat(e[None], history_length, 0), _entry(problem, report)
-        )
+        history = jax.tree.map(lambda e: jnp.repeat(e[None], history_length, 0), _entry(problem, report))
     first = Run(
-        report.answer,
-        report.error,
-        status_of(report, iterations),
-        iterations,
-        report.certificate,
-        history,
+        report.answer, report.error, status_of(report, iterations), iterations, report.certificate, history
     )
-    _, last, _ = lax.while_loop(
-        lambda c: some(c[1].status == RUNNING), advance, (state, first, jnp.int32(0))
-    )
+    _, last, _ = lax.while_loop(lambda c: some(c[1].status == RUNNING), advance, (state, first, jnp.int32(0)))
     if history_length is not None:
-        held = jnp.minimum(
-            jnp.arange(history_length, dtype=jnp.int32)[:, None, None], last.iterations[None]
-        )
-        last = last._replace(
-            history=jax.tree.map(lambda h: jnp.take_along_axis(h, held, 0), last.history)
-        )
+        held = jnp.minimum(jnp.arange(history_length, dtype=jnp.int32)[:, None, None], last.iterations[None])
+        last = last._replace(history=jax.tree.map(lambda h: jnp.take_along_axis(h, held, 0), last.history))
     return last
 
 

@@ -68,16 +68,12 @@ def failures(status: Any, fault: Any, advice: dict[Status, str]) -> str:
             reason = _FAULTS[Fault(kind)].format(index=index)
         else:
             reason = (_ADVICE | advice)[Status(code)]
-        lines.append(
-            f"{Status(code).name}{_places((status == code) & (fault == cause))}: {reason}."
-        )
+        lines.append(f"{Status(code).name}{_places((status == code) & (fault == cause))}: {reason}.")
     if len(kinds) > len(lines):
         lines.append("See `status` for the rest.")
     if status.ndim == 0:
         return f"The problem was not solved. {lines[0]}"
-    return "\n  ".join(
-        [f"{np.count_nonzero(status)} of {status.size} problems were not solved.", *lines]
-    )
+    return "\n  ".join([f"{np.count_nonzero(status)} of {status.size} problems were not solved.", *lines])
 
 
 def _places(mask: np.ndarray) -> str:
@@ -114,9 +110,7 @@ def summary(name: str, fields: dict[str, Any]) -> str:
         if key == "certificate" and not status.any():
             continue
         if status.ndim == 0 and _has_values(value) and value.ndim <= 1:
-            text = np.array2string(
-                np.asarray(value), precision=6, threshold=2 * _LISTED, max_line_width=200
-            )
+            text = np.array2string(np.asarray(value), precision=6, threshold=2 * _LISTED, max_line_width=200)
         else:
             text = _shape(value)
         lines.append(f"  {key}: {text}")
@@ -126,9 +120,7 @@ def summary(name: str, fields: dict[str, Any]) -> str:
 def _has_values(value: Any) -> bool:
     if isinstance(value, jax.core.Tracer):
         return False
-    return isinstance(value, np.ndarray | np.generic) or getattr(
-        value, "is_fully_addressable", False
-    )
+    return isinstance(value, np.ndarray | np.generic) or getattr(value, "is_fully_addressable", False)
 
 
 def _shape(value: Any) -> str:

@@ -67,9 +67,7 @@ def solve(system: System, task: Task, history_length: int | None = None) -> Outc
     """Solve one problem, or under `vmap` a batch. Not differentiable."""
 
     def run(tree: tuple[System, Task], rank: int) -> Outcome:
-        return by_shared_system(
-            partial(_solve_batch, history_length=history_length), *tree, rank, MIN_GROUP
-        )
+        return by_shared_system(partial(_solve_batch, history_length=history_length), *tree, rank, MIN_GROUP)
 
     return batchable(run)((system, task))
 
@@ -106,9 +104,7 @@ def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
         elif shortcuts and isinstance(batch.system, Market) and task.start is None:
             outcome = batch.sweep(_market, outcome, tuning.chunk(batch.system, entries))
         finish = partial(_finish, history_length=history_length)
-        return batch.sweep(
-            finish, outcome, tuning.chunk(batch.system, entries), outcome.status == RUNNING
-        )
+        return batch.sweep(finish, outcome, tuning.chunk(batch.system, entries), outcome.status == RUNNING)
 
     return tuned(stages, batch.count)
 
@@ -190,9 +186,7 @@ def _judge(
     """Record a shortcut's proposal, as solved only if it passes the termination test."""
     x, s = problem.to_user(point)
     status = first_status(((error <= task.tol) & (_fault(task) == 0), Status.SOLVED))
-    return old._replace(
-        x=x, s=s, status=status, iterations=iterations, residual=error, unit=problem.unit
-    )
+    return old._replace(x=x, s=s, status=status, iterations=iterations, residual=error, unit=problem.unit)
 
 
 @partial(jax.jit, static_argnames="history_length", inline=True)  # traced once for each chunk size
@@ -203,9 +197,7 @@ def _finish(system: System, task: Task, old: Outcome, history_length: int | None
     problem = scaled
     if task.method is None:  # take up a shortcut's proposal where it came close
         proposal = scaled.to_scaled(Point(old.x, old.s))
-        start = select(
-            old.residual < _CLOSE, proposal, start or jax.tree.map(jnp.zeros_like, proposal)
-        )
+        start = select(old.residual < _CLOSE, proposal, start or jax.tree.map(jnp.zeros_like, proposal))
     if not method._scaled:
         problem, start = as_given(scaled, task.q, task.w), task.start
     finite = jnp.isfinite(norm(scaled.magnitudes.apply(jnp.ones_like(task.q))))
@@ -215,19 +207,13 @@ def _finish(system: System, task: Task, old: Outcome, history_length: int | None
     )
     pending = old.status == RUNNING
     run = _loop.run(
-        method,
-        problem,
-        start,
-        (fault != 0) | ~pending,
-        old.iterations,
-        task.max_iter,
-        history_length,
+        method, problem, start, (fault != 0) | ~pending, old.iterations, task.max_iter, history_length
     )
 
     unexplained = (run.status == Status.STALLED) | (run.status == Status.MAX_ITERATIONS)
     monotone = lax.cond(
         some(unexplained),
-        lambda: scaled.matrix.is_monotone(scaled.unit)[None],
+        lambda: scaled.matrix.is_monotone(scaled.unit)[None] | ~unexplained,
         lambda: ~unexplained,
     )
     status = first_status((unexplained & ~monotone, Status.NOT_MONOTONE), otherwise=run.status)

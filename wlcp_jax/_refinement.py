@@ -21,12 +21,10 @@ _PROGRESS = 0.5
 """A correction that does not halve the residual has met rounding or a null space."""
 
 
-def refine(
-    apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array
-) -> tuple[Array, Array]:
+def refine(apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array) -> tuple[Array, Array]:
     """Solve `apply(z) + d * z = r` with an inexact `solve`, for `r` of shape `(k, n, batch)`.
 
-    Gives `z` and its relative residual. Each column is corrected until its residual is small or stops falling.
+    Gives `z` and its relative residual. A column is corrected until that is small or stops falling.
     """
     d = d[None]
     tol, weight = epsilon(r) ** _GOAL_EXPONENT, lax.rsqrt(1 + d)
@@ -39,13 +37,7 @@ def refine(
         new_error = norm(weight * new_residual) / size
         keep = going & ((new_error < error) | (count == 0))
         going &= (new_error > tol) & ((new_error < _PROGRESS * error) | (count == 0))
-        return (
-            jnp.where(keep, new_z, z),
-            new_residual,
-            jnp.where(keep, new_error, error),
-            going,
-            count + 1,
-        )
+        return (jnp.where(keep, new_z, z), new_residual, jnp.where(keep, new_error, error), going, count + 1)
 
     start = jnp.zeros_like(r), r, jnp.ones_like(size), jnp.ones_like(size, bool), 0
     z, _, error, _, _ = lax.while_loop(lambda c: some(c[3]) & (c[4] < _MAX_SOLVES), correct, start)

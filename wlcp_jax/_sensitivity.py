@@ -69,8 +69,7 @@ def _solve_batch(batch: Batch) -> Array:
 
     def stages(tuning: Tuning) -> Array:
         result = _Result(
-            jnp.zeros_like(r, shape=(batch.count, sides, n)),
-            jnp.zeros_like(r, bool, shape=(batch.count,)),
+            jnp.zeros_like(r, shape=(batch.count, sides, n)), jnp.zeros_like(r, bool, shape=(batch.count,))
         )
         entries = tuning.fallback_entries
         if not isinstance(batch.system, Dense):
@@ -97,17 +96,13 @@ def _result(equations: _Equations, z: Array, accepted: Array) -> _Result:
     return _Result(jnp.where(equations.wanted[None], z, 0), accepted | ~equations.wanted)
 
 
-def _split(
-    prepared: splitting.Splitting, system: Dense, equations: _Equations, _: _Result
-) -> _Result:
-    unit, d, wanted, r = equations
+def _split(prepared: splitting.Splitting, system: Dense, equations: _Equations, _: _Result) -> _Result:
+    unit, d, _wanted, r = equations
     eps = epsilon(r)
     guess = splitting.solve_linear(prepared, d / unit**2, r[0] / unit, eps**_SPLITTING_EXPONENT)
     z, weight = guess / unit, lax.rsqrt(1 + d)
     residual = r[0] - unit * Stack(system).apply(guess) - d * z
-    return _result(
-        equations, z[None], norm(weight * residual) <= eps**_ACCEPT_EXPONENT * norm(weight * r[0])
-    )
+    return _result(equations, z[None], norm(weight * residual) <= eps**_ACCEPT_EXPONENT * norm(weight * r[0]))
 
 
 def _with_probe(matrix: Stack, equations: _Equations) -> tuple[Array, Array, Array]:
@@ -125,9 +120,7 @@ def _with_probe(matrix: Stack, equations: _Equations) -> tuple[Array, Array, Arr
 def _quick(tuning: Tuning, system: Dense, equations: _Equations, _: _Result) -> _Result:
     eps = epsilon(equations.d)
     z, error, growth = _with_probe(tuning.quick_stack(system, equations.d.shape[1]), equations)
-    return _result(
-        equations, z, (error <= eps**_ACCEPT_EXPONENT) & (growth < eps**_SINGULAR_EXPONENT)
-    )
+    return _result(equations, z, (error <= eps**_ACCEPT_EXPONENT) & (growth < eps**_SINGULAR_EXPONENT))
 
 
 def _robust(system: System, equations: _Equations, old: _Result) -> _Result:
@@ -140,13 +133,9 @@ def _robust(system: System, equations: _Equations, old: _Result) -> _Result:
         z = jnp.where(error <= eps**_ACCEPT_EXPONENT, z, jnp.nan)
     else:
         z, error, growth = _with_probe(matrix, equations)
-        singular = wanted & (
-            (error > eps ** (_ACCEPT_EXPONENT / 2)) | (growth > eps**_SINGULAR_EXPONENT)
-        )
+        singular = wanted & ((error > eps ** (_ACCEPT_EXPONENT / 2)) | (growth > eps**_SINGULAR_EXPONENT))
         z = lax.cond(
-            some(singular),
-            lambda: jnp.where(singular[None], _least_norm(matrix, equations), z),
-            lambda: z,
+            some(singular), lambda: jnp.where(singular[None], _least_norm(matrix, equations), z), lambda: z
         )
     return _result(equations, jnp.where(old.done[None], old.z, z), jnp.ones_like(wanted))
 

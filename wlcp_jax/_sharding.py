@@ -19,29 +19,27 @@ def on_each_device(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
     leaves = jax.tree.leaves(tree)
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    tree = _vary_alike(tree)
     if mesh is None:
         return f(tree)
-    if mesh.manual_axes:
-        tree = vary_alike(tree)
-        if len(mesh.manual_axes) == len(mesh.axis_names):
-            return f(tree)
     names = _batch_axis_names(mesh, leaves, rank)
+    if not any(names):
+        with jax.sharding.use_abstract_mesh(mesh):  # so that constants lie on the mesh too
+            return f(tree)
 
     def spec(leaf: Array) -> PartitionSpec:
         return PartitionSpec(*(names[i] if leaf.shape[i] > 1 else None for i in range(rank)))
 
     def place(leaf: Array) -> Array:
-        explicit = (
-            tuple(n for n in axis or () if n in mesh.explicit_axes) or None for axis in spec(leaf)
-        )
+        explicit = (tuple(n for n in axis or () if n in mesh.explicit_axes) or None for axis in spec(leaf))
         return jax.reshard(leaf, jax.NamedSharding(mesh, PartitionSpec(*explicit)))
 
     return jax.shard_map(
-        lambda tree: f(vary_alike(tree)),
+        lambda tree: f(_vary_alike(tree)),
         mesh=mesh,
         in_specs=(jax.tree.map(spec, tree),),
         out_specs=PartitionSpec(*names),
-        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+        axis_names={name for axis in names for name in axis or ()} | set(mesh.auto_axes),
     )(jax.tree.map(place, tree) if mesh.explicit_axes else tree)
 
 
@@ -66,8 +64,10 @@ def _batch_axis_names(mesh: AbstractMesh, leaves: list[Array], rank: int) -> lis
     return [entry or None for entry in names]
 
 
-def vary_alike(tree: Tree) -> Tree:
+def _vary_alike(tree: Tree) -> Tree:
     """Under `shard_map`, mark every leaf as varying if one does, so that loop carries match."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
     true = jnp.asarray(True)
     for leaf in jax.tree.leaves(tree):
         true &= jnp.ones_like(leaf, bool, shape=())

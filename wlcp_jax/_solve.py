@@ -77,9 +77,7 @@ def trace(
     return _entry.call(_pose, *arguments, options, history_length=length)
 
 
-def _arguments(
-    M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any
-) -> tuple:
+def _arguments(M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any) -> tuple:
     system: Any
     if _inputs.is_sparse(M):
         _inputs.check_matrix("M", M.shape, "n", "n")
@@ -107,18 +105,14 @@ def _arguments(
 def _coordinates(M: Any) -> tuple[Any, Any]:
     """The entries of a sparse matrix, and their `(row, column)` pairs."""
     if len(M.shape) != 2:
-        raise ValueError(
-            f"a sparse M must have shape (n, n), but has shape {M.shape}; batch it with vmap"
-        )
+        raise ValueError(f"a sparse M must have shape (n, n), but has shape {M.shape}; batch it with vmap")
     if scipy.sparse.issparse(M):
         M = M.tocoo()
         return M.data, np.stack([M.row, M.col], axis=1).astype(np.int32)
     if isinstance(M, BCSR):
         M = M.to_bcoo()
     if not isinstance(M, BCOO) or M.n_batch or M.n_dense:
-        raise TypeError(
-            "a sparse M from JAX must be a BCOO or BCSR without batch or dense dimensions"
-        )
+        raise TypeError("a sparse M from JAX must be a BCOO or BCSR without batch or dense dimensions")
     return M.data, M.indices
 
 

@@ -34,9 +34,7 @@ def error(problem: Problem, point: Point) -> Array:
     # Nor may the huge slacks of a diverging iterate; 1 is the size of the scaled data.
     largest = jnp.minimum(norm(data), jnp.maximum(s, 1))
 
-    strict = jnp.minimum(
-        terms + _FLOOR * largest_row, jnp.minimum(largest, norm(data / unit) * unit)
-    )
+    strict = jnp.minimum(terms + _FLOOR * largest_row, jnp.minimum(largest, norm(data / unit) * unit))
     strict = jnp.where(problem.w > 0, jnp.minimum(strict, _WEIGHT_SLACK * s), strict)
     rounding = epsilon(q) / problem.tol * jnp.maximum(_ROUNDING * terms, largest_row)
     excusable = _CANCELLATION * jnp.minimum(largest, norm(terms / unit) * unit)

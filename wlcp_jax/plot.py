@@ -11,9 +11,7 @@ try:
     from matplotlib import pyplot as _pyplot
     from matplotlib import ticker as _ticker
 except ImportError as _error:
-    raise ImportError(
-        "wlcp_jax.plot needs matplotlib: install wlcp_jax with the extra [plot]"
-    ) from _error
+    raise ImportError("wlcp_jax.plot needs matplotlib: install wlcp_jax with the extra [plot]") from _error
 
 __all__ = ["central_path", "convergence"]
 
@@ -44,9 +42,7 @@ def central_path(trace: _Trace, ax: _Any = None) -> _Any:
     products = history.x * history.s
     for i in range(products.shape[1]):
         label = f"$x_{{{i}}} s_{{{i}}}$" if products.shape[1] <= _MAX_LABELS else None
-        (dots,) = ax.semilogy(
-            _np.where(products[:, i] > 0, products[:, i], _np.nan), "o", ms=4, label=label
-        )
+        (dots,) = ax.semilogy(_np.where(products[:, i] > 0, products[:, i], _np.nan), "o", ms=4, label=label)
         path = history.target[:, i]
         ax.semilogy(_np.where(path > 0, path, _np.nan), color=dots.get_color(), lw=1)
     ax.plot([], color="grey", lw=1, label=r"path $w(\mu)$")

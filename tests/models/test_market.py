@@ -28,9 +28,7 @@ def test_a_buyer_without_a_budget_gets_nothing():
         result = wlcp.fisher_market(utilities, BUDGETS * [0, 1, 1, 1], SUPPLY)
         assert not result.allocation[0].any()
         assert (
-            common.market_error(
-                utilities[1:], BUDGETS[1:], SUPPLY, result.prices, result.allocation[1:]
-            )
+            common.market_error(utilities[1:], BUDGETS[1:], SUPPLY, result.prices, result.allocation[1:])
             < 1e-7
         )
 
@@ -57,14 +55,9 @@ def test_ratings_with_ties_and_budgets_over_six_decades(rng):
     ratings[..., 0] += 1
     budgets, supply = 10 ** rng.uniform(-3, 3, (40, 30)), rng.uniform(0.5, 2, (40, 8))
     budgets[:20] = 1
-    result, slope = jax.jvp(
-        lambda b: wlcp.fisher_market(ratings, b, supply), (budgets,), (budgets,)
-    )
+    result, slope = jax.jvp(lambda b: wlcp.fisher_market(ratings, b, supply), (budgets,), (budgets,))
     assert result.converged.all()
-    assert (
-        max(map(common.market_error, ratings, budgets, supply, result.prices, result.allocation))
-        < 1e-7
-    )
+    assert max(map(common.market_error, ratings, budgets, supply, result.prices, result.allocation)) < 1e-7
     np.testing.assert_allclose(slope.prices, result.prices, rtol=1e-6)
     np.testing.assert_allclose(slope.utilities / result.utilities, 0, atol=1e-6)
 

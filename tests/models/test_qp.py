@@ -51,15 +51,11 @@ def test_known_answers(problem, x):
 
 @pytest.mark.slow
 def test_no_constraints():
-    np.testing.assert_allclose(
-        wlcp.solve_qp(*LEAST_SQUARES).x, [-0.647059, -1.176471, -1.823529], atol=1e-6
-    )
+    np.testing.assert_allclose(wlcp.solve_qp(*LEAST_SQUARES).x, [-0.647059, -1.176471, -1.823529], atol=1e-6)
 
 
 def test_least_squares_with_rows_that_have_no_bounds():
-    np.testing.assert_allclose(
-        solve(*LEAST_SQUARES).x, [-0.647059, -1.176471, -1.823529], atol=1e-6
-    )
+    np.testing.assert_allclose(solve(*LEAST_SQUARES).x, [-0.647059, -1.176471, -1.823529], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -70,11 +66,7 @@ def test_least_squares_with_rows_that_have_no_bounds():
         (([[1]], [0], [[1]], [1], [0]), "INFEASIBLE", "lower <= upper"),
         (([[0]], [-1], [[1]], [0], [inf]), "UNBOUNDED", "without limit"),
         (([[0]], [0], [[1]], [0], [inf], 1), "UNBOUNDED", "without limit"),
-        (
-            (np.zeros((2, 2)), [-1e3, 0], [[0, 1], [0, 1]], [1e-3, -inf], [inf, 0]),
-            "INFEASIBLE",
-            "no x meets",
-        ),
+        ((np.zeros((2, 2)), [-1e3, 0], [[0, 1], [0, 1]], [1e-3, -inf], [inf, 0]), "INFEASIBLE", "no x meets"),
         (([[1]], [0], [[1], [1]], [0, -inf], [inf, 0], 1), "NO_INTERIOR", "strictly feasible"),
         (([[1]], [0], [[1], [1]], [0, np.nan], [1, 1]), "INVALID_INPUT", "row 1 has a NaN bound"),
     ],
@@ -93,10 +85,7 @@ def test_random_lps_against_highs(rng):
         A, c, upper = rng.standard_normal((4, 3)), rng.standard_normal(3), rng.standard_normal(4)
         result = solve(np.zeros((3, 3)), c, A, [-inf] * 4, upper)
         peer = scipy.optimize.linprog(c, A, upper, bounds=(None, None), options={"presolve": False})
-        assert (
-            result.status
-            == wlcp.Status[{0: "SOLVED", 2: "INFEASIBLE", 3: "UNBOUNDED"}[peer.status]]
-        )
+        assert result.status == wlcp.Status[{0: "SOLVED", 2: "INFEASIBLE", 3: "UNBOUNDED"}[peer.status]]
         seen.add(peer.status)
         y, ray = np.asarray(result.certificate), np.asarray(result.ray)
         if peer.status == 0:

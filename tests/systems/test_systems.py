@@ -22,9 +22,7 @@ def qp(rng, n, m):
     return QuadraticProgram(G @ G.T, rng.standard_normal((m, n)), *sides), n + 2 * m
 
 
-@pytest.mark.parametrize(
-    ("make", "shape"), [(market, (4, 3)), (market, (2, 5)), (qp, (4, 5)), (qp, (2, 9))]
-)
+@pytest.mark.parametrize(("make", "shape"), [(market, (4, 3)), (market, (2, 5)), (qp, (4, 5)), (qp, (2, 9))])
 def test_structured_systems(rng, make, shape):
     system, n = make(rng, *shape)
     d, unit, r = 10 ** rng.uniform(-3, 3, n), rng.uniform(0.5, 2, n), rng.standard_normal(n)

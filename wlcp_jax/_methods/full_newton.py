@@ -86,9 +86,7 @@ class _FullNewton(Method):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not isinstance(value, jax.core.Tracer) and not np.all(
-                _in_range(name, np.asarray(value))
-            ):
+            if not isinstance(value, jax.core.Tracer) and not np.all(_in_range(name, np.asarray(value))):
                 interval = "(0, 1)" if name == "theta" else "(0, 1]"
                 raise ValueError(f"{name} must be in {interval}, but is {value!r}")
 
@@ -123,9 +121,7 @@ def _pytree(cls: _Class) -> _Class:
         vars(method).update(zip(names, values, strict=True))
         return method
 
-    jax.tree_util.register_pytree_node(
-        cls, lambda m: ([getattr(m, n) for n in names], None), unflatten
-    )
+    jax.tree_util.register_pytree_node(cls, lambda m: ([getattr(m, n) for n in names], None), unflatten)
     return cls
 
 

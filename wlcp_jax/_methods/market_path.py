@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, matmul
+from wlcp_jax._arrays import divide, epsilon, matmul, select
 from wlcp_jax._problem import Point
 from wlcp_jax._systems.market import Market, Sides
 
@@ -22,11 +22,14 @@ _FRACTION = 0.98
 _LEAST_SIGMA = 1e-3
 """Some centring is always kept, since nothing here restores it once it is lost."""
 
-_DAMPING_EXPONENT = 0.8
-"""No pair is stiffer than `eps ** -0.8`, which leaves a few digits for the rest of the matrix."""
+_DAMPING_EXPONENT = 0.9
+"""No pair is stiffer than `eps ** -0.9`, which leaves a digit or two for the rest of the matrix."""
 
 _MARGIN = 0.5
 """Stop when rounding the iterate to the boundary would change it by this share of `tol`."""
+
+_ENDGAME, _PROGRESS = 100, 0.7
+"""Also stop within this many times `tol` if a step gains less than 30%, as rounding then bars more."""
 
 
 class _State(NamedTuple):
@@ -36,7 +39,7 @@ class _State(NamedTuple):
     beta: Array
     p: Array
     error: Array
-    count: Array
+    steps: Array
 
 
 def propose(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Point, Array]:
@@ -54,9 +57,7 @@ def propose(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         damped = slack + X * (epsilon(X) ** _DAMPING_EXPONENT * p[None])
         over_damped, over_slack, over_X = 1 / damped, 1 / slack, divide(1.0, X)
         theta, unsold = X * over_damped, jnp.where(wanted, 1 - _by_good(X), 0)
-        sides = Sides.factor(
-            market, theta, jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, 1)
-        )
+        sides = Sides.factor(market, theta, jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, 1))
 
         def direction(push: Array, spend: Array) -> tuple[Array, Array, Array, Array, Array]:
             """Where `push` is the change of `X` at fixed prices, and `spend` that of `beta * utility`."""
@@ -75,38 +76,27 @@ def propose(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         unspent = budgets - beta * utility
         dX, d_slack, d_beta, _, shrink = direction(-theta * slack, unspent)
         reach, gap = 1 / jnp.maximum(shrink, 1), _total(X * slack)
-        sigma = jnp.maximum(
-            (_total((X + reach * dX) * (slack + reach * d_slack)) / gap) ** 2, _LEAST_SIGMA
-        )
+        sigma = jnp.maximum((_total((X + reach * dX) * (slack + reach * d_slack)) / gap) ** 2, _LEAST_SIGMA)
         push = (sigma * gap / weight_sum * weights - reach * dX * d_slack - X * slack) * over_damped
-        dX, d_slack, d_beta, dp, shrink = direction(
-            push, unspent - reach * d_beta * _by_buyer(U * dX)
-        )
+        dX, d_slack, d_beta, dp, shrink = direction(push, unspent - reach * d_beta * _by_buyer(U * dX))
         length = 1 / jnp.maximum(shrink / _FRACTION, 1)
         X, slack = X + length * dX, slack + length * d_slack
         beta, p = beta + length * d_beta, p + length * dp
         # Rounding either drops a purchase or closes a slack; each is measured against its row.
         dropped = X * jnp.maximum(p[None] * divide(1.0, budgets)[:, None], 1)
         error = jnp.max(_by_buyer(jnp.minimum(dropped, slack * (1 / p)[None])))
-        return _State(
-            X,
-            slack,
-            beta,
-            p,
-            jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length)),
-            count + 1,
-        )
+        error = jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length))
+        stalled = (error < _ENDGAME * tol) & (error > _PROGRESS * state.error)
+        new = _State(X, slack, beta, p, jnp.where(stalled, 0, error), count + 1)
+        broken = ~jnp.isfinite(error + jnp.sum(p))
+        return select(broken, state._replace(error=jnp.zeros_like(error)), new)
 
     X = divide(weights, _by_good(weights)[None])
     beta = divide(budgets, _by_buyer(U * X), 1.0)
     p = jnp.where(wanted, 2 * jnp.max(beta[:, None] * U, axis=0), 1)
     slack = jnp.where(links > 0, p[None] - beta[:, None] * U, 1)
     X, slack, beta, p, _, count = lax.while_loop(
-        lambda state: (
-            (state.error > _MARGIN * tol)
-            & jnp.isfinite(state.error)
-            & (state.count < jnp.minimum(max_iter, _MAX_STEPS))
-        ),
+        lambda state: (state.error > _MARGIN * tol) & (state.steps < jnp.minimum(max_iter, _MAX_STEPS)),
         step,
         _State(X, slack, beta, p, jnp.ones_like(tol), jnp.zeros_like(max_iter)),
     )

@@ -6,7 +6,7 @@ textbook one stalls. And a column may be `homogeneous`: it then steps in Anderse
 costs a few more iterations, but does not jam when the solution is far away or does not exist.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -67,13 +67,7 @@ def _signed_count(problem: Problem) -> Array:
 
 
 def step(
-    problem: Problem,
-    point: Point,
-    d: Array,
-    kappa: Array,
-    homogeneous: Array,
-    probe: Array,
-    cold: Array,
+    problem: Problem, point: Point, d: Array, kappa: Array, homogeneous: Array, probe: Array, cold: Array
 ) -> Step:
     """Step from `point`, where `d` is `s / x`.
 
@@ -82,20 +76,21 @@ def step(
     (x, s), w, free = point, problem.w, problem.free
     residual, solve = problem.residual(x, s), problem.factor(d)
 
-    def newton(changes: list[Array], share: Array | float, extra: list[Array]) -> tuple:
+    def newton(changes: list[Array], shares: list[Any], extra: list[Array]) -> tuple:
         """Directions that change the products and remove a share of the residual."""
         pulls = [divide(jnp.where(free, 0, change), x) for change in changes]
-        rhs = jnp.stack([pull - share * residual for pull in pulls] + extra)
+        rhs = jnp.stack([pull - share * residual for pull, share in zip(pulls, shares, strict=True)] + extra)
         dx, error = refine(problem.apply, solve, rhs, d)
         points = [Point(v, jnp.where(free, 0, p - d * v)) for p, v in zip(pulls, dx, strict=False)]
         return points, dx[-1], error[0]
 
     # `lean` is how the point answers a change of tau. Solving for d * x keeps the part of x that
-    # lies in the null space of M, which is a certificate if x is diverging.
-    seek_ray = homogeneous | probe
-    excess = jnp.where(cold, 0, w - x * s)
+    # lies in the null space of M, which is a certificate if x is diverging. Where either is not
+    # needed its right-hand side is zero, which costs a Krylov solver nothing.
+    seek_ray, embedded = homogeneous | probe, homogeneous.astype(x.dtype)
+    excess, stiffness = jnp.where(cold, 0, w - x * s), d + REGULARISATION * epsilon(d)
     (affine, lean), ray, linear_error = newton(
-        [excess, 2 * excess], 1.0, [jnp.where(seek_ray, (d + REGULARISATION * epsilon(d)) * x, 0)]
+        [excess, 2 * embedded * excess], [1.0, embedded], [jnp.where(seek_ray, stiffness * x, 0)]
     )
 
     slope = residual + s + problem.apply_transposed(x)
@@ -121,9 +116,7 @@ def step(
     reach = jnp.minimum(room(predictor), 1)
     mu = mean_gap(point, 1.0, kappa)
     predicted = mean_gap(
-        point.moved(reach, predictor.point),
-        1 + reach * predictor.tau,
-        kappa + reach * predictor.kappa,
+        point.moved(reach, predictor.point), 1 + reach * predictor.tau, kappa + reach * predictor.kappa
     )
     sigma = jnp.where(probe, 0, jnp.minimum(divide(predicted, mu), 1) ** 3)
     mu = sigma * mu
@@ -131,7 +124,7 @@ def step(
 
     share = jnp.where(homogeneous, 1 - sigma, 1)
     second_order = predictor.point.x * predictor.point.s - w * predictor.tau**2
-    (plain, corrected), _, _ = newton([target - x * s, target - x * s - second_order], share, [])
+    (plain, corrected), _, _ = newton([target - x * s, target - x * s - second_order], [share] * 2, [])
     plain = embed(plain, share, mu - kappa)
     corrected = embed(corrected, share, mu - kappa - predictor.tau * predictor.kappa)
     rooms = room(corrected), room(plain)
@@ -139,9 +132,7 @@ def step(
     chosen = select(correct, corrected, plain)
 
     fraction = jnp.clip(1 - sigma, _FRACTION, 1 - epsilon(x) ** _CLOSEST_EXPONENT)
-    length = jnp.minimum(
-        jnp.where(homogeneous, _FRACTION, fraction) * jnp.where(correct, *rooms), 1
-    )
+    length = jnp.minimum(jnp.where(homogeneous, _FRACTION, fraction) * jnp.where(correct, *rooms), 1)
     aim = jnp.where(homogeneous, w * jnp.minimum(1 + length * chosen.tau, 1) ** 2 + mu, target)
     least = _CENTRALITY * jnp.minimum(x * s, aim)
     length = _backtrack(point, chosen.point, length, least, free | probe | cold)

@@ -19,8 +19,8 @@ _MAX_FACTORISATIONS = 12
 _SETBACKS = 2
 """Steps that may fail to lower the residual before a problem is given up."""
 
-_REUSE = 0.05
-"""Factors are used again while every step shrinks the residual this much."""
+_REUSE = 0.1
+"""Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
 
 
 class _State(NamedTuple):
@@ -29,14 +29,19 @@ class _State(NamedTuple):
     miss: Array
     error: Array
     running: Array
-    reuse: Array
+    reusing: Array
+
+
+def _number(mask: Array) -> Array:
+    return total(mask.T.astype(jnp.int32))[0, 0]
 
 
 def propose(
     problem: Problem, start: Point, count: Array, budget: Array, quorum: float
 ) -> tuple[Point, Array, Array, Array]:
-    """From a settled `start`: a settled point, its termination error, the iteration count, and
-    whether to go on. It returns once the problems that go on are `quorum` or fewer of the chunk.
+    """From a settled `start`: a settled point, its error, the iteration count, and whether to go on.
+
+    It returns once the problems that go on are no more than the share `quorum` of the chunk.
     """
     budget = jnp.minimum(budget, _MAX_FACTORISATIONS)
 
@@ -44,21 +49,21 @@ def propose(
         residual, error = problem.residual(*point), _termination.error(problem, point)
         miss = norm(residual)
         running &= (error > problem.tol) & jnp.isfinite(miss)
-        reuse = some(running) & ~some(running & (miss >= _REUSE * old_miss))
-        return _State(point, residual, miss, error, running, reuse)
+        return _State(point, residual, miss, error, running, running & (miss < _REUSE * old_miss))
 
     def factor_and_step(carry: tuple) -> tuple:
         state, count, least, setbacks = carry
         count += state.running.astype(jnp.int32)
-        solve = problem.factor(ratio(*state.point, problem.free))
+        solve = problem.factor(ratio(state.point.x, state.point.s, problem.free))
+        few = _number(state.running) // 4
 
         def step(state: _State) -> _State:
             x = state.point.x - solve(state.residual)
             point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
-            return assess(select(state.running, point, state.point), state.running, state.miss)
+            return assess(select(state.reusing, point, state.point), state.running, state.miss)
 
         state = lax.while_loop(
-            lambda s: s.reuse, step, state._replace(reuse=jnp.ones_like(state.reuse))
+            lambda s: _number(s.reusing) > few, step, state._replace(reusing=state.running)
         )
         setbacks += (state.miss >= least).astype(jnp.int32)
         running = state.running & (count < budget) & (setbacks <= _SETBACKS)
@@ -66,12 +71,9 @@ def propose(
 
     def quorate(carry: tuple) -> Array:
         running = carry[0].running
-        enough = total(running.T.astype(budget.dtype))[0, 0] > int(quorum * running.size)
-        return enough | some(running & (carry[1] == count))
+        return (_number(running) > int(quorum * running.size)) | some(running & (carry[1] == count))
 
-    zero = per_column(start.x, 0, jnp.int32)
     state = assess(start, budget > count, per_column(start.x, 0))
-    state, count, _, _ = lax.while_loop(
-        quorate, factor_and_step, (state, count, state.miss + jnp.inf, zero)
-    )
-    return state.point, state.error, count, state.running
+    first = state, count, state.miss + jnp.inf, jnp.zeros_like(count)
+    state, spent, _, _ = lax.while_loop(quorate, factor_and_step, first)
+    return state.point, state.error, spent, state.running

@@ -99,14 +99,10 @@ class PredictorCorrector(Method):
         point = select(cold, _centre(problem, zero + 1), _lift(problem, start, miss))
         # Giving up on a warm start leads to the ordinary cold one, and is not counted.
         progress = _Progress(zero + jnp.inf, zero, count, jnp.where(cold, count, -1))
-        probe = _Probe(
-            ~cold & (miss < _NEAR), answer, zero + jnp.inf, zero + _FINISH_AT, zero + _RAY_AT
-        )
+        probe = _Probe(~cold & (miss < _NEAR), answer, zero + jnp.inf, zero + _FINISH_AT, zero + _RAY_AT)
         state = _State(point, zero + 1, cold, jnp.zeros_like(cold), progress, probe)
         error, mu = _termination.error(problem, answer), mehrotra.gap(problem, point)
-        return state, Report(
-            answer, error, count + RUNNING, nothing, point, mu, point.x * point.s, zero
-        )
+        return state, Report(answer, error, count + RUNNING, nothing, point, mu, point.x * point.s, zero)
 
     def _step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         probing, cold = state.probe.due, state.cold
@@ -114,20 +110,14 @@ class PredictorCorrector(Method):
         # A little damping of the free variables keeps the least-squares start bounded.
         d = jnp.where(cold & problem.free, epsilon(base.x) ** 0.5, ratio(*base, problem.free))
         step = mehrotra.step(problem, base, d, state.kappa, state.homogeneous, probing, cold)
-        full = Point(
-            step.full.x, jnp.where(probing, problem.apply(step.full.x) + problem.q, step.full.s)
-        )
+        full = Point(step.full.x, jnp.where(probing, problem.apply(step.full.x) + problem.q, step.full.s))
         answer = problem.settle(*full)
 
         on_path = ~probing & ~cold
         radius = _radius(state.progress.restarts, d)
-        point = select(
-            on_path, step.point, select(cold, _shift(problem, full, radius), state.point)
-        )
+        point = select(on_path, step.point, select(cold, _shift(problem, full, radius), state.point))
         progress, stuck = _watch(problem, state.progress, point, on_path)
-        ray = _certificates.check(
-            problem, step.ray, _certificates.has_diverged(progress.extent / radius)
-        )
+        ray = _certificates.check(problem, step.ray, _certificates.has_diverged(progress.extent / radius))
         probe = _plan(problem, state.probe, point, answer, ray.weakness, on_path, stuck)
 
         status = first_status(
@@ -142,9 +132,7 @@ class PredictorCorrector(Method):
         jammed = on_path & (step.length < _JAMMED)
         state = _State(
             select(stuck, _centre(problem, _radius(progress.restarts, d)), point),
-            jnp.where(
-                on_path, step.kappa, jnp.where(cold, mehrotra.gap(problem, point), state.kappa)
-            ),
+            jnp.where(on_path, step.kappa, jnp.where(cold, mehrotra.gap(problem, point), state.kappa)),
             stuck,
             jnp.where(stuck, progress.restarts > 0, state.homogeneous | jammed),
             progress,
@@ -184,9 +172,7 @@ def _lift(problem: Problem, start: Point, miss: Array) -> Point:
     return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
 
 
-def _watch(
-    problem: Problem, old: _Progress, point: Point, on_path: Array
-) -> tuple[_Progress, Array]:
+def _watch(problem: Problem, old: _Progress, point: Point, on_path: Array) -> tuple[_Progress, Array]:
     """Record the progress of the interior iterate, and say whether it must restart."""
     merit = jnp.maximum(norm(problem.residual(*point)), jnp.sqrt(mehrotra.gap(problem, point)))
     extent = norm(point.x)
@@ -202,19 +188,11 @@ def _watch(
         old.restarts,
     )
     zero = jnp.zeros_like(merit)
-    return select(
-        stuck, _Progress(zero + jnp.inf, zero, jnp.zeros_like(idle), old.restarts + 1), new
-    ), stuck
+    return select(stuck, _Progress(zero + jnp.inf, zero, jnp.zeros_like(idle), old.restarts + 1), new), stuck
 
 
 def _plan(
-    problem: Problem,
-    old: _Probe,
-    point: Point,
-    answer: Point,
-    weakness: Array,
-    on_path: Array,
-    stuck: Array,
+    problem: Problem, old: _Probe, point: Point, answer: Point, weakness: Array, on_path: Array, stuck: Array
 ) -> _Probe:
     """Decide whether the next step is a probe, and from where."""
     miss = norm(problem.residual(*answer))

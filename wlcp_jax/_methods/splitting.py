@@ -59,7 +59,7 @@ class _State(NamedTuple):
     plain: Array
     best: Array
     idle: Array
-    count: Array
+    steps: Array
 
 
 class Splitting(NamedTuple):
@@ -104,12 +104,7 @@ def _step(
 
 
 def _iterate(
-    R: Array,
-    reflect: Reflection,
-    offset: Array | float,
-    u: Array,
-    goal: Array | float,
-    steps: Array | int,
+    R: Array, reflect: Reflection, offset: Array | float, u: Array, goal: Array | float, steps: Array | int
 ) -> tuple[Array, Array]:
     """Step until `u` settles. Gives the last `u` and its image."""
 
@@ -122,12 +117,10 @@ def _iterate(
         )
         change = divide(norm(image - u), norm(jnp.abs(u) + jnp.abs(reflect(u)[0] - offset)))
         gained = change < _PROGRESS * state.best
-        idle, count = jnp.where(gained, 0, state.idle + 1), state.count + _STEPS_PER_CHECK
+        idle, count = jnp.where(gained, 0, state.idle + 1), state.steps + _STEPS_PER_CHECK
         running = state.running & (change > goal) & (idle < _PATIENCE) & (count < steps)
         plain = state.plain | (running & (idle >= _PATIENCE // 2))
-        return _State(
-            following, image, u, running, plain, jnp.where(gained, change, state.best), idle, count
-        )
+        return _State(following, image, u, running, plain, jnp.where(gained, change, state.best), idle, count)
 
     no, idle = per_column(u, False, bool), per_column(u, 0, jnp.int32)
     state = _State(u, u, u, ~no & (steps > 0), no, per_column(u, jnp.inf), idle, jnp.int32(0))
@@ -142,9 +135,7 @@ def prepare(M: Array, q: Array, w: Array, free: Array) -> Splitting:
         _, unit, u, _, count = carry
         splitting, offset = _splitting(M, unit), unit * q
         reflect = _reflection(w, free, offset)
-        u = lax.fori_loop(
-            0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u
-        )
+        u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u)
         v = jnp.sqrt(u * u + 4 * w)
         x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
         better = _typical_unit(M, s / x, w > 0)

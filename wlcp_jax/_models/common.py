@@ -27,7 +27,7 @@ def constant_unless(solved: Array, values: Tree) -> Tree:
     return jax.tree.map(lambda v: jnp.where(solved, v, lax.stop_gradient(v)), values)
 
 
-def without_noise(v: Array, noise: Array) -> Array:
+def without_noise(v: Array, noise: Array | float) -> Array:
     """`v` with the entries that are only rounding set to zero, and its derivative unchanged.
 
     The solver does not depend on units, so it would take such an entry seriously.

@@ -77,7 +77,8 @@ def solve_general(
         start: an earlier `GeneralSolution`, or `(x0, s0)`.
         method, tol, max_iter: as for `solve`.
     """
-    if len(shape := getattr(P, "shape", ())) >= 2:
+    shape: Any = getattr(P, "shape", ())
+    if len(shape) >= 2:
         _inputs.refuse_if_too_large("this form", max(shape[-2], 2 * shape[-1]))
     P, Q, columns, a, w = _inputs.as_floats(P=P, Q=Q, R=0.0 if R is None else R, a=a, w=w)
     _inputs.check_matrix("P", P.shape, "n + m", "n")
@@ -159,18 +160,16 @@ def _balance(P: Array, Q: Array, R: Array) -> tuple[Array, Array, Array]:
     surplus = jnp.sign(P).sum(axis=0) - jnp.sign(Q).sum(axis=0)
     in_row = jnp.sign(jnp.hstack([P, Q, R])).sum(axis=1)
 
-    def sweep(_: int, units: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rows, unit, y_unit = units
-        rows = divide(in_row, matmul(P, unit) + matmul(Q, 1 / unit) + matmul(R, y_unit), 1.0)
+    def y_unit(rows: Array) -> Array:
+        return divide(jnp.sign(R).sum(axis=0), matmul(rows, R), 1.0)
+
+    def sweep(_: int, units: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, unit = units
+        rows = divide(in_row, matmul(P, unit) + matmul(Q, 1 / unit) + matmul(R, y_unit(rows)), 1.0)
         # The new unit solves p * unit - q / unit = surplus.
         p, q = matmul(rows, P), matmul(rows, Q)
         root = jnp.abs(surplus) + jnp.sqrt(surplus**2 + 4 * p * q)
-        unit = jnp.where(surplus >= 0, divide(root, 2 * p, 1.0), divide(2 * q, root, 1.0))
-        return rows, unit, divide(jnp.sign(R).sum(axis=0), matmul(rows, R), 1.0)
+        return rows, jnp.where(surplus >= 0, divide(root, 2 * p, 1.0), divide(2 * q, root, 1.0))
 
-    return lax.fori_loop(
-        0,
-        SWEEPS,
-        sweep,
-        (jnp.ones_like(in_row), *(jnp.ones_like(in_row, shape=v.shape[1:]) for v in (P, R))),
-    )
+    rows, unit = lax.fori_loop(0, SWEEPS, sweep, (jnp.ones_like(in_row), jnp.ones_like(surplus)))
+    return rows, unit, y_unit(rows)

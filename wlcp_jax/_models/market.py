@@ -65,9 +65,7 @@ def fisher_market(
     if isinstance(start, MarketSolution):
         start = start.prices, start.allocation
     if start is not None:
-        prices, allocation = _entry.start_pair(
-            start, "MarketSolution", "(prices, allocation)", U.dtype
-        )
+        prices, allocation = _entry.start_pair(start, "MarketSolution", "(prices, allocation)", U.dtype)
         _inputs.check_matrix("start[1]", allocation.shape, buyers, goods)
         start = _entry.vector("start[0]", prices, goods), Argument(allocation, "start[1]", 2)
     return _entry.call(

@@ -15,7 +15,6 @@ from wlcp_jax._models.common import constant_unless, first_fault, not_finite, wi
 from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Result, record
-from wlcp_jax._sharding import vary_alike
 from wlcp_jax._status import Fault, Status
 from wlcp_jax._systems.dense import is_semidefinite
 from wlcp_jax._systems.qp import QuadraticProgram, kept_rows
@@ -88,9 +87,7 @@ def solve_qp(
         method, tol, max_iter: as for `solve`.
     """
     if A is None and (lower is not None or upper is not None):
-        raise ValueError(
-            "lower and upper bound A @ x, but A is None; to bound x, pass the identity"
-        )
+        raise ValueError("lower and upper bound A @ x, but A is None; to bound x, pass the identity")
     if len(shape := getattr(P, "shape", ())) >= 2:
         _inputs.refuse_if_too_large("P", min(shape[-2:]))
     P, c, rows, lower, upper, w = _inputs.as_floats(
@@ -120,10 +117,7 @@ def solve_qp(
         Argument(P, "P", min(P.ndim, 2)),
         _entry.vector("c", c, n),
         Argument(A, "A", 2),
-        *(
-            _entry.vector(k, v, m, scalar=True)
-            for k, v in {"lower": lower, "upper": upper, "w": w}.items()
-        ),
+        *(_entry.vector(k, v, m, scalar=True) for k, v in {"lower": lower, "upper": upper, "w": w}.items()),
         start,
         _entry.options(method, tol, max_iter, c.dtype),
     )
@@ -157,9 +151,7 @@ def _pose(
         x, ray = out.x[:n], out.certificate[:n]
         barrier = jnp.sum(w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
         objective = finite_or_zero(matmul(x, matmul(P, x) / 2 + c) - barrier)
-        status = first_status(
-            (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE), otherwise=out.status
-        )
+        status = first_status((out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE), otherwise=out.status)
         return QPSolution(
             *out._replace(status=status).common(),
             x,
@@ -194,9 +186,7 @@ def _conditions(
     offsets = without_noise(offsets, jnp.where(A.any(axis=1), 0, noise)[None])
     # A missing side gets a slack of 1, which holds its dual at zero.
     q = jnp.concatenate([c, jnp.where(present, offsets, 1).ravel()])
-    w = jnp.concatenate(
-        [jnp.zeros_like(c), jnp.where(present & ~equality[None], w[None], 0).ravel()]
-    )
+    w = jnp.concatenate([jnp.zeros_like(c), jnp.where(present & ~equality[None], w[None], 0).ravel()])
     free = jnp.concatenate([jnp.ones_like(c, bool), equality, jnp.zeros_like(equality)])
     return QuadraticProgram(P, A, has_lower.astype(A.dtype), has_upper.astype(A.dtype)), q, w, free
 
@@ -243,11 +233,9 @@ def _solve_and_classify(system: Any, task: Task) -> Outcome:
         return new, carry[1] + 1
 
     # A loop, so that the solver is compiled once. Zeros like the data vary as it does in shard_map.
-    q = vary_alike((system, task))[1].q
+    q = task.q
     zero, count = jnp.zeros_like(q), jnp.zeros_like(q, jnp.int32, shape=())
-    blank = Outcome(
-        zero, zero, count, count, jnp.zeros_like(q, shape=()), count, zero, zero + 1, None
-    )
+    blank = Outcome(zero, zero, count, count, jnp.zeros_like(q, shape=()), count, zero, zero + 1, None)
     return lax.while_loop(
         lambda c: (c[1] == 0) | ((c[1] == 1) & has_only_ray(c[0])), attempt, (blank, jnp.int32(0))
     )[0]

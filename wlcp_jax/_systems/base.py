@@ -6,9 +6,12 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Solver = Callable[[Array], Array]
+
+SYMMETRY_EXPONENT = 0.75
+"""Asymmetry up to `eps ** 0.75` is rounding, and refinement removes its effect."""
 
 
 class System:
@@ -75,12 +78,19 @@ class Stack:
 
     def map(self, f: Callable[..., Any], *args: Any, axes: Any = None, out: int = -1) -> Any:
         """`f(system, *args)` for each column, without copying what the columns share."""
+        axes = axes or [-1] * len(args)
+        if self.shared and all(
+            jax.tree.leaves(v)[0].shape[axis] == 1 for v, axis in zip(args, axes, strict=True)
+        ):
+            # One column needs no vmap, under which a branch would run both ways.
+            single = (
+                jax.tree.map(partial(jnp.squeeze, axis=axis), v)
+                for v, axis in zip((self.system, *args), (0, *axes), strict=True)
+            )
+            return jax.tree.map(lambda v: jnp.expand_dims(v, out), f(*single))
         in_axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, self.system)
         system = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, self.system)
-        size = 1 if self.shared and not args else None
-        return jax.vmap(f, (in_axes, *(axes or [-1] * len(args))), out, axis_size=size)(
-            system, *args
-        )
+        return jax.vmap(f, (in_axes, *axes), out)(system, *args)
 
     def apply(self, x: Array) -> Array:
         """`M x` for `(n, batch)` or `(k, n, batch)` vectors."""
@@ -105,6 +115,8 @@ class Stack:
 
     def solve(self, factors: Any, r: Array) -> Array:
         def solve_one(system: System, factors: Any, r: Array) -> Array:
+            if system.iterative and r.ndim > 1:  # in turn, so that none waits for another
+                return lax.map(partial(system.solve, factors), r)
             return for_each(partial(system.solve, factors), r)
 
         return self.map(solve_one, factors, r, axes=(0, -1))

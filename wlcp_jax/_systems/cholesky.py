@@ -4,11 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, some
-from wlcp_jax._systems.base import Solver, Stack, for_each
+from wlcp_jax._systems.base import SYMMETRY_EXPONENT, Solver, Stack, for_each
 from wlcp_jax._systems.dense import Dense, Factors, shifted
-
-_SYMMETRY_EXPONENT = 0.75
-"""Asymmetry up to `eps ** 0.75` is rounding, and refinement removes its effect."""
 
 
 def _factor(system: Dense, d: Array, unit: Array) -> Factors:
@@ -21,10 +18,7 @@ def _solve(_: Dense, factors: Factors, r: Array) -> Array:
 
     def solve(r: Array) -> Array:
         z = lax.linalg.triangular_solve(L, (t * r)[:, None], left_side=True, lower=True)
-        return (
-            t
-            * lax.linalg.triangular_solve(L, z, left_side=True, lower=True, transpose_a=True)[:, 0]
-        )
+        return t * lax.linalg.triangular_solve(L, z, left_side=True, lower=True, transpose_a=True)[:, 0]
 
     return for_each(solve, r)
 
@@ -38,14 +32,12 @@ class CholeskyStack(Stack):
         v = generic_vector(system.M)
         image = matmul(system.M, v).T
         difference = norm(image - matmul(v, system.M).T)
-        self.symmetric = ~some(difference > epsilon(v) ** _SYMMETRY_EXPONENT * norm(image))
+        self.symmetric = ~some(difference > epsilon(v) ** SYMMETRY_EXPONENT * norm(image))
 
     def factor(self, d: Array, unit: Array) -> Solver:
         factors = lax.cond(
             self.symmetric, lambda: self.map(_factor, d, unit, out=0), lambda: self.factors(d, unit)
         )
         return lambda r: lax.cond(
-            self.symmetric,
-            lambda: self.map(_solve, factors, r, axes=(0, -1)),
-            lambda: self.solve(factors, r),
+            self.symmetric, lambda: self.map(_solve, factors, r, axes=(0, -1)), lambda: self.solve(factors, r)
         )

@@ -27,7 +27,7 @@ class _State(NamedTuple):
 
 
 def bicg(
-    apply: Operator, apply_transposed: Operator, r: Array, tol: float, max_steps: int
+    apply: Operator, apply_transposed: Operator, symmetric: Array, r: Array, tol: float, max_steps: int
 ) -> Array:
     """Solve `K z = r` to a relative residual of `tol`."""
     size = jnp.max(jnp.abs(r))
@@ -41,7 +41,11 @@ def bicg(
         image = apply(state.direction)
         alpha = divide(state.rho, jnp.sum(state.shadow_direction * image))
         residual = state.residual - alpha * image
-        shadow = state.shadow_residual - alpha * apply_transposed(state.shadow_direction)
+        shadow = lax.cond(
+            symmetric,
+            lambda: residual,
+            lambda: state.shadow_residual - alpha * apply_transposed(state.shadow_direction),
+        )
         rho = jnp.sum(shadow * residual)
         beta = rho / state.rho
         return _State(

@@ -37,9 +37,7 @@ class Sides(NamedTuple):
     def solve(self, buyers: Array, goods: Array) -> tuple[Array, Array]:
         swap = len(buyers) < len(goods)
         larger, smaller = (goods, buyers) if swap else (buyers, goods)
-        smaller = cho_solve(
-            (self.cholesky, True), smaller + matmul(larger / self.pivots, self.coupling)
-        )
+        smaller = cho_solve((self.cholesky, True), smaller + matmul(larger / self.pivots, self.coupling))
         larger = (larger + matmul(self.coupling, smaller)) / self.pivots
         return (smaller, larger) if swap else (larger, smaller)
 
@@ -68,9 +66,7 @@ class Market(System):
     def apply(self, x: Array) -> Array:
         X, beta, p = self.unpack(x)
         slack = self.links * p[None] + self.minus * beta[:, None] * self.U
-        return self.pack(
-            slack, jnp.sum(self.U * X, axis=1), self.minus * jnp.sum(self.links * X, axis=0)
-        )
+        return self.pack(slack, jnp.sum(self.U * X, axis=1), self.minus * jnp.sum(self.links * X, axis=0))
 
     def transposed(self) -> "Market":
         return replace(self, U=-self.U, links=-self.links)
@@ -99,10 +95,7 @@ class Market(System):
         beta, p = sides.solve(
             buyers - jnp.sum(push * self.U, axis=1), goods + jnp.sum(push * self.links, axis=0)
         )
-        return (
-            self.pack(theta * (pairs - self.links * p[None] + beta[:, None] * self.U), beta, p)
-            / unit
-        )
+        return self.pack(theta * (pairs - self.links * p[None] + beta[:, None] * self.U), beta, p) / unit
 
     def footprint(self) -> int:
         return self.U.shape[-2] * self.U.shape[-1]
@@ -119,6 +112,4 @@ def _eliminate(
     rest = jnp.where(dominant, others[:, None], pivots[:, None] - by_row)
     diagonal = columns + matmul(1 / pivots, by_column * rest)
     schur = -matmul(coupling.T, coupling * (1 / pivots)[:, None])
-    return pivots, jnp.linalg.cholesky(
-        jnp.where(jnp.eye(len(columns), dtype=bool), diagonal[None], schur)
-    )
+    return pivots, jnp.linalg.cholesky(jnp.where(jnp.eye(len(columns), dtype=bool), diagonal[None], schur))

@@ -62,7 +62,7 @@ class QuadraticProgram(System):
         return replace(self, has_lower=-self.has_lower, has_upper=-self.has_upper)
 
     def entrywise(self, f: Callable[[Array], Array]) -> "QuadraticProgram":
-        return QuadraticProgram(*(f(jnp.abs(leaf)) for leaf in jax.tree.leaves(self)), minus=1)
+        return replace(jax.tree.map(lambda leaf: f(jnp.abs(leaf)), self), minus=1)
 
     def diagonal(self) -> Array:
         return jnp.pad(jnp.diagonal(self.P), (0, 2 * len(self.A)))

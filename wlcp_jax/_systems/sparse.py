@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon
-from wlcp_jax._systems.base import System
+from wlcp_jax._arrays import epsilon, generic_vector
+from wlcp_jax._systems.base import SYMMETRY_EXPONENT, System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.krylov import bicg
 
@@ -47,9 +47,7 @@ class Sparse(System):
 
     def apply(self, x: Array) -> Array:
         rows, columns = self.indices.T
-        products = self.entries * x.at[columns].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        products = self.entries * x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jax.ops.segment_sum(products, rows, self.order, mode="promise_in_bounds")
 
     def transposed(self) -> "Sparse":
@@ -73,9 +71,12 @@ class Sparse(System):
         entries, d, t = factors
         K, tol = replace(self, entries=entries), epsilon(r) ** _TOLERANCE_EXPONENT
         transposed = K.transposed()
+        v = generic_vector(r)
+        symmetric = jnp.max(jnp.abs(K.apply(v) - transposed.apply(v))) <= epsilon(r) ** SYMMETRY_EXPONENT
         return t * bicg(
             lambda v: K.apply(v) + d * v,
             lambda v: transposed.apply(v) + d * v,
+            symmetric,
             t * r,
             tol,
             _MAX_STEPS,

@@ -29,8 +29,6 @@ class TinyStack(Stack):
         inverse = lax.fori_loop(0, len(d), eliminate, K)
 
         def solve(r: Array) -> Array:
-            return total(jnp.expand_dims(inverse, range(r.ndim - 2)) * r[..., None, :, :])[
-                ..., 0, :
-            ]
+            return total(jnp.expand_dims(inverse, range(r.ndim - 2)) * r[..., None, :, :])[..., 0, :]
 
         return solve
