@@ -47,13 +47,18 @@ def paper(M, q, w):
 
 
 def with_infeasible(M, q, w):
-    """The batch with a zero first row and column in `M`: clean, and with 1% made infeasible."""
-    M, q = M.copy(), np.array(np.broadcast_to(q, w.shape))
-    M[..., 0, :] = M[..., :, 0] = 0
-    q[:, 0] = 1
+    """A clean batch, and the same with 1% infeasible: their first row says `s[0] = -1`.
+
+    A shared `M` gets the zero row in both, since with a definite one every `q` is feasible.
+    """
+    singular, q = M.copy(), np.array(np.broadcast_to(q, w.shape))
+    affected = singular if M.ndim == 2 else singular[::100]
+    affected[..., 0, :] = affected[..., :, 0] = 0
+    if M.ndim == 2:
+        M, q[:, 0] = singular, 1
     spoiled = q.copy()
     spoiled[::100, 0] = -1
-    return (M, q, w), (M, spoiled, w)
+    return (M, q, w), (singular, spoiled, w)
 
 
 def head(problem, count):

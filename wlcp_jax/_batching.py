@@ -50,6 +50,8 @@ class Batch:
     system: Any
     vectors: Any
     shape: tuple[int, ...]
+    view: Callable[[Any], Any] = lambda system: system
+    """Applied to the system of each chunk."""
 
     @property
     def count(self) -> int:
@@ -74,7 +76,7 @@ class Batch:
             return flat[jnp.ravel_multi_index(position, leaf.shape[:rank], mode="clip")]
 
         vectors = jax.tree.map(lambda leaf: _columns(take(leaf), len(index)), self.vectors)
-        return jax.tree.map(take, self.system), vectors
+        return self.view(jax.tree.map(take, self.system)), vectors
 
     def sample(self, size: int) -> tuple[Any, Any]:
         """A chunk of up to `size` problems, spread evenly over the batch."""

@@ -9,10 +9,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from wlcp_jax import _sensitivity
 from wlcp_jax._arrays import divide, epsilon
-from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import ratio
 from wlcp_jax._status import Status
 from wlcp_jax._systems.base import System
+from wlcp_jax._task import Outcome, Task
 
 _DEGENERATE = 8
 """`x[i]` and `s[i]` both count as zero within this many epsilons of the largest `x`."""
@@ -78,13 +78,12 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], t
     over_a, over_b = divide(1.0, jnp.where(by_a, a, 0)), divide(1.0, jnp.where(by_a, 0, b))
 
     def forward(_: Any, r: Array) -> Array:
-        z = _sensitivity.solve(system, unit, d, solved, r)
+        z = _sensitivity.solve(system, unit, d, solved, r, transposed=False)
         return over_a * z + over_b * (r - apply(system, z))
 
     def backward(_: Any, g: Array) -> Array:
-        transposed = system.transposed()
-        r = over_a * g - apply(transposed, over_b * g)
-        return _sensitivity.solve(transposed, unit, d, solved, r) + over_b * g
+        r = over_a * g - apply(system.transposed(), over_b * g)
+        return _sensitivity.solve(system, unit, d, solved, r, transposed=True) + over_b * g
 
     du = lax.custom_linear_solve(lambda u: apply(system, a * u) + b * u, r, forward, backward)
     return (x, s), (keep(unit * (lift + a * du)), keep((lift - b * du) / unit))

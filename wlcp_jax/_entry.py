@@ -16,10 +16,10 @@ from wlcp_jax import _derivative, _pipeline
 from wlcp_jax._inputs import HOW_TO_ENABLE_FLOAT64, as_array, cast, check_vector
 from wlcp_jax._methods.base import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
-from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._results import Result, SolveWarning
 from wlcp_jax._sharding import on_each_device
 from wlcp_jax._systems.base import System
+from wlcp_jax._task import Outcome, Task
 
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
 """Loose enough for ill-conditioned problems, and about half of float64's digits."""

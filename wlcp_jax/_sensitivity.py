@@ -4,6 +4,7 @@ As in a solve, a quick method proposes, a residual test accepts, and LU takes wh
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -43,12 +44,12 @@ class _Result(NamedTuple):
     done: Array
 
 
-def solve(system: System, unit: Array, d: Array, wanted: Array, r: Array) -> Array:
+def solve(system: System, unit: Array, d: Array, wanted: Array, r: Array, transposed: bool) -> Array:
     """Solve for one problem, or under `vmap` a batch. Gives zero where not `wanted`."""
-    return batchable(_gather_right_hand_sides)((system, _Equations(unit, d, wanted, r)))
+    return batchable(partial(_gather_right_hand_sides, transposed))((system, _Equations(unit, d, wanted, r)))
 
 
-def _gather_right_hand_sides(tree: tuple[System, _Equations], rank: int) -> Array:
+def _gather_right_hand_sides(transposed: bool, tree: tuple[System, _Equations], rank: int) -> Array:
     """Axes along which only `r` varies, as in a Jacobian, share one factorisation."""
     system, equations = tree
     shape, matrices = batch_shape(tree, rank), batch_shape((system, equations[:-1]), rank)
@@ -59,11 +60,13 @@ def _gather_right_hand_sides(tree: tuple[System, _Equations], rank: int) -> Arra
     behind = range(rank - len(own), rank)
     moved = jnp.moveaxis(jnp.broadcast_to(equations.r, (*shape, n)), own, behind)
     equations = equations._replace(r=moved.reshape(*matrices, -1, n))
-    z = by_shared_system(_solve_batch, system, equations, rank, MIN_GROUP)
+    z = by_shared_system(partial(_solve_batch, transposed), system, equations, rank, MIN_GROUP)
     return jnp.moveaxis(z.reshape(moved.shape), behind, own)
 
 
-def _solve_batch(batch: Batch) -> Array:
+def _solve_batch(transposed: bool, batch: Batch) -> Array:
+    if transposed:  # a chunk at a time, so that the batch's matrices are not copied
+        batch = replace(batch, view=lambda system: system.transposed())
     r = batch.vectors.r
     sides, n = r.shape[-2:]
 

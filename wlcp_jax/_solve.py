@@ -13,11 +13,11 @@ from jax.experimental.sparse import BCOO, BCSR
 from wlcp_jax import _entry, _inputs, _pipeline
 from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method
-from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Solution, Trace
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.sparse import Sparse
+from wlcp_jax._task import Outcome, Task
 
 
 def solve(

@@ -16,12 +16,12 @@ from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
 from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite, without_noise
-from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Result, record
 from wlcp_jax._scaling import SWEEPS
 from wlcp_jax._status import Fault, Status
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._task import Outcome, Task
 
 _ROUNDING = 16
 """Epsilons that an elimination loses, beside the largest entry."""

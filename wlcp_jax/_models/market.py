@@ -10,11 +10,11 @@ from wlcp_jax._arrays import divide, finite_or_zero
 from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite
-from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status
 from wlcp_jax._systems.market import Market
+from wlcp_jax._task import Outcome, Task
 
 
 @record

@@ -12,12 +12,12 @@ from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
 from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method, first_status
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite, without_noise
-from wlcp_jax._pipeline import Outcome, Task
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status
 from wlcp_jax._systems.dense import is_semidefinite
 from wlcp_jax._systems.qp import QuadraticProgram, kept_rows
+from wlcp_jax._task import Outcome, Task
 
 _INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""

@@ -80,7 +80,7 @@ class Market(System):
         budgets = jnp.where(budgets > 0, budgets, 1)
         p = matmul(divide(budgets, U.sum(axis=1)), U)
         p = jnp.where(p > 0, p, 1)
-        beta = divide(1.0, jnp.max(U / p[None], axis=1), 1.0)
+        beta = divide(1.0, jnp.max(U / p[None], axis=1, initial=0), 1.0)
         share = jnp.minimum(budgets[:, None] / p[None], 1)
         return self.pack(jnp.sqrt(share / p[None]), beta / jnp.sqrt(budgets), jnp.sqrt(p))
 

@@ -1,0 +1,93 @@
+"""Which shortcut a batch gets. A shortcut only proposes; the termination test decides."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax import _termination
+from wlcp_jax._arrays import select, some
+from wlcp_jax._batching import Batch
+from wlcp_jax._methods import descent, market_path, pivoting, splitting
+from wlcp_jax._methods.base import first_status
+from wlcp_jax._problem import Point, Problem
+from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._systems.base import Stack
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.market import Market
+from wlcp_jax._task import Outcome, Task, find_fault, scaled_problem
+from wlcp_jax._tuning import MIN_BATCH, Tuning
+
+_QUORUM = 0.5
+"""A chunk goes on pivoting while more than this share of it is unsolved."""
+
+_WAITING = RUNNING - 1
+"""The status of a problem that is due for another round of pivoting."""
+
+
+def attempt(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome | None:
+    """The outcome after the shortcut that suits the batch, or `None` if it has none."""
+    if isinstance(batch.system, Dense):
+        shared = batch.shares_system and batch.count >= MIN_BATCH
+        return (_split if shared else _pivot_in_rounds)(batch, outcome, tuning)
+    if isinstance(batch.system, Market) and batch.system.footprint() and batch.vectors.start is None:
+        return batch.sweep(_market, outcome, tuning.chunk(batch.system, tuning.matrix_entries))
+    return None
+
+
+def _split(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
+    system, sample = batch.sample(splitting.SAMPLE)
+    prepared = splitting.prepare(system.M[0], sample.q, sample.w, sample.free)
+
+    def split(system: Dense, task: Task, old: Outcome) -> Outcome:
+        problem, start = scaled_problem(Stack(system), task, thorough=False)
+        point = splitting.propose(prepared, problem, start, task.max_iter)
+        return _judge(problem, task, old, point, _termination.error(problem, point), old.iterations)
+
+    return batch.sweep(split, outcome, tuning.splitting_chunk(len(prepared.unit)))
+
+
+def _pivot_in_rounds(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
+    """Most problems need one step and a few need several, so those are packed into new chunks."""
+    limit = tuning.chunk(batch.system, tuning.matrix_entries)
+    opening = batch.count >= MIN_BATCH and batch.vectors.start is None
+
+    def pivot(system: Dense, task: Task, old: Outcome) -> Outcome:
+        problem, start = scaled_problem(tuning.quick_stack(system, task.q.shape[1]), task, thorough=False)
+        fresh = old.iterations == 0
+        point = problem.split(-problem.q) if start is None else problem.settle(*start)
+        count = old.iterations
+        if opening:
+            point, count = (
+                descent.improve(problem, point, some(fresh)),
+                jnp.maximum(count, jnp.minimum(task.max_iter, 1)),
+            )
+        point = select(fresh, point, problem.to_scaled(Point(old.x, old.s)))
+        # Without a usable diagonal, pivoting mostly meets singular matrices.
+        budget = jnp.where(problem.balanced, task.max_iter, 0)
+        quorum = _QUORUM if batch.count > limit else 0
+        point, error, count, goes_on = pivoting.propose(problem, point, count, budget, quorum)
+        new = _judge(problem, task, old, point, error, count)
+        return new._replace(status=jnp.where(goes_on, _WAITING, new.status))
+
+    if batch.count <= limit:
+        return batch.sweep(pivot, outcome, limit)
+    return lax.while_loop(
+        lambda outcome: some(outcome.status == _WAITING),
+        lambda outcome: batch.sweep(pivot, outcome, limit, outcome.status == _WAITING),
+        outcome._replace(status=jnp.full_like(outcome.status, _WAITING)),
+    )
+
+
+def _market(system: Market, task: Task, old: Outcome) -> Outcome:
+    problem, _ = scaled_problem(Stack(system), task, thorough=False)
+    point, count = problem.matrix.map(market_path.propose, task.w, task.tol[0], task.max_iter[0])
+    point = problem.settle(*problem.to_scaled(point))
+    return _judge(problem, task, old, point, _termination.error(problem, point), count[None])
+
+
+def _judge(
+    problem: Problem, task: Task, old: Outcome, point: Point, error: Array, iterations: Array
+) -> Outcome:
+    """Record a shortcut's proposal, as solved only if it passes the termination test."""
+    x, s = problem.to_user(point)
+    status = first_status(((error <= task.tol) & (find_fault(task) == 0), Status.SOLVED))
+    return old._replace(x=x, s=s, status=status, iterations=iterations, residual=error, unit=problem.unit)
