@@ -43,26 +43,15 @@ def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
     if history_length is not None:
         history = History(*[blank(history_length, n)] * 3, *[blank(history_length)] * 5)
     status, zero = blank(value=RUNNING if n else 0, dtype=jnp.int32), blank(dtype=jnp.int32)
-    nothing = Outcome(
-        blank(n),
-        blank(n),
-        status,
-        zero,
-        blank(value=1 if n else 0),
-        zero,
-        blank(n),
-        blank(n, value=1),
-        history,
-    )
+    vector, residual = blank(n), blank(value=1 if n else 0)
+    nothing = Outcome(vector, vector, status, zero, residual, zero, vector, blank(n, value=1), history)
     if n == 0 or batch.count == 0:
         return nothing
 
     def stages(tuning: Tuning) -> Outcome:
-        outcome = (
-            _shortcuts.attempt(batch, nothing, tuning) if task.method is None and history is None else None
-        )
-        entries = tuning.loop_entries if outcome is None else tuning.fallback_entries
-        outcome = outcome or nothing
+        outcome, entries = nothing, tuning.loop_entries
+        if task.method is None and history is None and (tried := _shortcuts.attempt(batch, nothing, tuning)):
+            outcome, entries = tried, tuning.fallback_entries
         finish = partial(_finish, history_length=history_length)
         return batch.sweep(finish, outcome, tuning.chunk(batch.system, entries), outcome.status == RUNNING)
 

@@ -38,7 +38,7 @@ class Problem:
     tol: Array
 
     def apply(self, x: Array) -> Array:
-        unit = jnp.expand_dims(self.unit, range(x.ndim - 2))
+        unit = self.unit if x.ndim == 2 else self.unit[None]
         return unit * self.matrix.apply(unit * x)
 
     def apply_transposed(self, x: Array) -> Array:

@@ -56,10 +56,8 @@ def _pivot_in_rounds(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
         point = problem.split(-problem.q) if start is None else problem.settle(*start)
         count = old.iterations
         if opening:
-            point, count = (
-                descent.improve(problem, point, some(fresh)),
-                jnp.maximum(count, jnp.minimum(task.max_iter, 1)),
-            )
+            point = descent.improve(problem, point, some(fresh))
+            count = jnp.maximum(count, jnp.minimum(task.max_iter, 1))
         point = select(fresh, point, problem.to_scaled(Point(old.x, old.s)))
         # Without a usable diagonal, pivoting mostly meets singular matrices.
         budget = jnp.where(problem.balanced, task.max_iter, 0)

@@ -36,7 +36,9 @@ def error(problem: Problem, point: Point) -> Array:
 
     strict = jnp.minimum(terms + _FLOOR * largest_row, jnp.minimum(largest, norm(data / unit) * unit))
     strict = jnp.where(problem.w > 0, jnp.minimum(strict, _WEIGHT_SLACK * s), strict)
-    rounding = epsilon(q) / problem.tol * jnp.maximum(_ROUNDING * terms, largest_row)
+    # Rounding leaks in from other rows too, but a positive weight leaves less room for it.
+    leak = jnp.where(problem.w > 0, largest_row / _ROUNDING, largest_row)
+    rounding = _ROUNDING * epsilon(q) / problem.tol * jnp.maximum(terms, leak)
     excusable = _CANCELLATION * jnp.minimum(largest, norm(terms / unit) * unit)
     scale = jnp.maximum(strict, jnp.minimum(rounding, excusable))
     # Where the terms dwarf their sum, a small computed residual is luck and proves nothing.

@@ -29,12 +29,12 @@ def test_structured_systems(rng, make, shape):
 
     @jax.jit
     def evaluate(system):
-        flipped = system.transposed()
-        matrices = [jax.jacfwd(s.apply)(r) for s in (system, flipped, system.entrywise(jnp.abs))]
+        flipped, sizes = system.transposed(), system.entrywise(jnp.abs)
+        matrices = [jax.jacfwd(s.apply)(r) for s in (system, flipped, sizes, sizes.transposed())]
         return *matrices, [s.solve(s.factor(d, unit), r) for s in (system, flipped)]
 
-    M, transposed, magnitudes, solved = jax.device_get(evaluate(system))
-    np.testing.assert_allclose([transposed, magnitudes], [M.T, np.abs(M)])
+    M, *others, solved = jax.device_get(evaluate(system))
+    np.testing.assert_allclose(others, [M.T, np.abs(M), np.abs(M.T)])
     K = unit[:, None] * M * unit + np.diag(d)
     np.testing.assert_allclose(solved, [np.linalg.solve(K, r), np.linalg.solve(K.T, r)], rtol=1e-7)
 

@@ -53,6 +53,7 @@ class Market(System):
     U: Array
     links: Array
     minus: int = field(default=-1, metadata={"static": True})
+    """1 in the system of magnitudes, which is symmetric."""
 
     def unpack(self, v: Array) -> tuple[Array, Array, Array]:
         buyers, goods = self.U.shape
@@ -69,7 +70,7 @@ class Market(System):
         return self.pack(slack, jnp.sum(self.U * X, axis=1), self.minus * jnp.sum(self.links * X, axis=0))
 
     def transposed(self) -> "Market":
-        return replace(self, U=-self.U, links=-self.links)
+        return replace(self, U=self.minus * self.U, links=self.minus * self.links)
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Market":
         return Market(f(jnp.abs(self.U)), f(jnp.abs(self.links)), minus=1)

@@ -42,6 +42,7 @@ class QuadraticProgram(System):
     has_lower: Array
     has_upper: Array
     minus: int = field(default=-1, metadata={"static": True})
+    """1 in the system of magnitudes, which is symmetric."""
 
     def unpack(self, v: Array) -> tuple[Array, Array, Array]:
         m, n = self.A.shape
@@ -59,7 +60,7 @@ class QuadraticProgram(System):
         return jnp.concatenate([gradient, self.has_lower * Ax, self.minus * self.has_upper * Ax])
 
     def transposed(self) -> "QuadraticProgram":
-        return replace(self, has_lower=-self.has_lower, has_upper=-self.has_upper)
+        return replace(self, has_lower=self.minus * self.has_lower, has_upper=self.minus * self.has_upper)
 
     def entrywise(self, f: Callable[[Array], Array]) -> "QuadraticProgram":
         return replace(jax.tree.map(lambda leaf: f(jnp.abs(leaf)), self), minus=1)
