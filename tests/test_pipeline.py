@@ -102,3 +102,11 @@ def test_float32(rng, shared):
         result = wlcp.solve(*(v.astype(np.float32) for v in problem))
     assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32"}
     assert_close(result.x, x, 1e-3)
+
+
+@pytest.mark.parametrize("size", [1e-22, 1e22])
+def test_float32_data_whose_square_is_out_of_range(rng, size):
+    (M, q, w), (x, _) = planted(rng, zeros=1)
+    with jax.enable_x64(False):
+        result = wlcp.solve(*(v.astype(np.float32) for v in (M, size * q, w)))
+    assert_close(np.asarray(result.x) / size + 1, x + 1, 1e-3)

@@ -68,7 +68,8 @@ def scale(matrix: Stack, q: Array, w: Array, free: Array, tol: Array, thorough: 
             balanced &= enough
     size = jnp.maximum(norm(unit * q), jnp.sqrt(norm(w)))
     size = jnp.where(size > 0, size, 1)
-    return Problem(matrix, magnitudes, unit, size, balanced, unit * q / size, w / size / size, free, tol)
+    w = (jnp.sqrt(w) / size) ** 2  # the square of size may underflow or overflow
+    return Problem(matrix, magnitudes, unit, size, balanced, unit * q / size, w, free, tol)
 
 
 def as_given(problem: Problem, q: Array, w: Array) -> Problem:
