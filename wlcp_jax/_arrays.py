@@ -51,6 +51,11 @@ def total(v: Array) -> Array:
     return _fold(lax.add, 0, v, v != v)[0]
 
 
+def euclidean(v: Array) -> Array:
+    """The Euclidean length of each column."""
+    return jnp.sqrt(total(v * v))
+
+
 @partial(jax.jit, inline=True)
 def every(v: Array) -> Array:
     """Whether each column is all true."""

@@ -15,7 +15,7 @@ from wlcp_jax._systems.base import System
 from wlcp_jax._task import Outcome, Task
 
 _DEGENERATE = 8
-"""`x[i]` and `s[i]` both count as zero within this many epsilons of the largest `x`."""
+"""`x[i]` and `s[i]` both count as zero within this many epsilons of the terms of their row."""
 
 
 class _Answer(NamedTuple):
@@ -46,7 +46,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], t
     and `s = Mx + q` leaves `(M diag(a) + diag(b)) du = lift - M lift - dM x - dq`. Unlike `s / x`,
     these terms are smooth at `w = 0`, so the rule can itself be differentiated.
     """
-    system, _, w, (_, _, unit, free, solved) = primals
+    system, q, w, (_, _, unit, free, solved) = primals
     d_system, dq, dw, _ = tangents
     x, s = _attach(*primals)
 
@@ -58,7 +58,8 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], t
         return keep(unit * system.apply(unit * keep(v)))
 
     scaled_x, scaled_s = x / unit, s * unit
-    noise = _DEGENERATE * epsilon(x) * jnp.max(jnp.abs(scaled_x), initial=0)
+    terms = system.entrywise(jnp.abs).apply(jnp.abs(x)) + jnp.abs(q)
+    noise = _DEGENERATE * epsilon(x) * unit * terms
     regular = solved & ~free & ((w > 0) | (scaled_x + scaled_s > noise))
     inverse = divide(1.0, jnp.where(regular, scaled_x + scaled_s, 0))
     a = jnp.where(free & solved, 1, scaled_x * inverse)

@@ -91,11 +91,13 @@ def _check_tol(tol: Any, dtype: Any) -> Any:
 def _check_max_iter(max_iter: Any) -> Any:
     if isinstance(max_iter, jax.core.Tracer) and jnp.issubdtype(max_iter.dtype, jnp.integer):
         return max_iter
-    if isinstance(max_iter, bool) or not hasattr(max_iter, "__index__"):
-        raise TypeError(f"max_iter must be an integer, but is {max_iter!r}")
-    if operator.index(max_iter) < 0:
+    try:
+        count = operator.index(None if isinstance(max_iter, bool) else max_iter)  # type: ignore[arg-type]
+    except TypeError:
+        raise TypeError(f"max_iter must be an integer, but is {max_iter!r}") from None
+    if count < 0:
         raise ValueError(f"max_iter must be 0 or more, but is {max_iter}")
-    return min(operator.index(max_iter), np.iinfo(np.int32).max)
+    return min(count, np.iinfo(np.int32).max)
 
 
 class Posed(NamedTuple):

@@ -1,5 +1,6 @@
 """Input as people have it, turned into arrays of one dtype or refused with a reason."""
 
+import math
 from typing import Any
 
 import jax
@@ -32,6 +33,7 @@ def as_array(name: str, value: Any) -> Any:
     """A NumPy or JAX array of real numbers, without copying where that is possible."""
     if not isinstance(value, jax.Array):
         if is_sparse(value):
+            refuse_if_too_large(name, math.isqrt(math.prod(value.shape)))
             value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
         elif hasattr(value, "detach"):
             value = value.detach()  # a PyTorch tensor refuses conversion while it records gradients

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, finite_or_zero, select, some
+from wlcp_jax._arrays import divide, euclidean, finite_or_zero, select, some
 from wlcp_jax._methods.base import Method, Report, first_status
 from wlcp_jax._problem import Point, Problem
 from wlcp_jax._results import History
@@ -80,10 +80,6 @@ def run(
 
 def _entry(problem: Problem, report: Report) -> History:
     """One row of the history, in the user's units."""
-
-    def length(v: Array) -> Array:
-        return jnp.linalg.norm(v, axis=0, keepdims=True)
-
     x, s = report.iterate
     area = problem.size**2
     entry = History(
@@ -91,8 +87,8 @@ def _entry(problem: Problem, report: Report) -> History:
         target=report.target * area,
         mu=report.mu * area,
         step=report.step,
-        feasibility=length(problem.residual(x, s) * problem.size / problem.unit),
-        complementarity=length(x * s - problem.w) * area,
-        delta=divide(length(jnp.where(problem.free, 0, report.target - x * s)), jnp.abs(report.mu)),
+        feasibility=euclidean(problem.residual(x, s) * problem.size / problem.unit),
+        complementarity=euclidean(x * s - problem.w) * area,
+        delta=divide(euclidean(jnp.where(problem.free, 0, report.target - x * s)), jnp.abs(report.mu)),
     )
     return jax.tree.map(finite_or_zero, entry)

@@ -36,17 +36,20 @@ def solve(system: System, task: Task, history_length: int | None = None) -> Outc
 def _solve_batch(batch: Batch, history_length: int | None) -> Outcome:
     task, n = batch.vectors, batch.vectors.q.shape[-1]
 
-    def blank(*shape: int, value: int = 0, dtype: Any = None) -> Array:
+    def blank(*shape: int, value: float = 0, dtype: Any = None) -> Array:
         return jnp.full_like(task.q, value, dtype, shape=(batch.count, *shape))
 
     history = None
     if history_length is not None:
         history = History(*[blank(history_length, n)] * 3, *[blank(history_length)] * 5)
-    status, zero = blank(value=RUNNING if n else 0, dtype=jnp.int32), blank(dtype=jnp.int32)
-    vector, residual = blank(n), blank(value=1 if n else 0)
+    status, zero = blank(value=RUNNING, dtype=jnp.int32), blank(dtype=jnp.int32)
+    vector, residual = blank(n), blank(value=jnp.inf if n else 0)
     nothing = Outcome(vector, vector, status, zero, residual, zero, vector, blank(n, value=1), history)
     if n == 0 or batch.count == 0:
-        return nothing
+        fault = jnp.broadcast_to(task.fault, batch.shape).ravel()
+        return nothing._replace(
+            status=first_status((fault != 0, Status.INVALID_INPUT), otherwise=zero), fault=fault
+        )
 
     def stages(tuning: Tuning) -> Outcome:
         outcome, entries = nothing, tuning.loop_entries
@@ -88,14 +91,18 @@ def _finish(system: System, task: Task, old: Outcome, history_length: int | None
     status = first_status((unexplained & ~monotone, Status.NOT_MONOTONE), otherwise=run.status)
     proved = (status == Status.INFEASIBLE) | (status == Status.NO_INTERIOR)
     certificate = jnp.where(proved, run.certificate * problem.unit, 0)
-    x, s = (jnp.where(fault == 0, finite_or_zero(v), 0) for v in problem.to_user(run.best))
+    proposal_is_best = (old.residual < run.error) & (status != Status.SOLVED)
+    best, error = select(
+        proposal_is_best, (Point(old.x, old.s), old.residual), (problem.to_user(run.best), run.error)
+    )
+    x, s = (jnp.where(fault == 0, finite_or_zero(v), 0) for v in best)
     largest = jnp.finfo(x.dtype).max
     new = Outcome(
         x,
         s,
         status,
         run.iterations,
-        jnp.where(fault == 0, jnp.minimum(run.error, largest), largest),
+        jnp.where(fault == 0, jnp.minimum(error, largest), largest),
         fault,
         divide(certificate, norm(certificate)),
         jnp.where(fault == 0, scaled.unit, 1),

@@ -34,6 +34,8 @@ class Problem:
     """Whether `unit` makes the rows of `M` comparable with each other."""
     q: Array
     w: Array
+    lost: Array
+    """The square root of each weight that underflowed in scaling, and 0 elsewhere."""
     free: Array
     tol: Array
 

@@ -1,12 +1,13 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar, dataclass_transform
+from typing import ClassVar, dataclass_transform
 
 import jax
 from jax import Array
 
 from wlcp_jax import _messages
+from wlcp_jax._pytrees import Class, pytree
 from wlcp_jax._status import Status
 
 
@@ -18,21 +19,11 @@ class SolveWarning(RuntimeWarning):
     """Issued once by a call, outside any JAX transformation, that leaves a problem unsolved."""
 
 
-_Class = TypeVar("_Class", bound=type)
-
-
 @dataclass_transform(frozen_default=True)
-def record(cls: _Class) -> _Class:
-    """Make a frozen pytree of arrays that `jax.export` can store, under the class's public name."""
+def record(cls: Class) -> Class:
+    """Make a frozen pytree of arrays."""
     dataclass(frozen=True, repr=False, eq=False)(cls)
-    jax.tree_util.register_dataclass(cls)
-    jax.export.register_pytree_node_serialization(
-        cls,
-        serialized_name=f"wlcp_jax.{cls.__name__}",
-        serialize_auxdata=lambda _: b"",
-        deserialize_auxdata=lambda _: (),
-    )
-    return cls
+    return pytree(cls)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

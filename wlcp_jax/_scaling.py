@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, every, norm, some, total
+from wlcp_jax._arrays import divide, every, norm, some, tiny, total
 from wlcp_jax._problem import Problem
 from wlcp_jax._systems.base import Stack
 
@@ -68,8 +68,9 @@ def scale(matrix: Stack, q: Array, w: Array, free: Array, tol: Array, thorough: 
             balanced &= enough
     size = jnp.maximum(norm(unit * q), jnp.sqrt(norm(w)))
     size = jnp.where(size > 0, size, 1)
-    w = (jnp.sqrt(w) / size) ** 2  # the square of size may underflow or overflow
-    return Problem(matrix, magnitudes, unit, size, balanced, unit * q / size, w, free, tol)
+    root = jnp.sqrt(w) / size  # the square of size may underflow or overflow
+    w, lost = root**2, jnp.where(root < tiny(w) ** 0.5, root, 0)
+    return Problem(matrix, magnitudes, unit, size, balanced, unit * q / size, w, lost, free, tol)
 
 
 def as_given(problem: Problem, q: Array, w: Array) -> Problem:

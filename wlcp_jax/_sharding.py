@@ -27,12 +27,12 @@ def on_each_device(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
         with jax.sharding.use_abstract_mesh(mesh):  # so that constants lie on the mesh too
             return f(tree)
 
-    def spec(leaf: Array) -> PartitionSpec:
-        return PartitionSpec(*(names[i] if leaf.shape[i] > 1 else None for i in range(rank)))
+    def spec(leaf: Array, among: tuple = mesh.axis_names) -> PartitionSpec:
+        split = (names[i] if leaf.shape[i] > 1 else None for i in range(rank))
+        return PartitionSpec(*(tuple(n for n in axis or () if n in among) or None for axis in split))
 
     def place(leaf: Array) -> Array:
-        explicit = (tuple(n for n in axis or () if n in mesh.explicit_axes) or None for axis in spec(leaf))
-        return jax.reshard(leaf, jax.NamedSharding(mesh, PartitionSpec(*explicit)))
+        return jax.reshard(leaf, jax.NamedSharding(mesh, spec(leaf, mesh.explicit_axes)))
 
     return jax.shard_map(
         lambda tree: f(_vary_alike(tree)),

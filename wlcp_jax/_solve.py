@@ -90,6 +90,7 @@ def _arguments(M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: 
         M, q, w = _inputs.as_floats(M=M, q=q, w=w)
         _inputs.check_matrix("M", M.shape, "n", "n")
         n = M.shape[-1]
+        _inputs.refuse_if_too_large("M", n)
         system = Dense(Argument(M, "M", 2))  # type: ignore[arg-type]
     if free is not None:
         free = _entry.vector("free", _inputs.as_mask("free", free), n, scalar=True)

@@ -58,7 +58,7 @@ def find_fault(task: Task) -> Array:
         (~(jnp.isfinite(task.q) & jnp.isfinite(task.w)), Fault.NOT_FINITE),
         (task.w < 0, Fault.NEGATIVE_WEIGHT),
         (~jnp.isfinite(start), Fault.BAD_START),
-        (~(task.tol > 0), Fault.BAD_PARAMETER),
+        (~((task.tol > 0) & jnp.isfinite(task.tol)), Fault.BAD_PARAMETER),
         otherwise=Fault.NONE,
     )
     found = norm(entries.astype(task.q.dtype)).astype(jnp.int32)

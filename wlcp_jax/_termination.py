@@ -43,4 +43,6 @@ def error(problem: Problem, point: Point) -> Array:
     scale = jnp.maximum(strict, jnp.minimum(rounding, excusable))
     # Where the terms dwarf their sum, a small computed residual is luck and proves nothing.
     residual = jnp.maximum(jnp.abs(problem.residual(x, s)), epsilon(q) / 2 * product)
-    return norm(residual / jnp.maximum(scale, tiny(q)))
+    # The dtype's range must hold the answer in the user's units, and every weight that matters.
+    in_range = jnp.isfinite(sum(problem.to_user(point))) & (problem.lost <= epsilon(q) * jnp.abs(x + s))
+    return norm(jnp.where(in_range, residual / jnp.maximum(scale, tiny(q)), jnp.inf))

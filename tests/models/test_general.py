@@ -60,4 +60,4 @@ def test_derivatives_in_all_data_and_a_warm_start(rng):
 
     jax.test_util.check_grads(f, problem, order=1, eps=1e-6)
     cold = wlcp.solve_general(*problem)
-    assert wlcp.solve_general(*problem[:-1], 1.01 * x * s, start=cold).iterations <= cold.iterations / 2
+    assert wlcp.solve_general(*problem[:-1], 1.01 * x * s, start=cold).iterations <= cold.iterations // 2

@@ -73,4 +73,4 @@ def test_derivatives_in_all_data_and_a_warm_start(rng):
     jax.test_util.check_grads(f, market, order=1, eps=1e-6)
     cold = wlcp.fisher_market(*market)
     warm = wlcp.fisher_market(market[0], BUDGETS * [1.01, 1, 0.99, 1], SUPPLY, start=cold)
-    assert warm.iterations <= cold.iterations / 2
+    assert 2 * warm.iterations <= cold.iterations

@@ -1,7 +1,7 @@
 """The full-Newton step algorithm of Darvay and Orbán, in the notation of their paper."""
 
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from wlcp_jax._arrays import divide, epsilon, every, norm, per_column, total
+from wlcp_jax._arrays import divide, epsilon, euclidean, every, norm, per_column, total
 from wlcp_jax._methods.base import Method, Report, boundary_step, first_status
 from wlcp_jax._problem import Point, Problem
+from wlcp_jax._pytrees import pytree
 from wlcp_jax._status import Fault, Status
 
 _CANCELLATION = 0.02
@@ -98,34 +99,14 @@ def _in_range(name: str, value: Any) -> Any:
 def _report(problem: Problem, state: _State, w_mu: Array, length: Array) -> Report:
     """The paper's stopping test: the larger of its two relative residuals, in Euclidean norms."""
     x, s = point = Point(state.x, state.s)
-
-    def size(v: Array) -> Array:
-        return jnp.linalg.norm(v, axis=0, keepdims=True)
-
-    complementarity = size(x * s - problem.w) / (1 + size(state.c))
-    feasibility = size(problem.residual(x, s)) / (1 + size(problem.q))
+    complementarity = euclidean(x * s - problem.w) / (1 + euclidean(state.c))
+    feasibility = euclidean(problem.residual(x, s)) / (1 + euclidean(problem.q))
     error = norm(jnp.concatenate([complementarity, feasibility]))
     status = first_status((~jnp.isfinite(error), Status.STALLED))
     return Report(point, error, status, jnp.zeros_like(x), point, state.mu, w_mu, length)
 
 
-_Class = TypeVar("_Class", bound=type)
-
-
-def _pytree(cls: _Class) -> _Class:
-    """Register a method without checking its parameters again; JAX fills them with placeholders."""
-    names = [field.name for field in fields(cls)]
-
-    def unflatten(_: None, values: Any) -> Any:
-        method: Any = object.__new__(cls)
-        vars(method).update(zip(names, values, strict=True))
-        return method
-
-    jax.tree_util.register_pytree_node(cls, lambda m: ([getattr(m, n) for n in names], None), unflatten)
-    return cls
-
-
-@_pytree
+@pytree
 @dataclass(frozen=True)
 class FullNewtonTheta(_FullNewton):
     """The paper's first rule: `mu` shrinks by the factor `1 - theta` at each iteration.
@@ -142,7 +123,7 @@ class FullNewtonTheta(_FullNewton):
         return (1 - self.theta) * state.mu
 
 
-@_pytree
+@pytree
 @dataclass(frozen=True)
 class FullNewtonSigma(_FullNewton):
     """The paper's second rule: `mu` is `sigma` times the value that fits the current `x's`.

@@ -11,7 +11,6 @@ leave the interior iterate alone:
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +19,7 @@ from wlcp_jax._arrays import epsilon, every, norm, per_column, select
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.base import Method, Report, first_status
 from wlcp_jax._problem import Point, Problem, ratio
+from wlcp_jax._pytrees import pytree
 from wlcp_jax._status import RUNNING, Status
 
 _JAMMED = 0.3
@@ -76,7 +76,7 @@ class _State(NamedTuple):
     probe: _Probe
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class PredictorCorrector(Method):
     """The robust interior-point method alone, without the shortcuts of the default path.

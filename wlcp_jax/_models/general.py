@@ -1,8 +1,7 @@
 """Potra's general form, `P x + Q s + R y = a` with `x * s = w`.
 
-With `u = x - s` and `v = x + s`, the equations say `u = C v + c`. The form is monotone exactly when
-`C` expands nothing, and then `C` exists whatever the ranks of `P` and `Q`. A free copy `z` of `s`
-turns that into a monotone WLCP of order 2n.
+Whatever the ranks of `P` and `Q`, a monotone form can be solved for `y` and one of `x[i]` and `s[i]`
+for each `i`. With the other as the unknown, that is a monotone WLCP of order n with the same weights.
 """
 
 from typing import Any, ClassVar
@@ -26,8 +25,12 @@ from wlcp_jax._task import Outcome, Task
 _ROUNDING = 16
 """Epsilons that an elimination loses, beside the largest entry."""
 
-_SLACK = 50
-"""The user's equations are combinations of the solved ones, and may miss by this many times `tol`."""
+_PREFER_S = 0.25
+"""Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
+
+_SLACK, _FLOOR = 50, 1e-3
+"""The user's equations are combinations of the solved ones, and may miss by 50 times `tol` of their
+terms; one whose terms all vanish is measured against a thousandth of the largest."""
 
 
 @record
@@ -79,7 +82,7 @@ def solve_general(
     """
     shape: Any = getattr(P, "shape", ())
     if len(shape) >= 2:
-        _inputs.refuse_if_too_large("this form", max(shape[-2], 2 * shape[-1]))
+        _inputs.refuse_if_too_large("this form", shape[-2])
     P, Q, columns, a, w = _inputs.as_floats(P=P, Q=Q, R=0.0 if R is None else R, a=a, w=w)
     _inputs.check_matrix("P", P.shape, "n + m", "n")
     rows, n = P.shape[-2:]
@@ -106,70 +109,80 @@ def solve_general(
 def _pose(
     P: Array, Q: Array, R: Array, a: Array, w: Array, start: list[Array] | None, options: Options
 ) -> Posed:
-    n, eps = P.shape[1], epsilon(P)
+    n, m = P.shape[1], R.shape[1]
     finite = not_finite(P, Q, R, a)
-    P, Q, R, a = (finite_or_zero(v) for v in (P, Q, R, a))
-    rows, unit, y_unit = _balance(*lax.stop_gradient((P, Q, R)))
-    P, Q, R, a = (
-        rows[:, None] * P * unit[None],
-        rows[:, None] * Q / unit[None],
-        rows[:, None] * R * y_unit[None],
-        rows * a,
-    )
+    data = finite_or_zero(jnp.hstack([P, Q, R]))
+    rows, columns = _balance(lax.stop_gradient(data))
+    data, a = rows[:, None] * data, rows * finite_or_zero(a)
+    swapped, singular = _choose_basis(lax.stop_gradient(data) * columns[None], n)
 
-    basis = jnp.hstack([(P - Q) / 2, R])
-    pivots = jnp.abs(jnp.diagonal(lax.linalg.lu(lax.stop_gradient(basis))[0]))
-    singular = ~jnp.all(pivots > _ROUNDING * eps * jnp.max(pivots, initial=0))
-    basis = jnp.where(singular, jnp.eye(len(a), dtype=a.dtype), basis)
-    solved = jnp.linalg.solve(basis, jnp.column_stack([-(P + Q) / 2, a]))
-    slope, offset = solved[:, :n], solved[:, n]  # (u, y) = slope v + offset
+    def swap(first: Array, second: Array) -> tuple[Array, Array]:
+        where = jnp.broadcast_to(swapped, first.shape)
+        return jnp.where(where, second, first), jnp.where(where, first, second)
 
-    eye, c = (
-        jnp.eye(n, dtype=a.dtype),
-        without_noise(offset[:n], eps * jnp.max(jnp.abs(offset[:n]), initial=0)),
-    )
-    minus, plus = (without_noise((eye + sign * slope[:n]) / 2, _ROUNDING * eps) for sign in (-1, 1))
-    system = Dense(jnp.block([[minus, minus], [-minus, plus]]))
-    point = None
-    if start is not None:
-        x, s = start[0] / unit, start[1] * unit
-        point = Point(jnp.concatenate([x, s]), jnp.pad(s, (0, n)))
+    P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
+    unknown, known = swap(P, Q)
+    basis = jnp.where(singular, jnp.eye(n + m, dtype=a.dtype), jnp.hstack([known, R]))
+    slope, offset = _eliminate(basis, -unknown), _eliminate(basis, a)
+    point = None if start is None else Point(*swap(*start))
     fault = first_fault(finite, (singular, Fault.DEPENDENT_EQUATIONS))
-    w = jnp.pad(jnp.broadcast_to(w, (n,)), (0, n))
-    task = Task(jnp.concatenate([-c, c]) / 2, w, jnp.arange(2 * n) >= n, point, *options, fault)
+    task = Task(offset[:n], jnp.broadcast_to(w, (n,)), jnp.zeros(n, bool), point, *options, fault)
 
     def read(out: Outcome) -> GeneralSolution:
-        x, s = out.x[:n], out.s[:n]
-        y = jnp.where(out.fault == 0, matmul(slope[n:], x + s) + offset[n:], 0)
-        data, answer = jnp.hstack([P, Q, R]), jnp.concatenate([x, s, y])
-        size = jnp.max(matmul(jnp.abs(data), jnp.abs(answer)) + jnp.abs(a), initial=0)
-        holds = jnp.all(jnp.abs(matmul(data, answer) - a) <= _SLACK * options.tol * size)
+        y = jnp.where(out.fault == 0, matmul(slope[n:], out.x) + offset[n:], 0)
+        values = *swap(out.x, out.s), y
+        answer = jnp.concatenate(values)
+        terms = matmul(jnp.abs(data), jnp.abs(answer)) + jnp.abs(a)
+        allowed = _SLACK * options.tol * (terms + _FLOOR * jnp.max(terms, initial=0))
+        holds = jnp.all(jnp.abs(matmul(data, answer) - a) <= allowed)
         status = jnp.where((out.status == Status.SOLVED) & ~holds, int(Status.STALLED), out.status)
-        values = constant_unless(status == Status.SOLVED, (x * unit, s / unit, y * y_unit))
-        return GeneralSolution(*out._replace(status=status).common(), *values)
+        return GeneralSolution(
+            *out._replace(status=status).common(), *constant_unless(status == Status.SOLVED, values)
+        )
 
-    return Posed(system, task, read)
+    return Posed(Dense(slope[:n]), task, read)
 
 
-def _balance(P: Array, Q: Array, R: Array) -> tuple[Array, Array, Array]:
-    """Units for the rows, for `x` (and inversely `s`) and for `y` that bring the mean entry to 1.
+def _balance(data: Array) -> tuple[Array, Array]:
+    """Factors that bring the largest entry of each row and column near 1, by Ruiz's method.
 
-    Without them `x - s` would mix units. `a` is left out, so a batch of `a` shares one matrix.
+    It stays close to the given units, so an entry that is only noise does not become a pivot.
     """
-    P, Q, R = jnp.abs(P), jnp.abs(Q), jnp.abs(R)
-    surplus = jnp.sign(P).sum(axis=0) - jnp.sign(Q).sum(axis=0)
-    in_row = jnp.sign(jnp.hstack([P, Q, R])).sum(axis=1)
-
-    def y_unit(rows: Array) -> Array:
-        return divide(jnp.sign(R).sum(axis=0), matmul(rows, R), 1.0)
 
     def sweep(_: int, units: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, unit = units
-        rows = divide(in_row, matmul(P, unit) + matmul(Q, 1 / unit) + matmul(R, y_unit(rows)), 1.0)
-        # The new unit solves p * unit - q / unit = surplus.
-        p, q = matmul(rows, P), matmul(rows, Q)
-        root = jnp.abs(surplus) + jnp.sqrt(surplus**2 + 4 * p * q)
-        return rows, jnp.where(surplus >= 0, divide(root, 2 * p, 1.0), divide(2 * q, root, 1.0))
+        rows, columns = units
+        scaled = rows[:, None] * jnp.abs(data) * columns[None]
+        by_row, by_column = (jnp.sqrt(jnp.max(scaled, axis=axis, initial=0)) for axis in (1, 0))
+        return divide(rows, by_row, 1.0), divide(columns, by_column, 1.0)
 
-    rows, unit = lax.fori_loop(0, SWEEPS, sweep, (jnp.ones_like(in_row), jnp.ones_like(surplus)))
-    return rows, unit, y_unit(rows)
+    ones = tuple(jnp.ones_like(data, shape=(length,)) for length in data.shape)
+    rows, columns = lax.fori_loop(0, SWEEPS, sweep, ones)
+    return jnp.ldexp(ones[0], jnp.frexp(rows)[1] - 1), columns  # powers of two round nothing
+
+
+def _choose_basis(data: Array, n: int) -> tuple[Array, Array]:
+    """Where to solve for `x[i]` in place of `s[i]`, and whether the equations are dependent.
+
+    This is Gaussian elimination of `R` and then of the better column of each pair. What is left of
+    a monotone form is monotone, so the choice never has to be undone.
+    """
+    P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
+    pairs = jnp.stack([jnp.hstack([R, Q]), jnp.hstack([R, _PREFER_S * P])])
+
+    def eliminate(pairs: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        side, row = jnp.divmod(jnp.argmax(jnp.abs(pairs[:, :, k])), len(data))
+        column = pairs[side, :, k]
+        update = divide(column, column[row])[None, :, None] * pairs[:, row][:, None, :]
+        return pairs - update, (side == 1, jnp.abs(column[row]))
+
+    if not len(data):
+        return jnp.zeros(0, bool), jnp.asarray(False)
+    swapped, pivots = lax.scan(eliminate, pairs, jnp.arange(len(data)))[1]
+    return swapped[R.shape[1] :], ~jnp.all(pivots > _ROUNDING * epsilon(data))
+
+
+def _eliminate(basis: Array, columns: Array) -> Array:
+    """Solve, and clear what is within Skeel's bound on the rounding."""
+    solved = jnp.linalg.solve(basis, columns)
+    bound = matmul(jnp.abs(jnp.linalg.inv(basis)), matmul(jnp.abs(basis), jnp.abs(solved)))
+    return without_noise(solved, epsilon(basis) * bound)

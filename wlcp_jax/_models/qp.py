@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +22,8 @@ _INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""
 
 _BOUND_NOISE = 8
-"""The bound of an all-zero row counts as 0 within this many epsilons of the largest bound."""
+"""The bound of an all-zero row counts as 0 within this many epsilons of the largest bound, or of 1
+if that is less, since a huge bound often stands for none."""
 
 _CLEAR_SHARE = 1e-3
 """A part of a certificate counts if it has this share of the whole."""
@@ -77,7 +77,8 @@ def solve_qp(
     Leading axes are a batch, and the result is differentiable in all six arrays.
 
     Args:
-        P: `(..., n, n)`, convex; only its symmetric part counts. `0` or `None` gives an LP.
+        P: `(..., n, n)`, convex; only its symmetric part counts. A scalar is that multiple of the
+            identity, so `0` or `None` gives an LP.
         c: `(..., n)`.
         A: `(..., m, n)`, or `None` for no constraints.
         lower, upper: scalars or `(..., m)`; infinite or `None` where there is no bound, and equal
@@ -98,7 +99,7 @@ def solve_qp(
         upper=np.inf if upper is None else upper,
         w=w,
     )
-    if P.ndim == 0 and c.ndim > 0 and (isinstance(P, jax.core.Tracer) or P == 0):
+    if P.ndim == 0 and c.ndim > 0:
         n = c.shape[-1]
     else:
         _inputs.check_matrix("P", P.shape, "n", "n")
@@ -134,8 +135,9 @@ def _pose(
     options: Options,
 ) -> Posed:
     m, n = A.shape
-    P = jnp.broadcast_to(P, (n, n))
+    P = P if P.ndim else P * jnp.eye(n, dtype=P.dtype)
     lower, upper, w = (jnp.broadcast_to(v, (m,)) for v in (lower, upper, w))
+    w = jnp.where(lower == upper, 0, w)
     finite = not_finite(P, c, A, w)
     P, c, A = finite_or_zero(P + P.T) / 2, finite_or_zero(c), finite_or_zero(A)
     fault = first_fault(
@@ -182,11 +184,11 @@ def _conditions(
     lower = jnp.where(equality, (lower + upper) / 2, lower)
     present = jnp.stack([has_lower, has_upper])
     offsets = jnp.where(present, jnp.stack([-lower, upper]), 0)
-    noise = _BOUND_NOISE * epsilon(A) * jnp.max(jnp.abs(offsets), initial=0)
+    noise = _BOUND_NOISE * epsilon(A) * jnp.minimum(jnp.max(jnp.abs(offsets), initial=0), 1)
     offsets = without_noise(offsets, jnp.where(A.any(axis=1), 0, noise)[None])
     # A missing side gets a slack of 1, which holds its dual at zero.
     q = jnp.concatenate([c, jnp.where(present, offsets, 1).ravel()])
-    w = jnp.concatenate([jnp.zeros_like(c), jnp.where(present & ~equality[None], w[None], 0).ravel()])
+    w = jnp.concatenate([jnp.zeros_like(c), jnp.where(present, w[None], 0).ravel()])
     free = jnp.concatenate([jnp.ones_like(c, bool), equality, jnp.zeros_like(equality)])
     return QuadraticProgram(P, A, has_lower.astype(A.dtype), has_upper.astype(A.dtype)), q, w, free
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from wlcp_jax._arrays import epsilon
+
 Solver = Callable[[Array], Array]
 
 SYMMETRY_EXPONENT = 0.75
@@ -42,8 +44,8 @@ class System:
         raise NotImplementedError
 
     def solve_once(self, d: Array, r: Array) -> Array:
-        """`(M + diag(d))^-1 r`."""
-        return self.solve(self.factor(d, jnp.ones_like(d)), r)
+        """`(M + diag(d))^-1 r`, for `d >= 0`."""
+        return self.solve(self.factor(jnp.where(d > 0, d, epsilon(d)), jnp.ones_like(d)), r)
 
     def rough(self, unit: Array) -> Self:
         """`diag(unit) M diag(unit)` in float32. Only a system that has shortcuts needs it."""

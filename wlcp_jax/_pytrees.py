@@ -1,0 +1,35 @@
+"""How the public classes become pytrees."""
+
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import jax
+
+Class = TypeVar("Class", bound=type)
+
+
+def pytree(cls: Class) -> Class:
+    """Register a dataclass of arrays with JAX, and with `jax.export` under its public name.
+
+    Rebuilding one skips its checks, since JAX fills it with placeholders.
+    """
+    names = [field.name for field in fields(cls)]
+
+    def flatten(node: Any) -> tuple[list, None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
+
+    def unflatten(_: None, values: Any) -> Any:
+        node: Any = object.__new__(cls)
+        vars(node).update(zip(names, values, strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(
+        cls, flatten, unflatten, lambda node: ([getattr(node, name) for name in names], None)
+    )
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"wlcp_jax.{cls.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: None,
+    )
+    return cls
