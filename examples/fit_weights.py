@@ -18,10 +18,10 @@ def loss(log_w):  # logarithms keep the weights positive
 
 
 log_w = jnp.zeros(3)
-for step in range(401):
+for step in range(101):
     value, gradient = loss(log_w)
     log_w -= gradient
-    if step % 100 == 0:
+    if step % 25 == 0:
         print(f"step {step:3d}  loss {value:.1e}  w {jnp.exp(log_w)}")
 print("true weights:", true_w)
 assert jnp.allclose(jnp.exp(log_w), true_w, rtol=1e-2)

@@ -10,7 +10,7 @@ jax.config.update("jax_enable_x64", True)
 
 goods = ["bread", "cheese", "wine"]
 utilities = jnp.array([[4.0, 2.0, 1.0], [1.0, 3.0, 2.0], [1.0, 1.0, 5.0]])
-first_budget = jnp.linspace(0.05, 8, 160)
+first_budget = jnp.linspace(0.02, 6, 200)
 
 
 def prices(budget):

@@ -23,6 +23,7 @@ def test_new_values_compile_nothing(rng, caplog):
         ({"tol": 1e-17}, ValueError, "out of reach in float64"),
         ({"max_iter": -1}, ValueError, "max_iter must be 0 or more"),
         ({"max_iter": 2.5}, TypeError, "max_iter must be an integer"),
+        ({"max_iter": np.array([3, 4])}, TypeError, "max_iter must be an integer"),
         ({"start": np.ones(4)}, TypeError, "start must be a Solution or a pair"),
         ({"start": (np.ones(3), np.ones(4))}, ValueError, r"start\[0\] must"),
         ({"free": [0, 2, 1, 3]}, TypeError, "mask of booleans"),

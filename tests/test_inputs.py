@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from problems import PAPER
 
 import wlcp_jax as wlcp
@@ -54,6 +55,7 @@ def test_python_numbers_follow_the_dtype_of_the_arrays():
         (([[1, 2], [3]], q), TypeError, "M must be a rectangular array"),
         ((M, None), TypeError, "q must be a rectangular array"),
         ((np.broadcast_to(np.int8(1), (10**5, 10**5)), q), ValueError, "limit is 20,000.*sparse"),
+        ((M, scipy.sparse.eye_array(10**5)), ValueError, "q needs a dense matrix of order 100,000"),
     ],
 )
 def test_bad_input_is_named(problem, error, message):

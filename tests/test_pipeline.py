@@ -41,6 +41,32 @@ def test_answers_follow_a_change_of_units(rng, kind, shared):
 
 
 @both_paths
+@pytest.mark.parametrize("zeros", [0, 1])
+@pytest.mark.parametrize("factor", [1e-7, 1e7])
+def test_the_two_sides_of_an_lp_may_have_any_sizes(rng, shared, zeros, factor):
+    """These units leave `M` as it is, so only `q` shows them."""
+    _, (x, s) = planted(rng, zeros=zeros)
+    primal = np.arange(N) < N // 2
+    A = rng.standard_normal((N, N) if shared else (BATCH, N, N)) * np.outer(primal, ~primal)
+    M, unit = A - A.mT, np.where(primal, factor, 1 / factor)
+    q = s - times(M, x)
+    result = wlcp.solve(M, unit * q, x * s)
+    assert_close(times(M, np.asarray(result.x) * unit) - np.asarray(result.s) / unit, -q, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["skew", "low_rank"])
+@pytest.mark.parametrize("slack", [1e9, 1e18])
+def test_a_huge_slack_does_not_loosen_the_test_of_other_rows(rng, kind, slack):
+    (M, _, _), (x, s) = planted(rng, kind=kind, zeros=1)
+    x[:, 0], s[:, 0] = 0, slack
+    q = s - times(M, x)
+    result = quietly(wlcp.solve, M, q, 0 * q)
+    solved = np.asarray(result.converged)
+    assert solved.all() if slack < 1 / np.finfo(float).eps else solved.any()
+    assert_close((np.asarray(result.s) - times(M, result.x))[solved, 1:] + 1, q[solved, 1:] + 1, 1e-5)
+
+
+@both_paths
 def test_weights_over_twelve_decades_are_each_met(rng, shared):
     (M, _, _), _ = planted(rng, shared=shared)
     x, s = 10 ** rng.uniform(-3, 3, (2, BATCH, N))

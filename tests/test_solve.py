@@ -53,6 +53,18 @@ def test_singular_problem_has_exact_derivatives_of_what_is_unique():
     np.testing.assert_allclose(kink.x, -np.linalg.pinv(M)[:, 0], atol=1e-6)
 
 
+def test_a_large_row_does_not_make_a_small_one_degenerate():
+    slope = jax.jvp(lambda q: solve(np.eye(2), q).x, (np.array([-1e17, -1.0]),), (np.ones(2),))[1]
+    np.testing.assert_allclose(slope, -1)
+
+
+@pytest.mark.parametrize("problem", [(np.eye(2), [1e200, 0], [0, 1]), ([[1e-300]], [-1e100], 0)])
+def test_what_the_dtype_cannot_hold_is_not_solved(problem):
+    result = solve(*problem)
+    assert not result.converged
+    chex.assert_tree_all_finite(result)
+
+
 def test_infeasible_problem_has_a_certificate():
     result = solve([[0]], [-1])
     assert result.status == wlcp.Status.INFEASIBLE

@@ -50,6 +50,7 @@ def test_an_exported_solver_runs_in_a_new_process(rng, tmp_path):
     script = """
 import jax, numpy as np, wlcp_jax
 jax.config.update("jax_enable_x64", True)
+jax.numpy.linalg.inv(np.eye(1))  # JAX 0.9.2 loads LAPACK only when it lowers a call to it
 solver = jax.export.deserialize(bytearray(open("solver", "rb").read()))
 np.save("x.npy", solver.call(*np.load("problem.npz").values()).x)
 """

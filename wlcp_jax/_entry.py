@@ -107,7 +107,7 @@ class Posed(NamedTuple):
     task: Task
     read: Callable[[Outcome], Any]
     """Makes the model's result from the outcome."""
-    find: Callable[[System, Task], Outcome] = _pipeline.solve
+    find: Callable[[Any, Task], Outcome] = _pipeline.solve
 
 
 def call(pose: Callable[..., Posed], *arguments: Any, **static: Any) -> Any:

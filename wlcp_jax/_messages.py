@@ -40,8 +40,8 @@ _FAULTS = {
     Fault.INDIFFERENT_BUYER: "buyer {index} has a budget but values no good, so cannot spend it. "
     "Set that budget to 0",
     Fault.BAD_BOUND: "row {index} has a NaN bound, a lower bound of +inf or an upper bound of -inf",
-    Fault.DEPENDENT_EQUATIONS: "[P - Q, R] is singular: the equations or the columns of R are "
-    "dependent, or the problem is not monotone",
+    Fault.DEPENDENT_EQUATIONS: "the equations or the columns of R are dependent, or the problem is not "
+    "monotone",
 }
 
 

@@ -13,8 +13,11 @@ _SKEW_LIMIT = 100.0
 """With a unit diagonal, a symmetric monotone `M` has entries up to 1. Past this mean size, the
 skew part dominates and the diagonal says little about the units."""
 
-SWEEPS = 30
+SWEEPS = 32
 """Enough to undo units that differ by fourteen decades from one variable to the next."""
+
+_LEVEL_AT, _LEVEL_STEPS = 24, 8
+"""The sweep before which the two sides are levelled, and how far along `M` that looks."""
 
 
 def diagonal_unit(matrix: Stack, magnitudes: Stack) -> tuple[Array, Array]:
@@ -29,6 +32,31 @@ def _both_ways(matrix: Stack, v: Array) -> Array:
     return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
 
 
+def _level(magnitudes: Stack, count: Array, unit: Array, q: Array) -> Array:
+    """Give `q` the same typical size on both sides of an `M` that only links one side to the other.
+
+    In an LP, multiplying the primal units and dividing the dual ones leaves `M` as it is, so sweeps
+    barely see it. Averages over an even number of links cover a variable's own side, and over an odd
+    number the other. For any other `M` the two agree.
+    """
+
+    def spread(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        scale = unit[None]
+        return divide(scale * _both_ways(magnitudes, scale * carry[0]), count[None]), carry[0]
+
+    def excess(a: Array, b: Array) -> Array:
+        """How far the harmonic mean of `a` lies above the arithmetic mean of `b`, if it does.
+
+        So neither a loose bound nor an entry that is only noise moves anything.
+        """
+        return jnp.maximum(divide(a[0], a[2]) * divide(b[0], b[1]), 1)
+
+    root = jnp.sqrt(unit * jnp.abs(q))
+    sums = jnp.stack([jnp.sign(root), root, divide(1.0, root)])
+    own, other = lax.fori_loop(0, _LEVEL_STEPS, spread, (sums, sums))
+    return unit * excess(other, own) / excess(own, other)
+
+
 def _sinkhorn_unit(matrix: Stack, magnitudes: Stack, q: Array, w: Array) -> Array:
     """Bring the mean size of the non-zeros in each row of `[M, q]` to 1.
 
@@ -38,7 +66,8 @@ def _sinkhorn_unit(matrix: Stack, magnitudes: Stack, q: Array, w: Array) -> Arra
     count = _both_ways(matrix.entrywise(jnp.sign), jnp.ones_like(q))
     in_q = jnp.sign(jnp.abs(q))
 
-    def sweep(_: int, unit: Array) -> Array:
+    def sweep(i: Array, unit: Array) -> Array:
+        unit = lax.cond(i == _LEVEL_AT, lambda: _level(magnitudes, count, unit, q), lambda: unit)
         border = unit * jnp.abs(q)
         rows = unit * _both_ways(magnitudes, unit) + divide(border, total(border)) * total(in_q)
         return unit * jnp.sqrt(divide(count + in_q, rows, 1.0))

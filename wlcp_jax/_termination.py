@@ -16,6 +16,9 @@ _ROUNDING = 16
 _FLOOR = 1e-3
 """A row whose terms all vanish is measured against this share of the largest row."""
 
+_LOOSE = 4
+"""The `q[i]` of a slack row is a loose bound if it is this many times the data that is in force."""
+
 _CANCELLATION = 50
 """How many times `tol` rounding may excuse, where `Mx` is a small difference of large terms."""
 
@@ -31,8 +34,9 @@ def error(problem: Problem, point: Point) -> Array:
     data = jnp.maximum(jnp.abs(q), s)
     # A large positive q[i] only slackens row i, so it must not loosen the test of other rows.
     largest_row = jnp.where(problem.balanced, norm(product + jnp.maximum(-q, 0)), 0)
-    # Nor may the huge slacks of a diverging iterate; 1 is the size of the scaled data.
-    largest = jnp.minimum(norm(data), jnp.maximum(s, 1))
+    # Nor may a loose bound, or the huge slacks of a diverging iterate; the scaled data is at most 1.
+    in_force = norm(jnp.maximum(jnp.where(jnp.abs(x) >= s, jnp.abs(q), -q), jnp.sqrt(problem.w)))
+    largest = jnp.minimum(norm(data), jnp.maximum(s, jnp.minimum(_LOOSE * in_force, 1)))
 
     strict = jnp.minimum(terms + _FLOOR * largest_row, jnp.minimum(largest, norm(data / unit) * unit))
     strict = jnp.where(problem.w > 0, jnp.minimum(strict, _WEIGHT_SLACK * s), strict)

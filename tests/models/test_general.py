@@ -34,6 +34,14 @@ def test_planted_answers_in_mixed_rows_and_any_units(rng, decades, weighted):
         assert_close(np.r_[result.x * unit, result.s / unit, result.y], np.r_[x, s, y], 1e-6)
 
 
+@pytest.mark.parametrize("noise", [1e-17, 1e-7])
+def test_tiny_entries_cost_no_accuracy(rng, noise):
+    *matrices, x, s, y = linear_program(rng)
+    P, Q, R = (v + noise * rng.standard_normal(v.shape) for v in matrices)
+    result = wlcp.solve_general(P, Q, R, P @ x + Q @ s + R @ y, x * s)
+    assert_close(np.r_[result.x, result.s, result.y], np.r_[x, s, y], 1e-6)
+
+
 def test_statuses(rng):
     P, Q, R, x, s, _ = linear_program(rng)
     P[0] = R[m:, 0] = 1  # so sum(x) = a[0]

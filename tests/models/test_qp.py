@@ -54,6 +54,21 @@ def test_no_constraints():
     np.testing.assert_allclose(wlcp.solve_qp(*LEAST_SQUARES).x, [-0.647059, -1.176471, -1.823529], atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_scalar_p_and_an_equality_under_the_papers_method():
+    result = wlcp.solve_qp(2.0, [1.0, 0], [[1.0, 1]], 1, 1, method=wlcp.FullNewtonTheta(0.5))
+    np.testing.assert_allclose(result.x, [0.25, 0.75], atol=1e-4)
+
+
+@pytest.mark.parametrize("far", [1e7, 1e19])
+def test_far_bounds_cost_no_accuracy_and_still_bind(far):
+    A, lower = np.vstack([np.eye(3), [1, 1, 1]]), [0, 0, 0, 1]
+    idle = solve(np.zeros((3, 3)), [3, 2, 4], A, lower, [far] * 4)
+    binding = solve(np.zeros((3, 3)), [3, -2, 4], A, lower, [far] * 4)
+    assert idle.converged and binding.converged
+    np.testing.assert_allclose([idle.x, binding.x / far], [[0, 1, 0]] * 2, atol=1e-7)
+
+
 def test_least_squares_with_rows_that_have_no_bounds():
     np.testing.assert_allclose(solve(*LEAST_SQUARES).x, [-0.647059, -1.176471, -1.823529], atol=1e-6)
 
@@ -63,6 +78,7 @@ def test_least_squares_with_rows_that_have_no_bounds():
     [
         (([[1, 2, 0], [2, 3, 4], [0, 4, 1]], [0, 0, 0]), "NOT_MONOTONE", "P is not convex"),
         (([[1]], [0], [[1], [1]], [1, -inf], [inf, 0]), "INFEASIBLE", "no x meets"),
+        (([[1]], [0], [[0], [1]], [1, -inf], [inf, 1e19]), "INFEASIBLE", "no x meets"),
         (([[1]], [0], [[1]], [1], [0]), "INFEASIBLE", "lower <= upper"),
         (([[0]], [-1], [[1]], [0], [inf]), "UNBOUNDED", "without limit"),
         (([[0]], [0], [[1]], [0], [inf], 1), "UNBOUNDED", "without limit"),

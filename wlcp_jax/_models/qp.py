@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax import _entry, _inputs, _pipeline
+from wlcp_jax import _entry, _inputs
 from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
 from wlcp_jax._entry import Argument, Options, Posed
 from wlcp_jax._methods.base import Method, first_status
+from wlcp_jax._models import qp_attempts
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite, without_noise
 from wlcp_jax._problem import Point
 from wlcp_jax._results import Result, record
@@ -24,9 +25,6 @@ _INFINITE = 1e20
 _BOUND_NOISE = 8
 """The bound of an all-zero row counts as 0 within this many epsilons of the largest bound, or of 1
 if that is less, since a huge bound often stands for none."""
-
-_CLEAR_SHARE = 1e-3
-"""A part of a certificate counts if it has this share of the whole."""
 
 
 @record
@@ -163,7 +161,7 @@ def _pose(
             jnp.where(status == Status.UNBOUNDED, ray, 0),
         )
 
-    return Posed(system, Task(q, w, free, point, *options, fault), read, _solve_and_classify)
+    return Posed(system, Task(q, w, free, point, *options, fault), read, qp_attempts.solve)
 
 
 def _is_convex(P: Array) -> Array:
@@ -198,46 +196,3 @@ def _start(system: QuadraticProgram, q: Array, w: Array, free: Array, x: Array, 
     s = jnp.where(free, 0, jnp.maximum(system.apply(v) + q, 0))
     v = jnp.where(free, v, jnp.where((w > 0) & (s > 0), divide(w, s), jnp.maximum(v, 0)))
     return Point(v, jnp.where(v.any(), s, 0))
-
-
-def _solve_and_classify(system: Any, task: Task) -> Outcome:
-    """Solve, and tell `INFEASIBLE` from `UNBOUNDED`.
-
-    A certificate's dual part shows that no point is feasible. Its primal part is a ray of descent,
-    which means unbounded only if some point is; a second solve, with no objective, settles that.
-    """
-    n = len(system.P)
-    dual = jnp.arange(len(task.q)) >= n
-
-    def has_only_ray(out: Outcome) -> Array:
-        gaps, sizes = -task.q * out.certificate, jnp.abs(out.certificate / out.unit)
-        infeasible = jnp.sum(jnp.where(dual, gaps, 0)) > _CLEAR_SHARE * jnp.sum(gaps)
-        no_interior = jnp.any((task.w > 0) & (sizes > _CLEAR_SHARE * jnp.max(sizes, initial=0)))
-        return ((out.status == Status.INFEASIBLE) & ~infeasible) | (
-            (out.status == Status.NO_INTERIOR) & ~no_interior
-        )
-
-    def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        old, again = carry[0], carry[1] > 0
-        changed = task._replace(
-            q=jnp.where(again & ~dual, 0, task.q),
-            w=jnp.where(again, 0, task.w),
-            max_iter=jnp.where(again & ~has_only_ray(old), 0, task.max_iter),
-        )
-        new = _pipeline.solve(system, changed)
-        feasible = again & (new.status == Status.SOLVED)
-        new = new._replace(
-            status=jnp.where(feasible, int(Status.UNBOUNDED), new.status),
-            iterations=new.iterations + old.iterations,
-            residual=jnp.where(feasible, old.residual, new.residual),
-            certificate=jnp.where(feasible, old.certificate, new.certificate),
-        )
-        return new, carry[1] + 1
-
-    # A loop, so that the solver is compiled once. Zeros like the data vary as it does in shard_map.
-    q = task.q
-    zero, count = jnp.zeros_like(q), jnp.zeros_like(q, jnp.int32, shape=())
-    blank = Outcome(zero, zero, count, count, jnp.zeros_like(q, shape=()), count, zero, zero + 1, None)
-    return lax.while_loop(
-        lambda c: (c[1] == 0) | ((c[1] == 1) & has_only_ray(c[0])), attempt, (blank, jnp.int32(0))
-    )[0]

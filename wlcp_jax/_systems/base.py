@@ -99,7 +99,7 @@ class Stack:
         return self.map(lambda system, x: for_each(system.apply, x), x)
 
     def apply_transposed(self, x: Array) -> Array:
-        return self.map(lambda system, x: system.transposed().apply(x), x)
+        return self.map(lambda system, x: for_each(system.transposed().apply, x), x)
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Stack":
         return Stack(self.system.entrywise(f))
