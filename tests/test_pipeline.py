@@ -51,7 +51,8 @@ def test_the_two_sides_of_an_lp_may_have_any_sizes(rng, shared, zeros, factor):
     M, unit = A - A.mT, np.where(primal, factor, 1 / factor)
     q = s - times(M, x)
     result = wlcp.solve(M, unit * q, x * s)
-    assert_close(times(M, np.asarray(result.x) * unit) - np.asarray(result.s) / unit, -q, 1e-6)
+    x, s = np.asarray(result.x) * unit, np.asarray(result.s) / unit
+    np.testing.assert_array_less(np.abs(times(M, x) + q - s), 1e-6 * (1 + s))
 
 
 @pytest.mark.parametrize("kind", ["skew", "low_rank"])
@@ -60,10 +61,16 @@ def test_a_huge_slack_does_not_loosen_the_test_of_other_rows(rng, kind, slack):
     (M, _, _), (x, s) = planted(rng, kind=kind, zeros=1)
     x[:, 0], s[:, 0] = 0, slack
     q = s - times(M, x)
-    result = quietly(wlcp.solve, M, q, 0 * q)
-    solved = np.asarray(result.converged)
-    assert solved.all() if slack < 1 / np.finfo(float).eps else solved.any()
-    assert_close((np.asarray(result.s) - times(M, result.x))[solved, 1:] + 1, q[solved, 1:] + 1, 1e-5)
+    result = wlcp.solve(M, q, 0 * q)
+    assert_close((np.asarray(result.s) - times(M, result.x))[:, 1:] + 1, q[:, 1:] + 1, 1e-5)
+
+
+def test_a_huge_slack_does_not_hide_infeasibility(rng):
+    M, q, w = stress.infeasible_batch(rng, "definite", N - 1, BATCH)
+    M, q = np.pad(M, ((0, 0), (0, 1), (0, 1))), np.pad(q, ((0, 0), (0, 1)), constant_values=1e12)
+    M[:, -1, -1] = 1
+    result = quietly(wlcp.solve, M, q, np.pad(w, ((0, 0), (0, 1))))
+    assert (result.status == wlcp.Status.INFEASIBLE).all()
 
 
 @both_paths

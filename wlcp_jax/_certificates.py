@@ -46,7 +46,8 @@ def check(problem: Problem, direction: Array, diverged: Array) -> Ray:
     image = problem.apply_transposed(y)
     violation = jnp.maximum(norm(jnp.where(problem.free, image, jnp.maximum(image, 0))), eps)
     exact = violation <= eps**_EXACT_EXPONENT
-    gap, data = -total(problem.q * y), norm(problem.q)
+    gap = -total(problem.q * y)
+    data = norm(jnp.minimum(jnp.abs(problem.q), jnp.maximum(problem.radius, jnp.abs(problem.q * y))))
     reaches = gap > violation * eps**_REACH_EXPONENT * data
     level = jnp.abs(gap) <= _EDGE * violation * data
     # Rounding alone makes room for smaller weights.

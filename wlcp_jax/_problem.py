@@ -32,6 +32,8 @@ class Problem:
     size: Array
     balanced: Array
     """Whether `unit` makes the rows of `M` comparable with each other."""
+    radius: Array
+    """1, or less if the largest entries of `q` are probably loose bounds: the size of the rest."""
     q: Array
     w: Array
     lost: Array

@@ -19,6 +19,12 @@ SWEEPS = 32
 _LEVEL_AT, _LEVEL_STEPS = 24, 8
 """The sweep before which the two sides are levelled, and how far along `M` that looks."""
 
+_REACH = 1e3
+"""An entry of `q` is probably slack if it is this many times the data that pushes `x` from 0."""
+
+_LEAST_RADIUS_EXPONENT = 0.4
+"""Products of two numbers of that size must not underflow."""
+
 
 def diagonal_unit(matrix: Stack, magnitudes: Stack) -> tuple[Array, Array]:
     """The unit that gives `M` a unit diagonal, and whether that balances it."""
@@ -99,7 +105,10 @@ def scale(matrix: Stack, q: Array, w: Array, free: Array, tol: Array, thorough: 
     size = jnp.where(size > 0, size, 1)
     root = jnp.sqrt(w) / size  # the square of size may underflow or overflow
     w, lost = root**2, jnp.where(root < tiny(w) ** 0.5, root, 0)
-    return Problem(matrix, magnitudes, unit, size, balanced, unit * q / size, w, lost, free, tol)
+    q = unit * q / size
+    push = norm(jnp.maximum(jnp.where(free, jnp.abs(q), -q), root))
+    radius = jnp.where(push > 0, jnp.clip(_REACH * push, tiny(q) ** _LEAST_RADIUS_EXPONENT, 1), 1)
+    return Problem(matrix, magnitudes, unit, size, balanced, radius, q, w, lost, free, tol)
 
 
 def as_given(problem: Problem, q: Array, w: Array) -> Problem:

@@ -37,6 +37,8 @@ def error(problem: Problem, point: Point) -> Array:
     # Nor may a loose bound, or the huge slacks of a diverging iterate; the scaled data is at most 1.
     in_force = norm(jnp.maximum(jnp.where(jnp.abs(x) >= s, jnp.abs(q), -q), jnp.sqrt(problem.w)))
     largest = jnp.minimum(norm(data), jnp.maximum(s, jnp.minimum(_LOOSE * in_force, 1)))
+    # In unbalanced units other rows say little, so a row that has data of its own is held near that.
+    largest = jnp.where(problem.balanced | (data == 0), largest, jnp.minimum(largest, data / _FLOOR))
 
     strict = jnp.minimum(terms + _FLOOR * largest_row, jnp.minimum(largest, norm(data / unit) * unit))
     strict = jnp.where(problem.w > 0, jnp.minimum(strict, _WEIGHT_SLACK * s), strict)

@@ -96,7 +96,7 @@ class PredictorCorrector(Method):
         cold = every((start.x == 0) & (start.s == 0))
         answer = problem.settle(start.x, jnp.where(cold, problem.q, start.s))
         miss = norm(problem.residual(*answer))
-        point = select(cold, _centre(problem, zero + 1), _lift(problem, start, miss))
+        point = select(cold, _centre(problem, _radius(problem, count)), _lift(problem, start, miss))
         # Giving up on a warm start leads to the ordinary cold one, and is not counted.
         progress = _Progress(zero + jnp.inf, zero, count, jnp.where(cold, count, -1))
         probe = _Probe(~cold & (miss < _NEAR), answer, zero + jnp.inf, zero + _FINISH_AT, zero + _RAY_AT)
@@ -114,10 +114,11 @@ class PredictorCorrector(Method):
         answer = problem.settle(*full)
 
         on_path = ~probing & ~cold
-        radius = _radius(state.progress.restarts, d)
+        radius = _radius(problem, state.progress.restarts)
         point = select(on_path, step.point, select(cold, _shift(problem, full, radius), state.point))
         progress, stuck = _watch(problem, state.progress, point, on_path)
-        ray = _certificates.check(problem, step.ray, _certificates.has_diverged(progress.extent / radius))
+        diverged = _certificates.has_diverged(progress.extent / jnp.maximum(radius, 1))
+        ray = _certificates.check(problem, step.ray, diverged)
         probe = _plan(problem, state.probe, point, answer, ray.weakness, on_path, stuck)
 
         status = first_status(
@@ -131,7 +132,7 @@ class PredictorCorrector(Method):
         )
         jammed = on_path & (step.length < _JAMMED)
         state = _State(
-            select(stuck, _centre(problem, _radius(progress.restarts, d)), point),
+            select(stuck, _centre(problem, _radius(problem, progress.restarts)), point),
             jnp.where(on_path, step.kappa, jnp.where(cold, mehrotra.gap(problem, point), state.kappa)),
             stuck,
             jnp.where(stuck, progress.restarts > 0, state.homogeneous | jammed),
@@ -143,13 +144,13 @@ class PredictorCorrector(Method):
         return state, Report(answer, error, status, ray.y, iterate, step.mu, step.target, length)
 
 
-def _radius(restarts: Array, like: Array) -> Array:
-    return _RESTART_GROWTH ** jnp.maximum(restarts, 0).astype(like.dtype)
+def _radius(problem: Problem, restarts: Array) -> Array:
+    return jnp.where(restarts > 0, _RESTART_GROWTH ** restarts.astype(problem.q.dtype), problem.radius)
 
 
 def _centre(problem: Problem, radius: Array) -> Point:
-    v = jnp.where(problem.free, 0, radius)
-    return Point(v, v)
+    s = jnp.maximum(radius, problem.q)
+    return Point(jnp.where(problem.free, 0, radius**2 / s), jnp.where(problem.free, 0, s))
 
 
 def _shift(problem: Problem, point: Point, radius: Array) -> Point:
@@ -157,7 +158,8 @@ def _shift(problem: Problem, point: Point, radius: Array) -> Point:
     x, s = point
     worst = norm(jnp.where(problem.free, 0, jnp.minimum(jnp.minimum(x, s), 0)))
     shift, root = jnp.maximum(_START_SHIFT * worst, _START_FLOOR * radius), jnp.sqrt(problem.w)
-    inside = Point(jnp.maximum(x + shift, root), jnp.maximum(s + shift, root))
+    slack = jnp.maximum(problem.q / radius, 1)  # keeps the product of a loose row like the others
+    inside = Point(jnp.maximum(x + shift, root) / slack, jnp.maximum(s + shift, root))
     return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
 
 

@@ -23,7 +23,10 @@ from wlcp_jax._systems.dense import Dense
 from wlcp_jax._task import Outcome, Task
 
 _ROUNDING = 16
-"""Epsilons that an elimination loses, beside the largest entry."""
+"""A pivot within this many epsilons of the largest entry is zero."""
+
+_NOISE = 4
+"""Epsilons of Skeel's bound within which an eliminated entry is zero. More would harm float32."""
 
 _PREFER_S = 0.25
 """Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
@@ -185,4 +188,4 @@ def _eliminate(basis: Array, columns: Array) -> Array:
     """Solve, and clear what is within Skeel's bound on the rounding."""
     solved = jnp.linalg.solve(basis, columns)
     bound = matmul(jnp.abs(jnp.linalg.inv(basis)), matmul(jnp.abs(basis), jnp.abs(solved)))
-    return without_noise(solved, epsilon(basis) * bound)
+    return without_noise(solved, _NOISE * epsilon(basis) * bound)
