@@ -79,6 +79,16 @@ def generic_vector(like: Array) -> Array:
     return jnp.cos(_GOLDEN_ANGLE * jnp.arange(1, like.shape[-1] + 1, dtype=like.dtype))
 
 
+def join(*parts: Array) -> Array:
+    """Concatenate vectors. XLA's CPU back end fuses a concatenation and its inputs into one scalar
+    loop, which can be thirty times as slow."""
+    first, *rest = parts
+    whole, at = jnp.pad(first, (0, sum(map(len, rest)))), len(first)
+    for part in rest:
+        whole, at = lax.dynamic_update_slice(whole, part, (at,)), at + len(part)
+    return whole
+
+
 def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 

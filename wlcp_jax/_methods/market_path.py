@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, matmul, select
 from wlcp_jax._problem import Point
-from wlcp_jax._systems.market import Market, Sides
+from wlcp_jax._systems.market import Market, Sides, by_buyer, by_good
 
 _MAX_STEPS = 60
 """Twice what real markets need."""
 
-_FRACTION = 0.98
+_FRACTION = 0.99
 """The share of the way to the boundary that a step goes."""
 
 _LEAST_SIGMA = 1e-3
@@ -31,11 +31,15 @@ _MARGIN = 0.5
 _ENDGAME, _PROGRESS = 100, 0.7
 """Also stop within this many times `tol` if a step gains less than 30%, as rounding then bars more."""
 
+_NORM = 8
+"""High enough to be near the maximum, and low enough not to overflow in float32."""
+
 
 class _State(NamedTuple):
-    X: Array
+    Z: Array
+    """`U * X`: the utility that each buyer has from each good."""
     slack: Array
-    """Carried along, since `p - beta * U` would round to zero before the end."""
+    """`p / U - beta`. Carried along, since that difference would round to zero before the end."""
     beta: Array
     p: Array
     error: Array
@@ -45,81 +49,68 @@ class _State(NamedTuple):
 def propose(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Point, Array]:
     """For one market: an interior point close to the solution, and the factorisations used."""
     U, links, budgets = market.U, market.links, market.unpack(w)[1]
-    buying, wanted = budgets > 0, links.any(axis=0)
+    buying, wanted, cost = budgets > 0, by_good(links) > 0, divide(1.0, U)
     # Products shrink in proportion to the budgets, so that small buyers are resolved as early.
-    weights = links * budgets[:, None]
-    weight_sum = _total(weights)
+    weight_sum = jnp.sum(matmul(links, budgets))
 
     def step(state: _State) -> _State:
-        X, slack, beta, p, _, count = state
-        utility = _by_buyer(U * X)
+        Z, slack, beta, p, _, count = state
+        utility, sold = by_buyer(Z), by_good(Z * cost)
+        unsold, unspent = jnp.where(wanted, 1 - sold, 0), budgets - beta * utility
         # A cap on theta keeps the Schur complement definite when ties make it nearly singular.
-        damped = slack + X * (epsilon(X) ** _DAMPING_EXPONENT * p[None])
-        over_damped, over_slack, over_X = 1 / damped, 1 / slack, divide(1.0, X)
-        theta, unsold = X * over_damped, jnp.where(wanted, 1 - _by_good(X), 0)
-        sides = Sides.factor(market, theta, jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, 1))
+        over_damped = 1 / (slack + Z * cost * cost * (epsilon(Z) ** _DAMPING_EXPONENT * p[:, None]))
+        theta = Z * over_damped
+        buyers, goods = jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, jnp.ones_like(p))
+        sides = Sides.factor(theta * cost, (buyers, theta), (goods, theta * cost * cost))
 
-        def direction(push: Array, spend: Array) -> tuple[Array, Array, Array, Array, Array]:
-            """Where `push` is the change of `X` at fixed prices, and `spend` that of `beta * utility`."""
-            d_beta, dp = sides.solve(spend / beta - _by_buyer(U * push), _by_good(push) - unsold)
-            d_slack = links * dp[None] - d_beta[:, None] * U
-            dX = push - theta * d_slack
-            shrink = jnp.maximum(-dX * over_X, -d_slack * over_slack)
-            return (
-                dX,
-                d_slack,
-                d_beta,
-                dp,
-                jnp.maximum(_largest(jnp.maximum(shrink, 0)), jnp.max(-d_beta / beta)),
-            )
+        def slack_change(d_beta: Array, dp: Array) -> Array:
+            return cost * dp[:, None] - links * d_beta[None]
 
-        unspent = budgets - beta * utility
-        dX, d_slack, d_beta, _, shrink = direction(-theta * slack, unspent)
-        reach, gap = 1 / jnp.maximum(shrink, 1), _total(X * slack)
-        sigma = jnp.maximum((_total((X + reach * dX) * (slack + reach * d_slack)) / gap) ** 2, _LEAST_SIGMA)
-        push = (sigma * gap / weight_sum * weights - reach * dX * d_slack - X * slack) * over_damped
-        dX, d_slack, d_beta, dp, shrink = direction(push, unspent - reach * d_beta * _by_buyer(U * dX))
-        length = 1 / jnp.maximum(shrink / _FRACTION, 1)
-        X, slack = X + length * dX, slack + length * d_slack
-        beta, p = beta + length * d_beta, p + length * dp
+        # The predictor, in which Z changes by the share -1 - share.
+        d_beta, dp = sides.solve(unspent / beta + utility, -sold - unsold)
+        share = slack_change(d_beta, dp) * over_damped
+        reach = 1 / _most(jnp.maximum(1 + share, -share), -d_beta / beta)
+        products, second_order = Z * slack, -(1 + share) * share
+        gap, curvature = jnp.sum(by_good(products)), jnp.sum(by_good(products * second_order))
+        sigma = jnp.maximum((1 - reach + reach**2 * curvature / gap) ** 3, _LEAST_SIGMA)
+
+        # The corrector, where `push` is the change of Z at fixed prices.
+        target = links * (sigma * gap / weight_sum * budgets)[None]
+        trust = jnp.sqrt(reach)  # a blocked predictor overstates the second-order terms
+        push = (target - products * (1 + trust * second_order)) * over_damped
+        spend = unspent - reach * d_beta * (unspent - utility * d_beta) / beta
+        d_beta, dp = sides.solve(spend / beta - by_buyer(push), by_good(push * cost) - unsold)
+        d_slack = slack_change(d_beta, dp)
+        dZ = push - theta * d_slack
+        shrink = jnp.maximum(-divide(dZ, Z), -d_slack / slack)
+        length = 1 / _most(shrink / _FRACTION, -d_beta / beta / _FRACTION)
+        sound = jnp.isfinite(length + jnp.sum(dp))
+        moved = Z + length * dZ, slack + length * d_slack, beta + length * d_beta, p + length * dp
+        Z, slack, beta, p = select(sound, moved, (Z, slack, beta, p))
+
         # Rounding either drops a purchase or closes a slack; each is measured against its row.
-        dropped = X * jnp.maximum(p[None] * divide(1.0, budgets)[:, None], 1)
-        error = jnp.max(_by_buyer(jnp.minimum(dropped, slack * (1 / p)[None])))
+        dropped = Z * cost * jnp.maximum(p[:, None] * divide(1.0, budgets)[None], 1)
+        error = jnp.max(by_buyer(jnp.minimum(dropped, slack * (1 / beta)[None])))
         error = jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length))
         stalled = (error < _ENDGAME * tol) & (error > _PROGRESS * state.error)
-        new = _State(X, slack, beta, p, jnp.where(stalled, 0, error), count + 1)
-        broken = ~jnp.isfinite(error + jnp.sum(p))
-        return select(broken, state._replace(error=jnp.zeros_like(error)), new)
+        return _State(Z, slack, beta, p, jnp.where(sound & ~stalled, error, 0), count + 1)
 
-    X = divide(weights, _by_good(weights)[None])
-    beta = divide(budgets, _by_buyer(U * X), 1.0)
-    p = jnp.where(wanted, 2 * jnp.max(beta[:, None] * U, axis=0), 1)
-    slack = jnp.where(links > 0, p[None] - beta[:, None] * U, 1)
-    X, slack, beta, p, _, count = lax.while_loop(
+    Z = U * divide(1.0, matmul(links, budgets))[:, None] * budgets[None]
+    beta = divide(budgets, by_buyer(Z), 1.0)
+    p = jnp.where(wanted, 2 * jnp.max(beta[None] * U, axis=1), 1)
+    slack = jnp.where(links > 0, cost * p[:, None] - beta[None], 1)
+    Z, slack, beta, p, _, count = lax.while_loop(
         lambda state: (state.error > _MARGIN * tol) & (state.steps < jnp.minimum(max_iter, _MAX_STEPS)),
         step,
-        _State(X, slack, beta, p, jnp.ones_like(tol), jnp.zeros_like(max_iter)),
+        _State(Z, slack, beta, p, jnp.ones_like(tol), jnp.zeros_like(max_iter)),
     )
-    x = market.pack(X, jnp.where(buying, beta, 0), jnp.where(wanted, p, 0))
-    return Point(
-        x, market.pack(slack, jnp.where(buying, _by_buyer(U * X), 1), jnp.where(wanted, 0, 1))
-    ), count
+    x = market.pack(Z * cost, jnp.where(buying, beta, 0), jnp.where(wanted, p, 0))
+    slack = jnp.where(links > 0, slack * U, 1)
+    s = market.pack(slack, jnp.where(buying, by_buyer(Z), 1), jnp.where(wanted, 0, jnp.ones_like(p)))
+    return Point(x, s), count
 
 
-# Sums are products with ones, which are several times faster than reductions on a CPU.
-
-
-def _by_buyer(v: Array) -> Array:
-    return matmul(v, jnp.ones_like(v[0]))
-
-
-def _by_good(v: Array) -> Array:
-    return matmul(jnp.ones_like(v[:, 0]), v)
-
-
-def _total(v: Array) -> Array:
-    return jnp.sum(_by_good(v))
-
-
-def _largest(v: Array) -> Array:
-    return jnp.max(jnp.max(v, axis=0))
+def _most(matrix: Array, vector: Array) -> Array:
+    """A close upper bound on 1 and on every entry. On a CPU a norm is six times as fast as a maximum."""
+    excess = jnp.max(by_good(jnp.maximum(matrix - 1, 0) ** _NORM)) ** (1 / _NORM)
+    return jnp.maximum(1 + excess, jnp.max(vector))

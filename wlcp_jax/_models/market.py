@@ -98,18 +98,18 @@ def _pose(
     worth = jnp.where(links, U * supply[None], 0)
     worth = divide(worth, lax.stop_gradient(worth.max(axis=1, keepdims=True, initial=0)))
     money = lax.stop_gradient(jnp.where(budgets.sum() > 0, budgets.sum() / max(len(supply), 1), 1))
-    system = Market(worth, links.astype(U.dtype))
+    system = Market(worth.T, links.T.astype(U.dtype))
     # A slack of 1 holds at zero the variables that were cut off.
     q = system.pack(1 - system.links, (budgets <= 0).astype(U.dtype), jnp.ones_like(supply))
     spend = jnp.where(budgets > 0, budgets / money, 0)
-    w = system.pack(jnp.zeros_like(U), spend, jnp.zeros_like(supply))
+    w = system.pack(jnp.zeros_like(U.T), spend, jnp.zeros_like(supply))
     point = None
     if start is not None:
-        point = _start(system, q, start[0] * supply / money, start[1] / supply[None])
+        point = _start(system, q, start[0] * supply / money, start[1].T / supply[:, None])
 
     def read(out: Outcome) -> MarketSolution:
         shares, _, prices = system.unpack(out.x)
-        allocation = shares * supply[None]
+        allocation = shares.T * supply[None]
         values = prices * money / supply, allocation, jnp.sum(U * allocation, axis=1)
         return MarketSolution(*out.common(), *constant_unless(out.status == Status.SOLVED, values))
 
@@ -118,6 +118,6 @@ def _pose(
 
 def _start(system: Market, q: Array, prices: Array, shares: Array) -> Point:
     """The WLCP's variables for given prices and shares; each `beta` is the best price of utility."""
-    best = jnp.max(divide(system.U, prices[None]), axis=1, initial=0)
+    best = jnp.max(divide(system.U, prices[:, None]), axis=0, initial=0)
     x = system.pack(shares * system.links, divide(1.0, best), prices)
     return Point(x, jnp.where(x.any(), jnp.maximum(system.apply(x) + q, 0), 0))
