@@ -1,23 +1,30 @@
 """Which shortcut a batch gets. A shortcut only proposes; the termination test decides."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax import _termination
-from wlcp_jax._arrays import select, some
+from wlcp_jax._arrays import every, select, some
 from wlcp_jax._batching import Batch
 from wlcp_jax._methods import descent, market_path, pivoting, splitting
 from wlcp_jax._methods.base import first_status
 from wlcp_jax._problem import Point, Problem
 from wlcp_jax._status import RUNNING, Status
 from wlcp_jax._systems.base import Stack
+from wlcp_jax._systems.condensed import CondensedStack
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.market import Market
+from wlcp_jax._systems.qp import QuadraticProgram
 from wlcp_jax._task import Outcome, Task, find_fault, scaled_problem
 from wlcp_jax._tuning import MIN_BATCH, Tuning
 
 _QUORUM = 0.5
 """A chunk goes on pivoting while more than this share of it is unsolved."""
+
+_CONDENSED = 9
+"""A QP's condensed factor is up to this many times smaller than its full one."""
 
 _WAITING = RUNNING - 1
 """The status of a problem that is due for another round of pivoting."""
@@ -30,6 +37,8 @@ def attempt(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome | None:
         return (_split if shared else _pivot_in_rounds)(batch, outcome, tuning)
     if isinstance(batch.system, Market) and batch.system.footprint() and batch.vectors.start is None:
         return batch.sweep(_market, outcome, tuning.chunk(batch.system, tuning.matrix_entries))
+    if isinstance(batch.system, QuadraticProgram):
+        return batch.sweep(_pivot_qp, outcome, tuning.chunk(batch.system, _CONDENSED * tuning.matrix_entries))
     return None
 
 
@@ -73,6 +82,18 @@ def _pivot_in_rounds(batch: Batch, outcome: Outcome, tuning: Tuning) -> Outcome:
         lambda outcome: batch.sweep(pivot, outcome, limit, outcome.status == _WAITING),
         outcome._replace(status=jnp.full_like(outcome.status, _WAITING)),
     )
+
+
+def _pivot_qp(system: QuadraticProgram, task: Task, old: Outcome) -> Outcome:
+    """From the unconstrained minimum, which pays when few rows are active."""
+    problem, start = scaled_problem(CondensedStack(system), task, thorough=False)
+    problem = replace(problem, balanced=jnp.zeros_like(problem.balanced))
+    point = problem.settle(*(start or (jnp.zeros_like(task.q), problem.q)))
+    curved = every(problem.matrix.diagonal()[: system.P.shape[-1]] > 0)
+    point, error, count, _ = pivoting.propose(
+        problem, point, old.iterations, jnp.where(curved, task.max_iter, 0), 0
+    )
+    return _judge(problem, task, old, point, error, count)
 
 
 def _market(system: Market, task: Task, old: Outcome) -> Outcome:

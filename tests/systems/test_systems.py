@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from wlcp_jax._systems.cholesky import CholeskyStack
+from wlcp_jax._systems.condensed import CondensedStack
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import QuadraticProgram
@@ -13,7 +14,7 @@ from wlcp_jax._systems.tiny import TinyStack
 
 
 def market(rng, buyers, goods):
-    U = rng.random((buyers, goods)) * (rng.random((buyers, goods)) < 0.7)
+    U = rng.random((goods, buyers)) * (rng.random((goods, buyers)) < 0.7)
     return Market(U, np.sign(U)), buyers * goods + buyers + goods
 
 
@@ -37,6 +38,14 @@ def test_structured_systems(rng, make, shape):
     np.testing.assert_allclose(others, [M.T, np.abs(M), np.abs(M.T)])
     K = unit[:, None] * M * unit + np.diag(d)
     np.testing.assert_allclose(solved, [np.linalg.solve(K, r), np.linalg.solve(K.T, r)], rtol=1e-7)
+
+
+def test_condensed_qp(rng):
+    system, n = qp(rng, 4, 9)
+    d, unit, r = 10 ** rng.uniform(-3, 3, n) * (np.arange(n) >= 4), rng.uniform(0.5, 2, n), rng.random(n)
+    stack = CondensedStack(jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), system))
+    z = jax.jit(lambda: stack.factor(d[:, None], unit[:, None])(r[:, None]))()[:, 0]
+    np.testing.assert_allclose(unit * system.apply(unit * z) + d * z, r, rtol=1e-7)
 
 
 @pytest.mark.parametrize("stack", [TinyStack, CholeskyStack])

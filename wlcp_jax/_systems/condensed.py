@@ -1,0 +1,53 @@
+"""QPs with every row eliminated, which leaves a Cholesky factor of the order of `P`."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from wlcp_jax._arrays import epsilon, matmul
+from wlcp_jax._systems.base import Solver, Stack, for_each
+from wlcp_jax._systems.qp import QuadraticProgram
+
+_SOFTNESS_EXPONENT = 0.5
+"""An active row is softened by `eps ** 0.5`, which balances that error against rounding."""
+
+Factors = tuple[Array, Array, Array]
+
+
+def _diagonal(system: QuadraticProgram) -> Array:
+    """Of `P`, and for each side of `A diag(P)^-1 A'`, which takes the place of its zero."""
+    diagonal = jnp.diagonal(system.P)
+    rows = matmul(system.A**2, 1 / diagonal)
+    return jnp.concatenate([diagonal, system.has_lower * rows, system.has_upper * rows])
+
+
+def _factor(system: QuadraticProgram, d: Array, unit: Array) -> Factors:
+    give = unit**2 / jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT)
+    _, lower, upper = system.unpack(give)
+    theta = system.has_lower * lower + system.has_upper * upper
+    H = system.P + matmul(system.A.T, theta[:, None] * system.A)
+    return unit, give, lax.linalg.cholesky(H, symmetrize_input=False)
+
+
+def _solve(system: QuadraticProgram, factors: Factors, r: Array) -> Array:
+    unit, give, L = factors
+
+    def solve(r: Array) -> Array:
+        r = r / unit
+        x = cho_solve((L, True), system.unpack(r)[0] - matmul(system.duals(give * r), system.A))
+        Ax = matmul(system.A, x)
+        sides = jnp.concatenate([system.has_lower * Ax, -system.has_upper * Ax])
+        return jnp.concatenate([x, give[len(x) :] * (r[len(x) :] - sides)]) / unit
+
+    return for_each(solve, r)
+
+
+class CondensedStack(Stack):
+    """For a definite `P`. A solve has only half the digits, so results are refined and checked."""
+
+    def diagonal(self) -> Array:
+        return self.map(_diagonal)
+
+    def factor(self, d: Array, unit: Array) -> Solver:
+        factors = self.map(_factor, d, unit, out=0)
+        return lambda r: self.map(_solve, factors, r, axes=(0, -1))
