@@ -126,6 +126,15 @@ def product_rate(n):
     return 2 * n * n * 512 * repeats / common.race({"product": run})["product"]
 
 
+def splitting_steps(n):
+    """The fewest steps that solve all of `wishart`; there each iteration of `max_iter` buys four."""
+    problem = FAMILIES["wishart"](np.random.default_rng(0), n, batch_size("wishart", n))
+    limit = 25
+    while limit > 1 and not wlcp.solve(*problem, max_iter=limit - 1).iterations.any():
+        limit -= 1
+    return 4 * limit
+
+
 def draw(entries, path):
     import matplotlib.pyplot as plt
 
@@ -167,8 +176,11 @@ def main():
             report(entries[-1])
             jax.clear_caches()
     print()
-    for n in {100, 700} & set(args.sizes):
-        print(f"matrix product at n = {n}: {product_rate(n) / 1e9:.0f} GFLOP/s")
+    for entry in entries:
+        if entry["family"] == "wishart" and (n := entry["n"]) in (100, 700):
+            rate, steps = product_rate(n), splitting_steps(n)
+            share = 2 * n * n * steps / (1e-6 * entry["times"]["ours"]) / rate
+            print(f"n = {n}: products run at {rate / 1e9:.0f} GFLOP/s; our {steps} steps at {share:.0%}")
     if args.json:
         args.json.write_text(json.dumps(entries))
     if args.plot:
