@@ -42,3 +42,15 @@ def test_an_unreachable_tol_says_how_to_get_float64():
 def test_batch_axes_that_do_not_broadcast_are_named():
     with pytest.raises(ValueError, match=r"q has \(3,\), w has \(5,\)"):
         wlcp.solve(np.eye(2), np.ones((3, 2)), np.ones((5, 2)))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: wlcp.fisher_market(np.zeros((0, 0))).prices,
+        lambda: wlcp.solve_qp(np.zeros((0, 0)), np.zeros(0)).x,
+        lambda: wlcp.solve_general(np.zeros((0, 0)), np.zeros((0, 0)), None, np.zeros(0)).x,
+    ],
+)
+def test_empty_models_give_empty_results(call):
+    assert call().shape == (0,)

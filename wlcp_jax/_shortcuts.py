@@ -90,10 +90,9 @@ def _pivot_qp(system: QuadraticProgram, task: Task, old: Outcome) -> Outcome:
     problem = replace(problem, balanced=jnp.zeros_like(problem.balanced))
     point = problem.settle(*(start or (jnp.zeros_like(task.q), problem.q)))
     curved = every(problem.matrix.diagonal()[: system.P.shape[-1]] > 0)
-    point, error, count, _ = pivoting.propose(
-        problem, point, old.iterations, jnp.where(curved, task.max_iter, 0), 0
-    )
-    return _judge(problem, task, old, point, error, count)
+    budget = jnp.where(curved, task.max_iter, 0)
+    point, error, count, _ = pivoting.propose(problem, point, jnp.zeros_like(old.iterations), budget, 0)
+    return _judge(problem, task, old, point, jnp.where(curved, error, jnp.inf), count)
 
 
 def _market(system: Market, task: Task, old: Outcome) -> Outcome:

@@ -48,7 +48,7 @@ def central_path(trace: _Trace, ax: _Any = None) -> _Any:
     ax.plot([], color="grey", lw=1, label=r"path $w(\mu)$")
     ax.xaxis.set_major_locator(_ticker.MaxNLocator(integer=True))
     ax.set(xlabel="iteration", ylabel="product", title="Iterates and the weighted central path")
-    ax.legend(loc="center right")  # the products have settled there
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -50,6 +50,14 @@ def test_known_answers(problem, x):
 
 
 @pytest.mark.slow
+def test_a_batch_of_several_chunks_counts_each_problem_once():
+    c = np.tile([3.0, -1], (3001, 1))
+    result = wlcp.solve_qp(np.eye(2), c, np.eye(2), lower=0)
+    np.testing.assert_allclose(result.x, np.maximum(-c, 0), atol=1e-7)
+    assert len(set(result.iterations.tolist())) == 1
+
+
+@pytest.mark.slow
 def test_no_constraints():
     np.testing.assert_allclose(wlcp.solve_qp(*LEAST_SQUARES).x, [-0.647059, -1.176471, -1.823529], atol=1e-6)
 

@@ -32,7 +32,7 @@ _ENDGAME, _PROGRESS = 100, 0.7
 """Also stop within this many times `tol` if a step gains less than 30%, as rounding then bars more."""
 
 _NORM = 8
-"""High enough to be near the maximum, and low enough not to overflow in float32."""
+"""High enough to be near the maximum, and low enough that float32 rarely overflows."""
 
 
 class _State(NamedTuple):
@@ -84,7 +84,7 @@ def propose(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         dZ = push - theta * d_slack
         shrink = jnp.maximum(-divide(dZ, Z), -d_slack / slack)
         length = 1 / _most(shrink / _FRACTION, -d_beta / beta / _FRACTION)
-        sound = jnp.isfinite(length + jnp.sum(dp))
+        sound = (length > 0) & jnp.isfinite(jnp.sum(dp))
         moved = Z + length * dZ, slack + length * d_slack, beta + length * d_beta, p + length * dp
         Z, slack, beta, p = select(sound, moved, (Z, slack, beta, p))
 

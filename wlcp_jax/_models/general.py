@@ -51,6 +51,8 @@ class GeneralSolution(Result):
 
     _advice: ClassVar = {
         Status.INFEASIBLE: "no x, s >= 0 and y meet Px + Qs + Ry = a",
+        Status.STALLED: "no answer met Px + Qs + Ry = a closely enough. The equations may be nearly "
+        "dependent; use float64 or loosen tol",
         Status.NOT_MONOTONE: "the form is not monotone: some Px + Qs + Ry = 0 has x's < 0. Check the "
         "signs of P and Q",
         Status.NO_INTERIOR: "positive weights need a strictly feasible point, and the equations force "

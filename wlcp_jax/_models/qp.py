@@ -137,7 +137,7 @@ def _pose(
     lower, upper, w = (jnp.broadcast_to(v, (m,)) for v in (lower, upper, w))
     w = jnp.where(lower == upper, 0, w)
     finite = not_finite(P, c, A, w)
-    P, c, A = finite_or_zero(P + P.T) / 2, finite_or_zero(c), finite_or_zero(A)
+    P, c, A = finite_or_zero(P / 2 + P.T / 2), finite_or_zero(c), finite_or_zero(A)
     fault = first_fault(
         finite,
         (~(lower < jnp.inf) | ~(upper > -jnp.inf), Fault.BAD_BOUND),

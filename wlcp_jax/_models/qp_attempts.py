@@ -46,20 +46,23 @@ def solve(system: QuadraticProgram, task: Task) -> Outcome:
             w=jnp.where(feasibility, 0, task.w),
             max_iter=jnp.where(relaxed, jnp.minimum(budget, _RELAXED_ITERATIONS), budget),
         )
-        fewer, changed = _without(far & relaxed, system, changed)
+        dropped = far & relaxed
+        fewer, changed = _without(dropped, system, changed)
         new = _pipeline.solve(fewer, changed)
         slacks = system.apply(new.x) + q
         only_ray = _has_only_ray(changed, dual, new)
-        stands = ((new.status == Status.SOLVED) & jnp.all(~far | (slacks > 0))) | (
-            (new.status == Status.INFEASIBLE) & ~only_ray
+        final = (new.status == Status.SOLVED) | (
+            (new.status == Status.MAX_ITERATIONS) & (new.iterations >= task.max_iter)
         )
+        stands = (final & jnp.all(~far | (slacks > 0))) | ((new.status == Status.INFEASIBLE) & ~only_ray)
         unbounded = feasibility & (new.status == Status.SOLVED)
         new = new._replace(
-            s=jnp.where(far & relaxed, slacks, new.s),
+            x=jnp.where(dropped, 0, new.x),
+            s=jnp.where(dropped, slacks, new.s),
             status=jnp.where(unbounded, int(Status.UNBOUNDED), new.status),
             iterations=new.iterations + old.iterations,
             residual=jnp.where(unbounded, old.residual, new.residual),
-            certificate=jnp.where(unbounded, old.certificate, new.certificate),
+            certificate=jnp.where(unbounded, old.certificate, jnp.where(dropped, 0, new.certificate)),
         )
         return new, first_status(
             (relaxed & ~stands, _AS_GIVEN), ((stage == _AS_GIVEN) & only_ray, _FEASIBILITY), otherwise=_DONE
