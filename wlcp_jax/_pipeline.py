@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax import _loop, _shortcuts
-from wlcp_jax._arrays import divide, finite_or_zero, norm, select, some
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, norm, select, some
 from wlcp_jax._batching import Batch, batchable, by_shared_system
 from wlcp_jax._methods.base import first_status
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
@@ -69,7 +69,9 @@ def _finish(system: System, task: Task, old: Outcome, history_length: int | None
     problem = scaled
     if task.method is None:  # take up a shortcut's proposal where it came close
         proposal = scaled.to_scaled(Point(old.x, old.s))
-        start = select(old.residual < _CLOSE, proposal, start or jax.tree.map(jnp.zeros_like, proposal))
+        # One that ran far along a ray looks close, but its rounding alone fails the test.
+        close = (old.residual < _CLOSE) & (epsilon(task.q) * norm(proposal.x) <= task.tol * scaled.radius)
+        start = select(close, proposal, start or jax.tree.map(jnp.zeros_like, proposal))
     if not method._scaled:
         problem, start = as_given(scaled, task.q, task.w), task.start
     finite = jnp.isfinite(norm(scaled.magnitudes.apply(jnp.ones_like(task.q))))
