@@ -1,20 +1,24 @@
-"""Solve random hard problems, and exit with 1 on any failure or false `SOLVED`.
+"""Solve random hard problems of every model, and check each result independently.
 
-Half of the batches have a matrix for each problem and half share one, so both paths are tried.
+Exits with 1 on any false status, and on any WLCP left unsolved in float64. Half of the WLCP batches
+have a matrix for each problem and half share one, so both paths are tried.
 """
 
 import argparse
 import itertools
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 
 import common
+import hard_models
 import hard_problems
+import jax
 import numpy as np
 
 import wlcp_jax as wlcp
 
-PASS = 1e-6
+TOL = {"float64": 1e-8, "float32": 1e-5}
+PASS = {"float64": 1e-6, "float32": 1e-3}
 BATCH = 50
 SIZES = {1: 0.04, 2: 0.14, 3: 0.14, 5: 0.2, 10: 0.2, 25: 0.18, 60: 0.08, 200: 0.02}  # order: share
 
@@ -30,59 +34,99 @@ def infeasible_batch(rng, kind, n, count=BATCH):
     return tuple(map(np.stack, zip(*problems, strict=True)))
 
 
-def solvable_verdicts(M, q, w):
-    result = wlcp.solve(M, q, w)
-    x, s = np.asarray(result.x), np.asarray(result.s)
-    for i, status in enumerate(np.asarray(result.status)):
-        right = common.wlcp_error(M if M.ndim == 2 else M[i], q[i], w[i], x[i]) <= PASS
-        right &= np.allclose(x[i] * s[i], w[i], rtol=1e-8, atol=0)
-        yield wlcp.Status(status).name if status else "ok" if right else "false SOLVED"
+def each(result):
+    """The result of each problem of a batch, in float64 NumPy."""
+    leaves, structure = jax.tree.flatten(result)
+    leaves = [np.asarray(v, float if v.dtype.kind == "f" else int) for v in leaves]
+    return (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
 
 
-def infeasible_verdicts(M, q, w):
-    result = wlcp.solve(M, q, w)
-    for i, (status, y) in enumerate(
-        zip(np.asarray(result.status), np.asarray(result.certificate), strict=True)
-    ):
-        proved = y.min() >= 0 and q[i] @ y < 0 and (y @ M[i]).max() <= PASS * -(q[i] @ y)
-        yield (
-            wlcp.Status(status).name
-            if status != wlcp.Status.INFEASIBLE
-            else "ok"
-            if proved
-            else "false certificate"
-        )
+def solvable_verdicts(M, q, w, dtype="float64"):
+    for i, result in enumerate(each(wlcp.solve(*(v.astype(dtype) for v in (M, q, w))))):
+        right = common.wlcp_error(M if M.ndim == 2 else M[i], q[i], w[i], result.x) <= PASS[dtype]
+        right &= np.allclose(result.x * result.s, w[i], rtol=TOL[dtype], atol=0)
+        yield hard_models.verdict(result, lambda right=right: right)
+
+
+def infeasible_verdicts(M, q, w, dtype="float64"):
+    for i, result in enumerate(each(wlcp.solve(*(v.astype(dtype) for v in (M, q, w))))):
+        y = result.certificate
+        proved = y.min() >= 0 and q[i] @ y < 0 and (y @ M[i]).max() <= PASS[dtype] * -(q[i] @ y)
+        yield hard_models.verdict(result, lambda: False, {wlcp.Status.INFEASIBLE: lambda proved=proved: proved})
+
+
+def model_verdicts(solve, generate, rng, options, dtype, count=BATCH):
+    problems, verdicts = zip(*(generate(rng, *options, TOL[dtype]) for _ in range(count)), strict=True)
+    results = solve(*(np.stack(arrays).astype(dtype) for arrays in zip(*problems, strict=True)))
+    return [verdict(result) for verdict, result in zip(verdicts, each(results), strict=True)]
+
+
+def _solvable(rng, options, dtype):
+    n, kind, weights, shared = options
+    return solvable_verdicts(*solvable_batch(rng, kind, weights, n, shared), dtype)
+
+
+def _infeasible(rng, options, dtype):
+    return infeasible_verdicts(*infeasible_batch(rng, options[1], options[0]), dtype)
+
+
+def _model(solve, generate):
+    return lambda rng, options, dtype: model_verdicts(solve, generate, rng, options, dtype)
+
+
+ORDERS = {(n,): share for n, share in SIZES.items()}
+GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share, and the variations
+    "solvable": (_solvable, 200_000, ORDERS, (hard_problems.MATRICES, hard_problems.WEIGHTS, (False, True))),
+    "infeasible": (_infeasible, 10_000, ORDERS, (hard_problems.MATRICES,)),
+    "qp": (
+        _model(wlcp.solve_qp, hard_models.qp),
+        112_000,
+        {(2, 5): 0.4, (6, 14): 0.4, (20, 36): 0.2},
+        (hard_models.QP_KINDS, hard_models.TWISTS),
+    ),
+    "general": (
+        _model(wlcp.solve_general, hard_models.general),
+        60_000,
+        {(5, 2): 0.6, (16, 7): 0.4},
+        (hard_models.GENERAL_KINDS, hard_models.TWISTS),
+    ),
+    "market": (_model(wlcp.fisher_market, hard_models.market), 30_000, {(3, 4): 0.6, (20, 8): 0.4}, (hard_models.MARKET_KINDS,)),
+}
+
+
+def run(group, dtype, fraction, seed):
+    """The tally of a group's verdicts. Each variation that has any but "ok" is printed."""
+    verdicts, count, shapes, variations = GROUPS[group]
+    variations, tallies = itertools.cycle(itertools.product(*variations)), defaultdict(Counter)
+    for shape, share in shapes.items():
+        for index in range(round(fraction * count * share / BATCH)):
+            options = *shape, *next(variations)
+            found = list(verdicts(np.random.default_rng([seed, *shape, index]), options, dtype))
+            tallies[options[len(shape) :]].update(found)
+            if false := {i: verdict for i, verdict in enumerate(found) if verdict.startswith("false")}:
+                print(f"  {group} {options}, batch {index}: {false}", flush=True)
+        jax.clear_caches()  # each shape's code takes memory maps, of which a process has few
+    for variation, tally in tallies.items():
+        if set(tally) != {"ok"}:
+            print(f"  {group} {variation}: {dict(tally)}", flush=True)
+    return sum(tallies.values(), Counter())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvable", type=int, default=200_000)
-    parser.add_argument("--infeasible", type=int, default=10_000)
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--dtypes", nargs="+", choices=TOL, default=list(TOL))
+    parser.add_argument("--fraction", type=float, default=1.0, help="of the full run")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     common.start()
-    tally = {"solvable": Counter(), "infeasible": Counter()}
-
-    def record(group, label, verdicts):
-        verdicts = list(verdicts)
-        tally[group].update(verdicts)
-        if bad := {i: verdict for i, verdict in enumerate(verdicts) if verdict != "ok"}:
-            print(f"  {group} {label}: {bad}", flush=True)
-
-    families = itertools.cycle(
-        itertools.product(hard_problems.MATRICES, hard_problems.WEIGHTS, (False, True))
-    )
-    kinds = itertools.cycle(hard_problems.MATRICES)
-    for n, share in SIZES.items():
-        for index in range(round(args.solvable * share / BATCH)):
-            rng, (kind, weights, shared) = (np.random.default_rng([args.seed, n, index]), next(families))
-            batch = solvable_batch(rng, kind, weights, n, shared)
-            record("solvable", (n, index, kind, weights, shared), solvable_verdicts(*batch))
-        for index in range(round(args.infeasible * share / BATCH)):
-            rng, kind = np.random.default_rng([args.seed, n, index, 1]), next(kinds)
-            record("infeasible", (n, index, kind), infeasible_verdicts(*infeasible_batch(rng, kind, n)))
-        print(f"up to n = {n}:", {group: dict(counts) for group, counts in tally.items()}, flush=True)
-    return any(set(counts) - {"ok"} for counts in tally.values())
+    failed = False
+    for dtype, group in itertools.product(args.dtypes, args.groups):
+        tally = run(group, dtype, args.fraction, args.seed)
+        print(f"{dtype} {group}: {dict(tally)}, {1 - tally['ok'] / max(tally.total(), 1):.3%} not ok", flush=True)
+        failed |= any(verdict.startswith("false") for verdict in tally)
+        failed |= dtype == "float64" and group in ("solvable", "infeasible") and set(tally) != {"ok"}
+    return failed
 
 
 if __name__ == "__main__":

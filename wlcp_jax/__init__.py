@@ -3,10 +3,10 @@
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 from wlcp_jax._models.general import GeneralSolution, solve_general
+from wlcp_jax._models.lcp import solve, trace
 from wlcp_jax._models.market import MarketSolution, fisher_market
 from wlcp_jax._models.qp import QPSolution, solve_qp
 from wlcp_jax._results import Solution, SolveError, SolveWarning, Trace
-from wlcp_jax._solve import solve, trace
 from wlcp_jax._status import Status
 
 __all__ = [

@@ -1,17 +1,25 @@
-"""Array helpers. Vectors are columns, `(n, batch)`; a number for each column is `(1, batch)`."""
+"""Array helpers. In a chunk, vectors are `(batch, n)` and numbers `(batch, 1)`: one row a problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
 _GOLDEN_ANGLE = 2.399963229728653
 """In radians. Its multiples come as far from repeating as any can."""
+
+_SPLIT_LENGTH = 32
+"""See `_fold`."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -27,45 +35,65 @@ def tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny)
 
 
-def _fold(combine: Callable[[Array, Array], Array], identity: Any, v: Array, flag: Array) -> tuple:
-    """Reduce each column of `v`, and say whether any entry of it is flagged.
+def huge(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).max)
 
-    XLA's CPU back end splits a reduction of one array into three kernels, each slow to compile, and
-    leaves a reduction of two as one.
+
+def _fold(combine: Callable[[Array, Array], Array], identity: Any, vectors: Sequence[Array]) -> list[Array]:
+    """Reduce each row of several arrays in one kernel.
+
+    XLA's CPU back end splits a long reduction of one array into three kernels, each slow to compile,
+    and leaves a reduction of two as one. So a single array is reduced beside a decoy.
     """
-    start = jnp.asarray(identity, v.dtype), jnp.asarray(False)
-    pair = lax.reduce((v, flag), start, lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), (v.ndim - 2,))
-    return tuple(jnp.expand_dims(part, -2) for part in pair)
+    operands = list(jnp.broadcast_arrays(*vectors))
+    decoy = len(operands) == 1 and operands[0].shape[-1] > _SPLIT_LENGTH
+    operands += [jnp.full_like(operands[0], identity)] * decoy
+    start = [np.asarray(identity, v.dtype) for v in operands]
+    folded = lax.reduce(operands, start, lambda a, b: list(map(combine, a, b)), (operands[0].ndim - 1,))
+    return [lax.expand_dims(part, (-1,)) for part in ([combine(*folded)] if decoy else folded)]
 
 
 @partial(jax.jit, inline=True)
+def norms(*vectors: Array) -> list[Array]:
+    """The largest magnitude in each row of each array, or infinity if the row has a NaN."""
+    sizes = [jnp.where(v == v, jnp.abs(v), jnp.inf) for v in vectors]
+    return _fold(lambda a, b: lax.select(a > b, a, b), 0, sizes)
+
+
 def norm(v: Array) -> Array:
-    """The largest magnitude in each column, or infinity if the column has a NaN."""
-    largest, has_nan = _fold(lambda a, b: lax.select(a > b, a, b), 0, jnp.abs(v), v != v)
-    return jnp.where(has_nan, jnp.inf, largest)
+    return norms(v)[0]
 
 
 @partial(jax.jit, inline=True)
+def totals(*vectors: Array) -> list[Array]:
+    """The sum of each row of each array."""
+    return _fold(lax.add, 0, vectors)
+
+
 def total(v: Array) -> Array:
-    """The sum of each column."""
-    return _fold(lax.add, 0, v, v != v)[0]
+    return totals(v)[0]
 
 
 def euclidean(v: Array) -> Array:
-    """The Euclidean length of each column."""
+    """The Euclidean length of each row."""
     return jnp.sqrt(total(v * v))
 
 
 @partial(jax.jit, inline=True)
 def every(v: Array) -> Array:
-    """Whether each column is all true."""
-    return _fold(lax.bitwise_and, True, v, v)[0]
+    """Whether each row is all true."""
+    return _fold(lax.bitwise_and, True, [v])[0]
 
 
 @partial(jax.jit, inline=True)
 def some(v: Array) -> Array:
     """Whether any entry at all is true, as a scalar."""
-    return ~every(~v.reshape(-1, 1))[0, 0]
+    return _fold(lax.bitwise_or, False, [v.ravel()])[0][0]
+
+
+def count(v: Array) -> Array:
+    """How many entries are true, as a scalar."""
+    return total(v.ravel().astype(jnp.int32))[0]
 
 
 @partial(jax.jit, inline=True)
@@ -74,9 +102,15 @@ def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
 
 
-def generic_vector(like: Array) -> Array:
-    """A fixed vector, as long as the last axis of `like`, that no structure is orthogonal to."""
-    return jnp.cos(_GOLDEN_ANGLE * jnp.arange(1, like.shape[-1] + 1, dtype=like.dtype))
+def generic_vector(length: int, dtype: Any) -> Array:
+    """A fixed vector with entries in [-1, 1], to which no structure is orthogonal."""
+    return jnp.asarray(np.cos(_GOLDEN_ANGLE * np.arange(1, length + 1)).astype(dtype))
+
+
+def diagonal_of(M: Array) -> Array:
+    """As a strided slice, which fuses with its readers where `jnp.diagonal` does not."""
+    n = M.shape[-1]
+    return lax.slice_in_dim(M.reshape(*M.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
 
 
 def join(*parts: Array) -> Array:
@@ -93,15 +127,55 @@ def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
-def per_column(like: Array, value: Any, dtype: Any = None) -> Array:
-    """`value` for each column of `like`. Under `shard_map` it varies as `like` does, as loops need."""
-    return jnp.full_like(like[:1], value, dtype)
+def per_problem(like: Array, value: Any, dtype: Any = None) -> Array:
+    """`value` for each row of `like`. Under `shard_map` it varies as `like` does, as loops need."""
+    return jnp.full_like(like, value, dtype, shape=(len(like), 1))
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """Choose between two pytrees column by column."""
+    """Choose between two pytrees row by row."""
 
     def choose(a: Array, b: Array) -> Array:
         return lax.select(jnp.broadcast_to(condition, a.shape), a, b)
 
     return jax.tree.map(choose, if_true, if_false)
+
+
+def first_code(*cases: tuple[Any, int], otherwise: Array | int) -> Array:
+    """For each entry, the code of the first case whose condition holds."""
+    code = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        code = jnp.where(condition, int(value), code)
+    return code
+
+
+def as_chunk(tree: Tree, width: int) -> Tree:
+    """Broadcast the leading axis of each leaf to `width`, and give numbers their second axis."""
+    return jax.tree.map(lambda v: lax.broadcast_in_dim(v, (width, *(v.shape[1:] or (1,))), range(v.ndim)), tree)
+
+
+def while_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, dtype: Any) -> Tree:
+    """`lax.while_loop` for as long as `going` holds for some problem, with numbers carried as one array.
+
+    Each array of a loop's state costs a kernel to start and a kernel to update, however small it is.
+    Integers must be exact in the floating `dtype`.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    numbers = [i for i, leaf in enumerate(leaves) if leaf.ndim == 2 and leaf.shape[1] == 1]
+
+    def pack(state: Tree) -> tuple[Array, list]:
+        parts = jax.tree.leaves(state)
+        shape = len(numbers), len(parts[numbers[0]])
+        packed = jnp.zeros(shape, dtype)
+        for i, here in zip(numbers, np.eye(len(numbers), dtype=bool), strict=True):
+            values = lax.broadcast_in_dim(parts[i].astype(dtype).ravel(), shape, (1,))
+            packed = lax.select(lax.broadcast_in_dim(here, shape, (0,)), values, packed)
+        return packed, [None if i in numbers else part for i, part in enumerate(parts)]
+
+    def unpack(carry: tuple[Array, list]) -> Tree:
+        packed, parts = carry[0], list(carry[1])
+        for k, i in enumerate(numbers):
+            parts[i] = lax.slice_in_dim(packed, k, k + 1).reshape(-1, 1).astype(leaves[i].dtype)
+        return jax.tree.unflatten(structure, parts)
+
+    return unpack(lax.while_loop(lambda c: some(going(unpack(c))), lambda c: pack(body(unpack(c))), pack(state)))

@@ -5,19 +5,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from wlcp_jax._arrays import is_traced
 from wlcp_jax._status import FAULT_KINDS, Fault, Status
 
 _LISTED = 5
 """Problems named for each kind of failure, and entries shown of a vector."""
+
+HOW_TO_ENABLE_FLOAT64 = (
+    'call jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1, and pass '
+    "float64 data"
+)
 
 _ADVICE = {
     Status.INFEASIBLE: "no x >= 0 has Mx + q >= 0. `certificate` is a y >= 0 with M'y <= 0 and "
     "q'y < 0; check the rows where it is not zero",
     Status.MAX_ITERATIONS: "the iteration limit was reached. Raise max_iter or loosen tol; with one "
     "of the paper's methods, try the default method, which also detects infeasibility",
-    Status.STALLED: "the iterates stopped improving. The problem may be too ill-conditioned for this "
-    "dtype, or on the edge of feasibility, and positive weights need a strictly feasible point. "
-    "Use float64, loosen tol or add a small multiple of the identity",
+    Status.STALLED: "the iterates stopped improving. The problem may be ill-conditioned, or on the edge "
+    "of feasibility; positive weights need a strictly feasible point",
     Status.NOT_MONOTONE: "M is not monotone (x'Mx < 0 for some x), so no solution is guaranteed. "
     "Check the signs of its rows, or add a multiple of the identity",
     Status.NO_INTERIOR: "positive weights need a strictly feasible point, and there is none: s is "
@@ -40,6 +45,7 @@ _FAULTS = {
     Fault.INDIFFERENT_BUYER: "buyer {index} has a budget but values no good, so cannot spend it. "
     "Set that budget to 0",
     Fault.BAD_BOUND: "row {index} has a NaN bound, a lower bound of +inf or an upper bound of -inf",
+    Fault.CROSSED_BOUNDS: "the lower bound at index {index} is above the upper one",
     Fault.DEPENDENT_EQUATIONS: "the equations or the columns of R are dependent, or the problem is not "
     "monotone",
 }
@@ -55,7 +61,7 @@ def _local(values: Any) -> np.ndarray:
     return whole
 
 
-def failures(status: Any, fault: Any, advice: dict[Status, str]) -> str:
+def failures(status: Any, fault: Any, advice: dict[Status, str], dtype: Any) -> str:
     """Which problems failed, why and what to try; empty if none did."""
     status = _local(status)
     if not status.any():
@@ -68,12 +74,21 @@ def failures(status: Any, fault: Any, advice: dict[Status, str]) -> str:
             reason = _FAULTS[Fault(kind)].format(index=index)
         else:
             reason = (_ADVICE | advice)[Status(code)]
+        if code == Status.STALLED:
+            reason += f". {_precision(dtype)}"
         lines.append(f"{Status(code).name}{_places((status == code) & (fault == cause))}: {reason}.")
     if len(kinds) > len(lines):
         lines.append("See `status` for the rest.")
     if status.ndim == 0:
         return f"The problem was not solved. {lines[0]}"
     return "\n  ".join([f"{np.count_nonzero(status)} of {status.size} problems were not solved.", *lines])
+
+
+def _precision(dtype: Any) -> str:
+    remedy = "Loosen tol, or rescale the data"
+    if dtype == np.float32 and jax.default_backend() != "tpu":
+        remedy += f"; or for float64, {HOW_TO_ENABLE_FLOAT64}"
+    return f"The precision of {dtype} may be too low to decide it. {remedy}"
 
 
 def _places(mask: np.ndarray) -> str:
@@ -118,7 +133,7 @@ def summary(name: str, fields: dict[str, Any]) -> str:
 
 
 def _has_values(value: Any) -> bool:
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         return False
     return isinstance(value, np.ndarray | np.generic) or getattr(value, "is_fully_addressable", False)
 

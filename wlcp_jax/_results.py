@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar, dataclass_transform
 
-import jax
 from jax import Array
 
 from wlcp_jax import _messages
+from wlcp_jax._arrays import is_traced
 from wlcp_jax._pytrees import Class, pytree
 from wlcp_jax._status import Status
 
@@ -45,7 +45,7 @@ class Result:
 
     def raise_for_status(self) -> None:
         """Raise `SolveError`, saying which problems failed, why and what to try, if any did."""
-        if isinstance(self.status, jax.core.Tracer):
+        if is_traced(self.status):
             raise TypeError(
                 "raise_for_status() needs values, and this result is traced; return it from the "
                 "transformed function first, or use `converged` inside"
@@ -54,7 +54,7 @@ class Result:
             raise SolveError(message)
 
     def _failures(self) -> str:
-        return _messages.failures(self.status, self._fault, self._advice)
+        return _messages.failures(self.status, self._fault, self._advice, self.residual.dtype)
 
     def __repr__(self) -> str:
         return _messages.summary(type(self).__name__, vars(self))

@@ -26,8 +26,8 @@ class Status(enum.IntEnum):
     """The Krylov solver for a sparse `M` did not converge."""
 
 
-RUNNING = -1
-"""The status of a problem that is not finished. It never reaches a result."""
+RUNNING, UNBOUNDED_IF_FEASIBLE = -1, -2
+"""The statuses of a problem that is not finished. They never reach a result."""
 
 
 class Fault(enum.IntEnum):
@@ -46,6 +46,7 @@ class Fault(enum.IntEnum):
     BAD_BOUND = 10
     DEPENDENT_EQUATIONS = 11
     NOT_CONVEX = 12
+    CROSSED_BOUNDS = 13
 
 
 FAULT_KINDS = 16

@@ -1,1 +1,1 @@
-"""One algorithm a file. None knows how `M` is stored."""
+"""The loop, and the methods that can end a solve with any status."""

@@ -5,18 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import norm
-from wlcp_jax._problem import Point, Problem
-from wlcp_jax._status import RUNNING
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Point
 
 
 class Report(NamedTuple):
-    """A method's account of its latest iterate. Every field has one column a problem."""
+    """A method's account of its latest iterate. Every field has one row a problem."""
 
     answer: Point
-    """What to return if the solve ends here."""
-    error: Array
-    """The problem is solved at `tol` or less."""
+    """What to return if the solve ends here, in the problem's units."""
     status: Array
     """`RUNNING`, or the reason why the method cannot go on."""
     certificate: Array
@@ -34,31 +31,31 @@ class Method:
     """
 
     _scaled: ClassVar[bool]
-    """Whether the method works in scaled units or on the data as given."""
+    """Whether the method works in scaled units, and can start again in others, or on the data as given."""
     _max_iter: ClassVar[int]
     _tol: ClassVar[float | None] = None
     """The default tolerance, if it does not follow the dtype."""
 
-    def _fault(self, problem: Problem, start: Point | None) -> Array | int:
-        """The `Fault` of each column for which the parameters or the start will not do."""
-        return 0
+    def _fault(self, problem: Problem, start: Point | None) -> Array:
+        """The `Fault` of each problem for which the parameters or the start will not do."""
+        return jnp.zeros_like(problem.tol, jnp.int32)
 
     def _init(self, problem: Problem, start: Point | None) -> tuple[Any, Report]:
+        raise NotImplementedError
+
+    def _may_be_solved(self, problem: Problem, state: Any) -> Array:
+        """Whether the first state is close enough to be judged before any step."""
         raise NotImplementedError
 
     def _step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
         raise NotImplementedError
 
-
-def boundary_step(free: Array, point: Point, direction: Point) -> Array:
-    """The longest step that keeps `x` and `s` non-negative; infinite if nothing blocks."""
-    shrink = jnp.maximum(-direction.x / point.x, -direction.s / point.s)
-    return 1 / norm(jnp.where(free | (shrink < 0), 0, shrink))
+    def _judge(self, problem: Problem, state: Any, answer: Point) -> tuple[Point, Array]:
+        """The answer in the user's units, and its error. It is solved at `tol` or less."""
+        raise NotImplementedError
 
 
-def first_status(*cases: tuple[Array, int], otherwise: Array | int = RUNNING) -> Array:
-    """For each column, the code of the first case whose condition holds."""
-    code = jnp.asarray(otherwise, jnp.int32)
-    for condition, value in reversed(cases):
-        code = jnp.where(condition, int(value), code)
-    return code
+def shrinkage(free: Array, point: Point, dx: Array, ds: Array) -> Array:
+    """The share of `x[i]` or `s[i]` that a full step removes. Its largest entry limits the step."""
+    x, s, free = (jnp.broadcast_to(v, dx.shape) for v in (*point, free))
+    return jnp.where(free, 0, jnp.maximum(jnp.maximum(-dx / x, -ds / s), 0))

@@ -1,19 +1,25 @@
-"""The full-Newton step algorithm of Darvay and Orbán, in the notation of their paper."""
+"""The full-Newton step algorithm, in the notation of its paper.
+
+From Zs. Darvay and A.-Sz. Orbán, "Implementation of the Full-Newton Step Algorithm for Weighted Linear
+Complementarity Problems". With `c = x0 * s0`, each iteration lowers `mu` and takes a damped step
+
+    w_mu = (1 - mu / mu0) w + (mu / mu0) c,        s dx + x ds = w_mu - xs,        M dx - ds = -r_q.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from wlcp_jax._arrays import divide, epsilon, euclidean, every, norm, per_column, total
-from wlcp_jax._methods.base import Method, Report, boundary_step, first_status
-from wlcp_jax._problem import Point, Problem
+from wlcp_jax._arrays import divide, epsilon, euclidean, every, first_code, is_traced, norm, per_problem, total
+from wlcp_jax._methods.base import Method, Report, shrinkage
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Point
 from wlcp_jax._pytrees import pytree
-from wlcp_jax._status import Fault, Status
+from wlcp_jax._status import RUNNING, Fault, Status
 
 _CANCELLATION = 0.02
 """The sigma rule divides by sum(c - w). Below this share of sum|c - w|, it does not converge."""
@@ -47,9 +53,12 @@ class _FullNewton(Method):
     def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
         x, s = self._start(problem, start)
         c = x * s
-        mu0 = total(c) / len(c)
-        state = _State(x, s, mu0, c, mu0)
-        return state, _report(problem, state, c, per_column(c, 0))
+        mu0 = total(c) / c.shape[1]
+        state = _State(x=x, s=s, mu=mu0, c=c, mu0=mu0)
+        return state, _report(state, c, per_problem(c, 0))
+
+    def _may_be_solved(self, problem: Problem, state: _State) -> Array:
+        return self._judge(problem, state, Point(state.x, state.s))[1] <= problem.tol
 
     def _step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         (x, s, _, c, mu0), w, free = state, problem.w, problem.free
@@ -60,16 +69,22 @@ class _FullNewton(Method):
         x_inverse = jnp.where(free, 0, 1 / x)
         dx = problem.matrix.solve_once(x_inverse * s, x_inverse * rhs - r_q)
         ds = x_inverse * (rhs - s * dx)
-        alpha_xs = boundary_step(free, Point(x, s), Point(dx, ds))
+        alpha_xs = 1 / norm(shrinkage(free, Point(x, s), dx, ds))
         alpha = jnp.minimum(alpha_xs, 1)
         # With rho = 1, a blocked step would land on x = 0, where the next one is undefined.
         length = jnp.minimum(self.rho * alpha, (1 - epsilon(x) ** 0.5) * alpha_xs)
-        state = _State(x + length * dx, s + length * ds, mu, c, mu0)
-        return state, _report(problem, state, w_mu, length)
+        state = state._replace(x=x + length * dx, s=s + length * ds, mu=mu)
+        return state, _report(state, w_mu, length)
+
+    def _judge(self, problem: Problem, state: _State, answer: Point) -> tuple[Point, Array]:
+        """The paper's stopping test: the larger of its two relative residuals, in Euclidean norms."""
+        complementarity = euclidean(answer.x * answer.s - problem.w) / (1 + euclidean(state.c))
+        feasibility = euclidean(problem.residual(*answer)) / (1 + euclidean(problem.q))
+        return answer, norm(jnp.concatenate([complementarity, feasibility], axis=1))
 
     def _start(self, problem: Problem, start: Point | None) -> Point:
         x, s = start or (jnp.ones_like(problem.q),) * 2
-        lift = _BOUNDARY_LIFT * total(jnp.abs(x) + s) / len(x)
+        lift = _BOUNDARY_LIFT * total(jnp.abs(x) + s) / x.shape[1]
         lift = jnp.where(lift > 0, lift, 1)
         x = jnp.where(problem.free | (x > 0), x, lift)
         return Point(x, jnp.where(problem.free, 0, jnp.where(s > 0, s, lift)))
@@ -79,7 +94,7 @@ class _FullNewton(Method):
         for name, value in vars(self).items():
             in_range &= _in_range(name, value)
         x, s = start or (jnp.ones_like(problem.q),) * 2
-        return first_status(
+        return first_code(
             (~jnp.asarray(in_range), Fault.BAD_PARAMETER),
             (~every(problem.free | (jnp.minimum(x, s) >= 0)), Fault.BAD_START),
             otherwise=Fault.NONE,
@@ -87,7 +102,7 @@ class _FullNewton(Method):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not isinstance(value, jax.core.Tracer) and not np.all(_in_range(name, np.asarray(value))):
+            if not is_traced(value) and not np.all(_in_range(name, np.asarray(value))):
                 interval = "(0, 1)" if name == "theta" else "(0, 1]"
                 raise ValueError(f"{name} must be in {interval}, but is {value!r}")
 
@@ -96,14 +111,17 @@ def _in_range(name: str, value: Any) -> Any:
     return (value > 0) & (value < 1 if name == "theta" else value <= 1)
 
 
-def _report(problem: Problem, state: _State, w_mu: Array, length: Array) -> Report:
-    """The paper's stopping test: the larger of its two relative residuals, in Euclidean norms."""
-    x, s = point = Point(state.x, state.s)
-    complementarity = euclidean(x * s - problem.w) / (1 + euclidean(state.c))
-    feasibility = euclidean(problem.residual(x, s)) / (1 + euclidean(problem.q))
-    error = norm(jnp.concatenate([complementarity, feasibility]))
-    status = first_status((~jnp.isfinite(error), Status.STALLED))
-    return Report(point, error, status, jnp.zeros_like(x), point, state.mu, w_mu, length)
+def _report(state: _State, w_mu: Array, length: Array) -> Report:
+    point = Point(state.x, state.s)
+    return Report(
+        answer=point,
+        status=first_code((~every(jnp.isfinite(state.x * state.s)), Status.STALLED), otherwise=RUNNING),
+        certificate=jnp.zeros_like(state.x),
+        iterate=point,
+        mu=state.mu,
+        target=w_mu,
+        step=length,
+    )
 
 
 @pytree
@@ -156,9 +174,9 @@ class FullNewtonSigma(_FullNewton):
         fault = super()._fault(problem, start)
         if start is None:
             return fault
-        state, report = self._init(problem, start)
-        unusable = _cancels(state.c, problem.w, _CANCELLATION) & (report.error > problem.tol)
-        return first_status((unusable & (fault == 0), Fault.SIGMA_START), otherwise=fault)
+        state, _ = self._init(problem, start)
+        unusable = _cancels(state.c, problem.w, _CANCELLATION) & ~self._may_be_solved(problem, state)
+        return first_code((unusable & (fault == 0), Fault.SIGMA_START), otherwise=fault)
 
 
 def _cancels(c: Array, w: Array, share: float) -> Array:

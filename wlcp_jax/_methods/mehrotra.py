@@ -1,26 +1,34 @@
-"""One predictor-corrector step along the weighted central path, from one factorisation.
+"""Mehrotra's predictor-corrector step, along the weighted central path, from one factorisation.
 
-Mehrotra's step, with two additions. The corrector is guarded, since with positive weights the
-textbook one stalls. And a column may be `homogeneous`: it then steps in Andersen and Ye's embedding,
-`s = Mx + q tau`, `x * s = w tau^2`, `tau * kappa = 0`, and is divided by `tau` afterwards. That
-costs a few more iterations, but does not jam when the solution is far away or does not exist.
+From S. Mehrotra, "On the implementation of a primal-dual interior point method" (1992). Both the
+predictor and the corrector solve, for some `change` of the products,
+
+    M dx - ds = -(Mx + q - s),        s dx + x ds = change.
+
+The predictor has `change = w - xs`. If `mu` is the mean of `|xs - w|`, and the predictor would leave
+`mu_affine` of it, then `sigma = (mu_affine / mu)^3`, and the corrector has
+
+    change = max(w, sigma mu) - xs - dx ds.
+
+With positive weights the last term can stall the method, so it is kept only if the step that it
+allows is nearly as long as without it. The same step serves `embedding`, which adds a pair
+`(tau, kappa)`; without one they stay at 1 and 0.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, every, select, some, total
-from wlcp_jax._methods.base import boundary_step
-from wlcp_jax._problem import Point, Problem
-from wlcp_jax._refinement import REGULARISATION, refine
+from wlcp_jax._arrays import divide, epsilon, norm, select, totals
+from wlcp_jax._methods.base import shrinkage
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Point
 
 _GUARD = 0.8
 """The corrected direction is taken only if its step is this share of the plain one's."""
-
-_CENTRALITY = 0.05
-"""No product may fall below this share of both its old value and its target."""
 
 _FRACTION = 0.99
 """The share of the way to the boundary that a step goes, far from the solution."""
@@ -28,137 +36,87 @@ _FRACTION = 0.99
 _CLOSEST_EXPONENT = 0.3
 """Near the solution a step leaves only `eps ** 0.3` of the way, which still survives rounding."""
 
-_FIRST_CUT, _CUT_GROWTH, _BACKTRACKS = 0.004, 4.0, 24
-"""Backtracking cuts 0.4%, then four times as much each time up to a half, and stops near 1e-6."""
-
 _MET = 64
-"""A product within this many epsilons of its weight adds nothing to the gap."""
+"""A product within this many epsilons of its weight adds nothing to `mu`."""
+
+
+class Direction(NamedTuple):
+    dx: Array
+    ds: Array
+    dtau: Array
+    dkappa: Array
+
+    def of(self, point: Point, length: Array | float = 1.0) -> Point:
+        return Point(point.x + length * self.dx, point.s + length * self.ds)
+
+
+Newton = Callable[[Array, Array, Array], Direction]
+"""From `(k, batch, n)` changes of `x * s`, the share of the residual to remove, and `(k, batch, 1)`
+changes of `tau * kappa`, to `k` directions."""
 
 
 class Step(NamedTuple):
-    point: Point
-    """The next interior iterate."""
-    kappa: Array
-    full: Point
-    """Where the undamped step lands. It meets `s = Mx + q` and may be a little negative."""
-    ray: Array
-    """The best guess at a certificate of infeasibility."""
-    mu: Array
-    target: Array
+    direction: Direction
     length: Array
-    linear_error: Array
+    mu: Array
+    """`sigma * mu`, at which the step aims."""
+    target: Array
 
 
-class _Direction(NamedTuple):
-    point: Point
-    tau: Array
-    kappa: Array
+def directions(problem: Problem, point: Point, d: Array, solve: Any, changes: Array, residual: Array) -> Direction:
+    """Solve the Newton equations, given a `solve` for `M + diag(d)` with `d = s / x`."""
+    free = problem.free[None]
+    change_over_x = jnp.where(free, 0, changes * divide(1.0, point.x)[None])
+    dx = solve(change_over_x - residual)
+    zero = jnp.zeros_like(dx[..., :1])
+    return Direction(dx, jnp.where(free, 0, change_over_x - d[None] * dx), zero, zero)
 
 
-def gap(problem: Problem, point: Point, tau: Array | float = 1.0) -> Array:
-    """The mean distance of the products from the weights."""
-    w = problem.w * tau**2
-    excess = jnp.maximum(jnp.abs(point.x * point.s - w) - _MET * epsilon(w) * w, 0)
-    return total(excess) / _signed_count(problem)
+def nth(stacked: Direction, index: int) -> Direction:
+    return jax.tree.map(lambda v: v[index], stacked)
 
 
-def _signed_count(problem: Problem) -> Array:
-    return jnp.maximum(total((~problem.free).astype(problem.q.dtype)), 1)
+def excess(products: Array, w: Array) -> Array:
+    """How far each product is from its weight, beyond rounding."""
+    return jnp.maximum(jnp.abs(products - w) - _MET * epsilon(w) * w, 0)
 
 
 def step(
-    problem: Problem, point: Point, d: Array, kappa: Array, homogeneous: Array, probe: Array, cold: Array
+    problem: Problem,
+    point: Point,
+    predictor: Direction,
+    newton: Newton,
+    kappa: Array | float = 0.0,
+    embedded: Array | bool = False,
+    centred: Array | bool = True,
 ) -> Step:
-    """Step from `point`, where `d` is `s / x`.
+    """The corrector that follows `predictor`. Unless `centred`, it aims straight at `w`."""
+    (x, s), w = point, problem.w
+    kappa = jnp.where(embedded, kappa, jnp.zeros_like(problem.tol))
 
-    A `probe` aims straight at `w`, with no centring. A `cold` step only removes the residual.
-    """
-    (x, s), w, free = point, problem.w, problem.free
-    residual, solve = problem.residual(x, s), problem.factor(d)
+    def room(stacked: Direction) -> Array:
+        """The longest step that keeps everything non-negative."""
+        pair = jnp.maximum(-stacked.dtau, -stacked.dkappa * divide(1.0, kappa)[None])
+        return 1 / jnp.maximum(norm(shrinkage(problem.free, point, stacked.dx, stacked.ds)), pair)
 
-    def newton(changes: list[Array], shares: list[Any], extra: list[Array]) -> tuple:
-        """Directions that change the products and remove a share of the residual."""
-        pulls = [divide(jnp.where(free, 0, change), x) for change in changes]
-        rhs = jnp.stack([pull - share * residual for pull, share in zip(pulls, shares, strict=True)] + extra)
-        dx, error = refine(problem.apply, solve, rhs, d)
-        points = [Point(v, jnp.where(free, 0, p - d * v)) for p, v in zip(pulls, dx, strict=False)]
-        return points, dx[-1], error[0]
-
-    # `lean` is how the point answers a change of tau. Solving for d * x keeps the part of x that
-    # lies in the null space of M, which is a certificate if x is diverging. Where either is not
-    # needed its right-hand side is zero, which costs a Krylov solver nothing.
-    seek_ray, embedded = homogeneous | probe, homogeneous.astype(x.dtype)
-    excess, stiffness = jnp.where(cold, 0, w - x * s), d + REGULARISATION * epsilon(d)
-    (affine, lean), ray, linear_error = newton(
-        [excess, 2 * embedded * excess], [1.0, embedded], [jnp.where(seek_ray, stiffness * x, 0)]
+    reach = jnp.minimum(room(jax.tree.map(lambda v: v[None], predictor))[0], 1)
+    far, tau = predictor.of(point, reach), 1 + reach * predictor.dtau
+    gap, gap_affine, pairs = totals(
+        excess(x * s, w), excess(far.x * far.s, w * tau**2), (~problem.free).astype(x.dtype)
     )
+    gap, gap_affine = gap + kappa, gap_affine + tau * (kappa + reach * predictor.dkappa)
+    sigma = jnp.where(centred, jnp.minimum(divide(gap_affine, gap), 1) ** 3, 0)
+    mu = sigma * divide(gap, jnp.where(embedded, pairs + 1, pairs))
+    target = jnp.where(embedded, w + mu, jnp.maximum(w, mu))
 
-    slope = residual + s + problem.apply_transposed(x)
-    balance = total(w - x * (residual + s)) - kappa
-    pivot = balance + 2 * kappa - total(slope * lean.x)
-    homogeneous &= ~probe & ~cold & (pivot > 0)
-
-    def embed(base: Point, share: Array | float, change: Array) -> _Direction:
-        tau = jnp.where(homogeneous, (change + total(slope * base.x) - share * balance) / pivot, 0)
-        moved = select(homogeneous, base.moved(tau, lean.moved(1.0, point)), base)
-        return _Direction(moved, tau, jnp.where(homogeneous, change - kappa * tau, 0))
-
-    def room(direction: _Direction) -> Array:
-        shrink = jnp.maximum(jnp.maximum(-direction.tau, -divide(direction.kappa, kappa)), 0)
-        return jnp.minimum(boundary_step(free, point, direction.point), 1 / jnp.abs(shrink))
-
-    def mean_gap(point: Point, tau: Array | float, kappa: Array) -> Array:
-        mean = gap(problem, point, tau)
-        extended = mean + (tau * kappa - mean) / (_signed_count(problem) + 1)
-        return jnp.where(homogeneous, extended, mean)
-
-    predictor = embed(affine, 1.0, -kappa)
-    reach = jnp.minimum(room(predictor), 1)
-    mu = mean_gap(point, 1.0, kappa)
-    predicted = mean_gap(
-        point.moved(reach, predictor.point), 1 + reach * predictor.tau, kappa + reach * predictor.kappa
+    second_order = predictor.dx * predictor.ds - w * predictor.dtau**2
+    both = newton(
+        jnp.stack([target - x * s, target - x * s - second_order]),
+        jnp.where(embedded, 1 - sigma, 1),
+        jnp.stack([mu - kappa, mu - kappa - predictor.dtau * predictor.dkappa]),
     )
-    sigma = jnp.where(probe, 0, jnp.minimum(divide(predicted, mu), 1) ** 3)
-    mu = sigma * mu
-    target = jnp.where(homogeneous, w + mu, jnp.maximum(w, mu))
-
-    share = jnp.where(homogeneous, 1 - sigma, 1)
-    second_order = predictor.point.x * predictor.point.s - w * predictor.tau**2
-    (plain, corrected), _, _ = newton([target - x * s, target - x * s - second_order], [share] * 2, [])
-    plain = embed(plain, share, mu - kappa)
-    corrected = embed(corrected, share, mu - kappa - predictor.tau * predictor.kappa)
-    rooms = room(corrected), room(plain)
-    correct = probe | (jnp.minimum(rooms[0], 1) >= _GUARD * jnp.minimum(rooms[1], 1))
-    chosen = select(correct, corrected, plain)
-
-    fraction = jnp.clip(1 - sigma, _FRACTION, 1 - epsilon(x) ** _CLOSEST_EXPONENT)
-    length = jnp.minimum(jnp.where(homogeneous, _FRACTION, fraction) * jnp.where(correct, *rooms), 1)
-    aim = jnp.where(homogeneous, w * jnp.minimum(1 + length * chosen.tau, 1) ** 2 + mu, target)
-    least = _CENTRALITY * jnp.minimum(x * s, aim)
-    length = _backtrack(point, chosen.point, length, least, free | probe | cold)
-
-    new, tau = point.moved(length, chosen.point), 1 + length * chosen.tau
-    return Step(
-        Point(new.x / tau, new.s / tau),
-        jnp.where(homogeneous, (kappa + length * chosen.kappa) / tau, gap(problem, new)),
-        point.moved(1.0, select(homogeneous | cold, affine, chosen.point)),
-        jnp.where(seek_ray, ray, affine.x),
-        mu,
-        target,
-        length,
-        linear_error,
-    )
-
-
-def _backtrack(point: Point, direction: Point, length: Array, least: Array, exempt: Array) -> Array:
-    """Shorten the step until every product is at least `least`."""
-
-    def shorten(carry: tuple) -> tuple:
-        length, _, cut, count = carry
-        new = point.moved(length, direction)
-        too_long = ~every(exempt | ~(new.x * new.s < least))
-        length = jnp.where(too_long, length * (1 - cut), length)
-        return length, too_long, jnp.minimum(_CUT_GROWTH * cut, 0.5), count + 1
-
-    start = length, jnp.ones_like(length, bool), jnp.full_like(length, _FIRST_CUT), 0
-    return lax.while_loop(lambda c: some(c[1]) & (c[3] < _BACKTRACKS), shorten, start)[0]
+    plain_room, corrected_room = room(both)
+    correct = jnp.minimum(corrected_room, 1) >= jnp.where(centred, _GUARD * jnp.minimum(plain_room, 1), 0)
+    fraction = jnp.clip(jnp.where(embedded, 0, 1 - sigma), _FRACTION, 1 - epsilon(x) ** _CLOSEST_EXPONENT)
+    length = jnp.minimum(fraction * jnp.where(correct, corrected_room, plain_room), 1)
+    return Step(select(correct, nth(both, 1), nth(both, 0)), length, mu, target)

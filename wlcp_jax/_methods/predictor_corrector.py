@@ -1,38 +1,47 @@
 """The robust method: which kind of step to take next, and when to give up.
 
-Most steps follow the central path (see `mehrotra`). The others are probes, undamped steps that
-leave the interior iterate alone:
+Each problem is in one `Phase`, and every phase costs one factorisation:
 
-- the first step of a cold start solves a least-squares problem, which sizes the start;
-- a step from the latest answer finishes on its active set, or follows up a warm start;
-- a step from the support of a diverging iterate sharpens a certificate of infeasibility.
+    START --> PATH --(a short step)--> EMBEDDED
+
+`START` solves a least-squares problem, which sizes the first iterate as Mehrotra (1992) does. `PATH`
+takes the steps of `mehrotra`, and `EMBEDDED` takes them in the `embedding`. Between two of those
+steps may come probes, undamped steps that leave the interior iterate alone:
+
+- a probe from the latest answer finishes on its active set, or follows up a warm start;
+- a probe from the support of a diverging iterate sharpens a certificate of infeasibility.
 """
 
+import enum
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from wlcp_jax import _certificates, _termination
-from wlcp_jax._arrays import epsilon, every, norm, per_column, select
-from wlcp_jax._methods import mehrotra
-from wlcp_jax._methods.base import Method, Report, first_status
-from wlcp_jax._problem import Point, Problem, ratio
+from wlcp_jax._arrays import divide, epsilon, every, first_code, norm, norms, per_problem, select, some, totals
+from wlcp_jax._methods import embedding, mehrotra
+from wlcp_jax._methods.base import Method, Report
+from wlcp_jax._problem import certificates, termination
+from wlcp_jax._problem.problem import Problem, ratio
+from wlcp_jax._problem.task import Point
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._status import RUNNING, Status
 
 _JAMMED = 0.3
-"""A step shorter than this sends the problem to the homogeneous embedding."""
+"""A step shorter than this sends the problem to the embedding."""
 
-_PATIENCE, _PROGRESS = 8, 0.9
-"""Restart after this many steps without a 10% gain, or a 10% growth towards a certificate."""
+_CENTRALITY = 0.05
+"""No product may fall below this share of both its old value and its target."""
 
-_RESTARTS, _RESTART_GROWTH = 3, 1e3
-"""The theory wants a start larger than the solution, so each restart is this much larger."""
+_FIRST_CUT, _CUT_GROWTH, _BACKTRACKS = 0.004, 4.0, 24
+"""Backtracking cuts 0.4%, then four times as much each time up to a half, and stops near 1e-6."""
+
+_PATIENCE, _PROGRESS, _GROWTH = 8, 0.9, 2.0
+"""Give up after this many steps without a 10% gain, or a doubling towards a certificate."""
 
 _START_SHIFT, _START_FLOOR = 1.5, 0.1
-"""Mehrotra's shift past the most negative entry, and the least shift as a share of the radius."""
+"""Mehrotra's shift past the most negative entry, and the least shift."""
 
 _FINISH_AT, _FINISH_AGAIN, _SLOW = 1e-3, 1e-2, 0.05
 """Probe the active set when the answer misses by under 1e-3 and gains less than 20 times a step,
@@ -44,18 +53,25 @@ _KEEP_PROBING = 0.5
 _NEAR = 0.3
 """A start is probed first if it misses by less than this share of the data."""
 
-_RAY_AT = 0.1
-"""Probe a certificate once its weakness is below this, and at each further such factor."""
+_RAY_AT = 30.0
+"""Probe for a certificate once `x` is this many times the data, and at each further such factor."""
 
 _LINEAR_FAILURE = 1e-2
 """An iterative linear solve with a larger relative residual gives no usable direction."""
 
 
+class Phase(enum.IntEnum):
+    START = 0
+    PATH = 1
+    EMBEDDED = 2
+
+
 class _Progress(NamedTuple):
     merit: Array
+    """The least residual or root of `mu` so far."""
     extent: Array
+    """The largest `x` so far."""
     idle: Array
-    restarts: Array
 
 
 class _Probe(NamedTuple):
@@ -68,10 +84,9 @@ class _Probe(NamedTuple):
 
 
 class _State(NamedTuple):
+    phase: Array
     point: Point
     kappa: Array
-    cold: Array
-    homogeneous: Array
     progress: _Progress
     probe: _Probe
 
@@ -89,126 +104,175 @@ class PredictorCorrector(Method):
     _max_iter = 200
 
     def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
-        nothing = jnp.zeros_like(problem.q)
-        zero, count = per_column(nothing, 0), per_column(nothing, 0, jnp.int32)
-        start = start or Point(nothing, nothing)
-        # All zeros, as an invalid problem returns, says nothing about the solution.
-        cold = every((start.x == 0) & (start.s == 0))
+        one, zero = jnp.where(problem.free, 0, jnp.ones_like(problem.q)), per_problem(problem.q, 0)
+        start = start or Point(0 * one, 0 * one)
+        cold = is_cold(start)
         answer = problem.settle(start.x, jnp.where(cold, problem.q, start.s))
         miss = norm(problem.residual(*answer))
-        point = select(cold, _centre(problem, _radius(problem, count)), _lift(problem, start, miss))
-        # Giving up on a warm start leads to the ordinary cold one, and is not counted.
-        progress = _Progress(zero + jnp.inf, zero, count, jnp.where(cold, count, -1))
-        probe = _Probe(~cold & (miss < _NEAR), answer, zero + jnp.inf, zero + _FINISH_AT, zero + _RAY_AT)
-        state = _State(point, zero + 1, cold, jnp.zeros_like(cold), progress, probe)
-        error, mu = _termination.error(problem, answer), mehrotra.gap(problem, point)
-        return state, Report(answer, error, count + RUNNING, nothing, point, mu, point.x * point.s, zero)
+        point = select(cold, Point(one, one), _lift(problem, start, miss))
+        state = _State(
+            phase=first_code((cold, Phase.START), otherwise=Phase.PATH),
+            point=point,
+            kappa=zero + 1,
+            progress=_Progress(merit=zero + jnp.inf, extent=zero, idle=zero.astype(jnp.int32)),
+            probe=_Probe(
+                due=~cold & (miss < _NEAR),
+                point=answer,
+                miss=miss,
+                finish_at=zero + _FINISH_AT,
+                ray_at=zero + _RAY_AT,
+            ),
+        )
+        return state, Report(
+            answer=answer,
+            status=per_problem(zero, RUNNING, jnp.int32),
+            certificate=0 * one,
+            iterate=point,
+            mu=_mu(problem, point),
+            target=point.x * point.s,
+            step=zero,
+        )
+
+    def _may_be_solved(self, problem: Problem, state: _State) -> Array:
+        return state.probe.miss <= problem.tol
 
     def _step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        probing, cold = state.probe.due, state.cold
+        probing, starting = state.probe.due, state.phase == int(Phase.START)
+        on_path = ~probing & ~starting
         base = select(probing, state.probe.point, state.point)
+        embedded = on_path & (state.phase == int(Phase.EMBEDDED))
         # A little damping of the free variables keeps the least-squares start bounded.
-        d = jnp.where(cold & problem.free, epsilon(base.x) ** 0.5, ratio(*base, problem.free))
-        step = mehrotra.step(problem, base, d, state.kappa, state.homogeneous, probing, cold)
-        full = Point(step.full.x, jnp.where(probing, problem.apply(step.full.x) + problem.q, step.full.s))
+        d = jnp.where(starting & problem.free, epsilon(base.x) ** 0.5, ratio(*base, problem.free))
+        change = jnp.where(starting, 0, problem.w - base.x * base.s)
+        equations = embedding.factor(problem, base, d, change, state.kappa, embedded, embedded | probing)
+        embedded = equations.embedded
+        step = mehrotra.step(problem, base, equations.predictor, equations.newton, state.kappa, embedded, ~probing)
+
+        # The undamped step meets s = Mx + q, and may be a little negative.
+        full = select(embedded | starting, equations.affine, step.direction).of(base)
+        full = Point(full.x, jnp.where(probing, problem.apply(full.x) + problem.q, full.s))
         answer = problem.settle(*full)
 
-        on_path = ~probing & ~cold
-        radius = _radius(problem, state.progress.restarts)
-        point = select(on_path, step.point, select(cold, _shift(problem, full, radius), state.point))
-        progress, stuck = _watch(problem, state.progress, point, on_path)
-        diverged = _certificates.has_diverged(progress.extent / jnp.maximum(radius, 1))
-        ray = _certificates.check(problem, step.ray, diverged)
-        probe = _plan(problem, state.probe, point, answer, ray.weakness, on_path, stuck)
+        length = _backtrack(problem, base, step, embedded, on_path)
+        moved, tau = step.direction.of(base, length), 1 + length * step.direction.dtau
+        point = select(starting, _shift(problem, full), state.point)
+        point = select(on_path, Point(moved.x / tau, moved.s / tau), point)
+        mu = _mu(problem, point)
+        kappa = jnp.where(embedded, (state.kappa + length * step.direction.dkappa) / tau, mu)
 
-        status = first_status(
-            (ray.proves_infeasible, Status.INFEASIBLE),
-            (ray.proves_no_interior, Status.NO_INTERIOR),
-            (
-                on_path & (step.linear_error > _LINEAR_FAILURE) & problem.matrix.system.iterative,
-                Status.LINEAR_SOLVE_FAILED,
-            ),
-            (progress.restarts > _RESTARTS, Status.STALLED),
+        diverged = state.progress.extent > epsilon(mu) ** -0.5
+        proved, certificate = certificates.prove(problem, equations.ray, probing | diverged)
+        miss, residual, extent = norms(problem.residual(*answer), problem.residual(*point), point.x)
+        progress = _watch(state.progress, jnp.maximum(residual, jnp.sqrt(mu)), extent, on_path)
+        failed = on_path & (equations.linear_error > _LINEAR_FAILURE) & problem.matrix.system.iterative
+        status = first_code(
+            (failed, Status.LINEAR_SOLVE_FAILED), (progress.idle > _PATIENCE, Status.STALLED), otherwise=RUNNING
         )
-        jammed = on_path & (step.length < _JAMMED)
+        jammed = on_path & (length < _JAMMED)
         state = _State(
-            select(stuck, _centre(problem, _radius(problem, progress.restarts)), point),
-            jnp.where(on_path, step.kappa, jnp.where(cold, mehrotra.gap(problem, point), state.kappa)),
-            stuck,
-            jnp.where(stuck, progress.restarts > 0, state.homogeneous | jammed),
-            progress,
-            probe,
+            phase=first_code((starting, Phase.PATH), (jammed, Phase.EMBEDDED), otherwise=state.phase),
+            point=point,
+            kappa=jnp.where(probing, state.kappa, kappa),
+            progress=progress,
+            probe=_plan(problem, state.probe, point, extent, answer, miss, on_path),
         )
-        iterate, length = select(probing, full, point), jnp.where(on_path, step.length, 1)
-        error = _termination.error(problem, answer)
-        return state, Report(answer, error, status, ray.y, iterate, step.mu, step.target, length)
+        return state, Report(
+            answer=answer,
+            status=jnp.where(proved == RUNNING, status, proved),
+            certificate=certificate,
+            iterate=select(probing, full, point),
+            mu=step.mu,
+            target=step.target,
+            step=jnp.where(on_path, length, 1),
+        )
+
+    def _judge(self, problem: Problem, state: _State, answer: Point) -> tuple[Point, Array]:
+        judged, error = termination.judge_without_noise(problem, answer)
+        # Far along a ray a row's terms are so large that any miss looks small beside them. So whatever
+        # the model's test says, the miss must also be small beside the scaled data.
+        data = termination.CANCELLATION * termination.data_in_force(problem.q, problem.w, answer)
+        drift = norm(termination.share(problem.residual(*answer), data))
+        return judged, jnp.where(drift > problem.tol, jnp.maximum(drift, error), error)
 
 
-def _radius(problem: Problem, restarts: Array) -> Array:
-    return jnp.where(restarts > 0, _RESTART_GROWTH ** restarts.astype(problem.q.dtype), problem.radius)
+def is_cold(start: Point) -> Array:
+    """All zeros, as an invalid problem returns, says nothing about the solution."""
+    return every((start.x == 0) & (start.s == 0))
 
 
-def _centre(problem: Problem, radius: Array) -> Point:
-    s = jnp.maximum(radius, problem.q)
-    return Point(jnp.where(problem.free, 0, radius**2 / s), jnp.where(problem.free, 0, s))
+def _mu(problem: Problem, point: Point) -> Array:
+    return divide(*totals(mehrotra.excess(point.x * point.s, problem.w), (~problem.free).astype(point.x.dtype)))
 
 
-def _shift(problem: Problem, point: Point, radius: Array) -> Point:
+def _shift(problem: Problem, point: Point) -> Point:
     """Move a least-squares point well inside, and above the weights, where the method is surest."""
     x, s = point
     worst = norm(jnp.where(problem.free, 0, jnp.minimum(jnp.minimum(x, s), 0)))
-    shift, root = jnp.maximum(_START_SHIFT * worst, _START_FLOOR * radius), jnp.sqrt(problem.w)
-    slack = jnp.maximum(problem.q / radius, 1)  # keeps the product of a loose row like the others
-    inside = Point(jnp.maximum(x + shift, root) / slack, jnp.maximum(s + shift, root))
+    shift, root = jnp.maximum(_START_SHIFT * worst, _START_FLOOR), jnp.sqrt(problem.w)
+    inside = Point(jnp.maximum(x + shift, root), jnp.maximum(s + shift, root))
     return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
 
 
 def _lift(problem: Problem, start: Point, miss: Array) -> Point:
     """Raise the products of a warm start to about the square of its residual, to give it room."""
     x, s = start
-    miss = jnp.maximum(miss, epsilon(x))
-    product = jnp.maximum(problem.w, miss**2)
+    product = jnp.maximum(problem.w, jnp.maximum(miss, epsilon(x)) ** 2)
     larger = jnp.maximum(jnp.maximum(x, s), jnp.sqrt(product))
     smaller = jnp.maximum(jnp.minimum(x, s), product / larger)
     inside = select(x > s, Point(larger, smaller), Point(smaller, larger))
     return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
 
 
-def _watch(problem: Problem, old: _Progress, point: Point, on_path: Array) -> tuple[_Progress, Array]:
-    """Record the progress of the interior iterate, and say whether it must restart."""
-    merit = jnp.maximum(norm(problem.residual(*point)), jnp.sqrt(mehrotra.gap(problem, point)))
-    extent = norm(point.x)
+def _backtrack(problem: Problem, point: Point, step: mehrotra.Step, embedded: Array, on_path: Array) -> Array:
+    """Shorten the step until no product falls far below the others."""
+    tau = jnp.minimum(1 + step.length * step.direction.dtau, 1)
+    aim = jnp.where(embedded, problem.w * tau**2 + step.mu, step.target)
+    least = jnp.where(on_path & ~problem.free, _CENTRALITY * jnp.minimum(point.x * point.s, aim), -jnp.inf)
+
+    def shorten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length, _, cuts = carry
+        new = step.direction.of(point, length)
+        too_long = ~every(~(new.x * new.s < least))
+        cut = jnp.minimum(_FIRST_CUT * _CUT_GROWTH**cuts, 0.5)
+        return jnp.where(too_long, length * (1 - cut), length), too_long, cuts + 1
+
+    start = step.length, jnp.ones_like(on_path), jnp.zeros((), step.length.dtype)
+    return lax.while_loop(lambda carry: some(carry[1] & (carry[2] < _BACKTRACKS)), shorten, start)[0]
+
+
+def _watch(old: _Progress, merit: Array, extent: Array, on_path: Array) -> _Progress:
+    """Record the progress of the interior iterate."""
     closer = on_path & (merit < _PROGRESS * old.merit)
-    further = on_path & (_PROGRESS * extent > old.extent) & jnp.isfinite(extent)
+    # Past this extent, rounding would hide any solution.
+    further = on_path & (extent > _GROWTH * old.extent) & (extent * epsilon(extent) < 1)
     idle = jnp.where(closer | further, 0, old.idle + on_path.astype(jnp.int32))
-    stuck = (idle > _PATIENCE) | ~jnp.isfinite(merit + extent)
-    # Growth raises the merit, so gains are counted afresh from there.
-    new = _Progress(
-        jnp.where(closer | further, merit, old.merit),
-        jnp.where(further, extent, old.extent),
-        idle,
-        old.restarts,
+    return _Progress(
+        merit=jnp.where(closer | further, merit, old.merit),  # growth raises it, so gains count afresh
+        extent=jnp.where(further, extent, old.extent),
+        idle=jnp.where(jnp.isfinite(merit + extent), idle, _PATIENCE + 1),
     )
-    zero = jnp.zeros_like(merit)
-    return select(stuck, _Progress(zero + jnp.inf, zero, jnp.zeros_like(idle), old.restarts + 1), new), stuck
 
 
 def _plan(
-    problem: Problem, old: _Probe, point: Point, answer: Point, weakness: Array, on_path: Array, stuck: Array
+    problem: Problem,
+    old: _Probe,
+    point: Point,
+    extent: Array,
+    answer: Point,
+    miss: Array,
+    on_path: Array,
 ) -> _Probe:
     """Decide whether the next step is a probe, and from where."""
-    miss = norm(problem.residual(*answer))
     finish = on_path & (miss < old.finish_at) & (miss > _SLOW * old.miss)
     again = old.due & (miss < _KEEP_PROBING * old.miss)
-    ray = on_path & ~finish & (weakness < old.ray_at)
-    # Entries that vanish beside the largest are not part of the certificate.
-    least = jnp.maximum(point.s, _RAY_AT * jnp.sqrt(weakness) * norm(point.x))
-    support = problem.free | (point.x > least)
+    ray = on_path & ~finish & (extent > old.ray_at)
+    # The entries of a certificate grow with the largest, and the others stay near 1.
+    support = problem.free | (point.x > jnp.maximum(point.s, jnp.sqrt(extent)))
     on_support = Point(jnp.where(support, point.x, 0), jnp.where(support, 0, point.s))
     return _Probe(
-        (finish | again | ray) & ~stuck,
-        select(ray, on_support, answer),
-        jnp.where(ray, 0, miss),
-        jnp.where(stuck, _FINISH_AT, jnp.where(finish, _FINISH_AGAIN * miss, old.finish_at)),
-        jnp.where(stuck, _RAY_AT, jnp.where(ray, _RAY_AT * weakness, old.ray_at)),
+        due=finish | again | ray,
+        point=select(ray, on_support, answer),
+        miss=jnp.where(ray, 0, miss),
+        finish_at=jnp.where(finish, _FINISH_AGAIN * miss, old.finish_at),
+        ray_at=jnp.where(ray, _RAY_AT * extent, old.ray_at),
     )

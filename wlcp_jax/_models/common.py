@@ -1,11 +1,19 @@
-"""What the models share: blaming bad data, and keeping it out of derivatives."""
+"""What the models share: bounds, noise, blaming bad data, and keeping it out of derivatives."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import Tree
+from wlcp_jax._arrays import Tree, divide, finite_or_zero, matmul
 from wlcp_jax._status import FAULT_KINDS, Fault
+
+INFINITE = 1e20
+"""A bound this large means no bound, as in most problem files."""
+
+_NOISE = 1e-15
+"""A coefficient under this share of the largest in its row is what rounding in float64 left of a zero."""
 
 
 def first_fault(*cases: tuple[Array, Fault]) -> Array:
@@ -33,3 +41,66 @@ def without_noise(v: Array, noise: Array | float) -> Array:
     The solver does not depend on units, so it would take such an entry seriously.
     """
     return v - lax.stop_gradient(jnp.where(jnp.abs(v) <= noise, v, 0))
+
+
+def noise_level(matrix: Array) -> Array:
+    """For each row, as a column: the size up to which a coefficient is noise."""
+    return _NOISE * jnp.max(jnp.abs(matrix), axis=1, keepdims=True, initial=0)
+
+
+def noise_allowance(matrix: Array, x: Array) -> Array:
+    """By how much `matrix @ x` could change if its noise were other noise."""
+    level = noise_level(matrix)
+    return matmul(jnp.where((matrix != 0) & (jnp.abs(matrix) <= level), level, 0), jnp.abs(x))
+
+
+class Nearest(NamedTuple):
+    value: Array
+    size: Array
+    """The terms that make up `value`."""
+
+
+class Bounds(NamedTuple):
+    """Two-sided bounds as two sets of rows, lower and then upper. An equality is a lower side with a free dual."""
+
+    present: Array
+    offsets: Array
+    """`-lower` and `upper`, or 0 where absent."""
+    w: Array
+    equality: Array
+    faults: list[tuple[Array, Fault]]
+
+    @staticmethod
+    def read(length: int, lower: Array, upper: Array, w: Array, tol: Array) -> "Bounds":
+        lower, upper, w = (jnp.broadcast_to(v, (length,)) for v in (lower, upper, w))
+        has_lower, has_upper = jnp.abs(lower) < INFINITE, jnp.abs(upper) < INFINITE
+        equality = has_lower & has_upper & (lower >= upper)
+        w = jnp.where(equality, 0, w)
+        faults = [
+            not_finite(w),
+            (~(lower < jnp.inf) | ~(upper > -jnp.inf), Fault.BAD_BOUND),
+            (w < 0, Fault.NEGATIVE_WEIGHT),
+            (equality & (lower - upper > tol * jnp.abs(lower)), Fault.CROSSED_BOUNDS),
+        ]
+        # Moving either bound of an equality then moves it half as far, and moving both moves it fully.
+        lower = jnp.where(equality, lower / 2 + upper / 2, lower)
+        present = jnp.stack([has_lower, has_upper & ~equality])
+        return Bounds(present, jnp.where(present, jnp.stack([-lower, upper]), 0), finite_or_zero(w), equality, faults)
+
+    def beside(self, c: Array) -> tuple[Array, Array, Array]:
+        """`q`, `w` and `free` for free variables with the constant `c`, followed by the duals."""
+        # A missing side gets a slack of 1, which holds its dual at zero.
+        q = jnp.concatenate([c, jnp.where(self.present, self.offsets, 1).ravel()])
+        w = jnp.concatenate([jnp.zeros_like(c), jnp.where(self.present, self.w[None], 0).ravel()])
+        return q, w, jnp.concatenate([jnp.ones_like(c, bool), self.equality, jnp.zeros_like(self.equality)])
+
+    @staticmethod
+    def nearest(v: Array, s: Array, lower: Array, upper: Array, w: Array) -> Nearest:
+        """The point near `v` at which `s = w / (v - lower) - w / (upper - v)` holds."""
+        at_lower = (s > 0) | ((s == 0) & (v - lower <= upper - v))
+        push = jnp.abs(s) + divide(w, jnp.where(at_lower, upper - v, v - lower))
+        bound, slack = jnp.where(at_lower, lower, upper), divide(w, push, jnp.inf)
+        value = jnp.where(at_lower, lower + slack, upper - slack)
+        held = (push > 0) | ((w > 0) & jnp.isfinite(bound))
+        value = jnp.where(held, value, jnp.clip(v, lower, upper))
+        return Nearest(value, jnp.where(held, jnp.abs(bound) + slack, jnp.abs(value)))

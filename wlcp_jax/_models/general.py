@@ -4,23 +4,29 @@ Whatever the ranks of `P` and `Q`, a monotone form can be solved for `y` and one
 for each `i`. With the other as the unknown, that is a monotone WLCP of order n with the same weights.
 """
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax import _entry, _inputs
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
-from wlcp_jax._entry import Argument, Options, Posed
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul, norm
+from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._entry.call import call
+from wlcp_jax._entry.inputs import Inputs
+from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
-from wlcp_jax._models.common import constant_unless, first_fault, not_finite, without_noise
-from wlcp_jax._problem import Point
+from wlcp_jax._models.common import constant_unless, first_fault, noise_allowance, noise_level, not_finite, without_noise
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.scaling import SWEEPS
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.termination import Judge, share
 from wlcp_jax._results import Result, record
-from wlcp_jax._scaling import SWEEPS
 from wlcp_jax._status import Fault, Status
+from wlcp_jax._systems.base import Stack
 from wlcp_jax._systems.dense import Dense
-from wlcp_jax._task import Outcome, Task
 
 _ROUNDING = 16
 """A pivot within this many epsilons of the largest entry is zero."""
@@ -30,10 +36,6 @@ _NOISE = 4
 
 _PREFER_S = 0.25
 """Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
-
-_SLACK, _FLOOR = 50, 1e-3
-"""The user's equations are combinations of the solved ones, and may miss by 50 times `tol` of their
-terms; one whose terms all vanish is measured against a thousandth of the largest."""
 
 
 @record
@@ -52,7 +54,7 @@ class GeneralSolution(Result):
     _advice: ClassVar = {
         Status.INFEASIBLE: "no x, s >= 0 and y meet Px + Qs + Ry = a",
         Status.STALLED: "no answer met Px + Qs + Ry = a closely enough. The equations may be nearly "
-        "dependent; use float64 or loosen tol",
+        "dependent",
         Status.NOT_MONOTONE: "the form is not monotone: some Px + Qs + Ry = 0 has x's < 0. Check the "
         "signs of P and Q",
         Status.NO_INTERIOR: "positive weights need a strictly feasible point, and the equations force "
@@ -85,67 +87,99 @@ def solve_general(
         start: an earlier `GeneralSolution`, or `(x0, s0)`.
         method, tol, max_iter: as for `solve`.
     """
-    shape: Any = getattr(P, "shape", ())
-    if len(shape) >= 2:
-        _inputs.refuse_if_too_large("this form", shape[-2])
-    P, Q, columns, a, w = _inputs.as_floats(P=P, Q=Q, R=0.0 if R is None else R, a=a, w=w)
-    _inputs.check_matrix("P", P.shape, "n + m", "n")
-    rows, n = P.shape[-2:]
+    inputs = Inputs(P=P, Q=Q, R=0.0 if R is None else R, a=a, w=w)
+    P = inputs.read("P", "n + m", "n")
+    rows, n = inputs.lengths["n + m"], inputs.lengths["n"]
     if rows < n:
-        raise ValueError(f"P must have shape (..., n + m, n), but has shape {P.shape}")
-    R = np.zeros((rows, 0), P.dtype) if R is None else columns
-    _inputs.check_matrix("Q", Q.shape, rows, n)
-    _inputs.check_matrix("R", R.shape, rows, rows - n)
-    if isinstance(start, GeneralSolution):
-        start = start.x, start.s
-    if start is not None:
-        pair = _entry.start_pair(start, "GeneralSolution", "(x0, s0)", P.dtype)
-        start = [_entry.vector(f"start[{i}]", v, n) for i, v in enumerate(pair)]
-    return _entry.call(
-        _pose,
-        *(Argument(v, name, 2) for name, v in {"P": P, "Q": Q, "R": R}.items()),
-        _entry.vector("a", a, rows),
-        _entry.vector("w", w, n, scalar=True),
-        start,
-        _entry.options(method, tol, max_iter, P.dtype),
+        raise ValueError(f"P must have shape (..., n + m, n), but has shape {P.value.shape}")
+    refuse_if_too_large("this form", rows)
+    inputs.lengths["m"] = rows - n
+    if R is None:
+        inputs.arrays["R"] = np.zeros((rows, 0))
+    model = _General(
+        P=P,
+        Q=inputs.read("Q", "n + m", "n", renames=True),
+        R=inputs.read("R", "n + m", "m"),
+        a=inputs.read("a", "n + m"),
+        w=inputs.read("w", "n", scalar=True),
+        start=inputs.start(start, GeneralSolution, {"x": ("n",), "s": ("n",)}),
+        options=read_options(method, tol, max_iter, inputs.dtype),
     )
+    return call(model)
 
 
-def _pose(
-    P: Array, Q: Array, R: Array, a: Array, w: Array, start: list[Array] | None, options: Options
-) -> Posed:
-    n, m = P.shape[1], R.shape[1]
-    finite = not_finite(P, Q, R, a)
-    data = finite_or_zero(jnp.hstack([P, Q, R]))
-    rows, columns = _balance(lax.stop_gradient(data))
-    data, a = rows[:, None] * data, rows * finite_or_zero(a)
-    swapped, singular = _choose_basis(lax.stop_gradient(data) * columns[None], n)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Equations(Judge):
+    """The user's equations, and the way back to their variables."""
 
-    def swap(first: Array, second: Array) -> tuple[Array, Array]:
-        where = jnp.broadcast_to(swapped, first.shape)
-        return jnp.where(where, second, first), jnp.where(where, first, second)
+    data: Array
+    """`[P, Q, R]`."""
+    a: Array
+    swapped: Array
+    """Where the unknown is `s[i]`, and not `x[i]`."""
+    y_slope: Array
+    y_offset: Array
 
-    P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
-    unknown, known = swap(P, Q)
-    basis = jnp.where(singular, jnp.eye(n + m, dtype=a.dtype), jnp.hstack([known, R]))
-    slope, offset = _eliminate(basis, -unknown), _eliminate(basis, a)
-    point = None if start is None else Point(*swap(*start))
-    fault = first_fault(finite, (singular, Fault.DEPENDENT_EQUATIONS))
-    task = Task(offset[:n], jnp.broadcast_to(w, (n,)), jnp.zeros(n, bool), point, *options, fault)
+    def values(self, answer: Point) -> tuple[Array, Array, Array]:
+        terms = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
+        y = without_noise(matmul(self.y_slope, answer.x) + self.y_offset, _ROUNDING * epsilon(terms) * terms)
+        return *_swap(self.swapped, *answer), y
 
-    def read(out: Outcome) -> GeneralSolution:
-        y = jnp.where(out.fault == 0, matmul(slope[n:], out.x) + offset[n:], 0)
-        values = *swap(out.x, out.s), y
-        answer = jnp.concatenate(values)
-        terms = matmul(jnp.abs(data), jnp.abs(answer)) + jnp.abs(a)
-        allowed = _SLACK * options.tol * (terms + _FLOOR * jnp.max(terms, initial=0))
-        holds = jnp.all(jnp.abs(matmul(data, answer) - a) <= allowed)
-        status = jnp.where((out.status == Status.SOLVED) & ~holds, int(Status.STALLED), out.status)
-        return GeneralSolution(
-            *out._replace(status=status).common(), *constant_unless(status == Status.SOLVED, values)
+    def error(self, problem: Problem, answer: Point) -> Array:
+        return Stack(self).map(_Equations._error, answer)
+
+    def _error(self, answer: Point) -> Array:
+        v = jnp.concatenate(self.values(answer))
+        miss = jnp.abs(matmul(self.data, v) - self.a) - noise_allowance(self.data, v)
+        return norm(share(jnp.maximum(miss, 0), matmul(jnp.abs(self.data), jnp.abs(v)) + jnp.abs(self.a)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _General:
+    P: Array
+    Q: Array
+    R: Array
+    a: Array
+    w: Array
+    start: tuple[Array, Array] | None
+    options: Options
+
+    def matrices(self) -> Any:
+        return self.P, self.Q, self.R
+
+    def pose(self) -> Task:
+        n, m = self.P.shape[1], self.R.shape[1]
+        given, a = finite_or_zero(jnp.hstack([self.P, self.Q, self.R])), finite_or_zero(self.a)
+        data = without_noise(given, noise_level(given))
+        rows, columns = _balance(lax.stop_gradient(data))
+        data = rows[:, None] * data
+        swapped, singular = _choose_basis(lax.stop_gradient(data) * columns[None], n)
+        P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
+        unknown, known = _swap(swapped, P, Q)
+        basis = jnp.where(singular, jnp.eye(n + m, dtype=a.dtype), jnp.hstack([known, R]))
+        slope, offset = _eliminate(basis, -unknown), _eliminate(basis, rows * a)
+        return Task(
+            system=Dense(slope[:n]),
+            judge=_Equations(data=given, a=a, swapped=swapped, y_slope=slope[n:], y_offset=offset[n:]),
+            q=offset[:n],
+            w=jnp.broadcast_to(self.w, (n,)),
+            free=None,
+            start=None if self.start is None else Point(*_swap(swapped, *self.start)),
+            fault=first_fault(not_finite(self.P, self.Q, self.R, self.a), (singular, Fault.DEPENDENT_EQUATIONS)),
+            **self.options.of_task(),
         )
 
-    return Posed(Dense(slope[:n]), task, read)
+    def read(self, task: Task, out: Outcome) -> GeneralSolution:
+        x, s, y = task.judge.values(Point(out.x, out.s))
+        values = dict(x=x, s=s, y=jnp.where(out.fault == 0, finite_or_zero(y), 0))
+        return GeneralSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
+
+
+def _swap(swapped: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    where = jnp.broadcast_to(swapped, first.shape)
+    return jnp.where(where, second, first), jnp.where(where, first, second)
 
 
 def _balance(data: Array) -> tuple[Array, Array]:

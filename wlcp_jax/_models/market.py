@@ -1,20 +1,25 @@
 """Linear Fisher markets."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax import _entry, _inputs
-from wlcp_jax._arrays import divide, finite_or_zero
-from wlcp_jax._entry import Argument, Options, Posed
+from wlcp_jax._arrays import divide, finite_or_zero, matmul, norm
+from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._entry.call import call
+from wlcp_jax._entry.inputs import Inputs
+from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite
-from wlcp_jax._problem import Point
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.termination import Judge
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status
-from wlcp_jax._systems.market import Market
-from wlcp_jax._task import Outcome, Task
+from wlcp_jax._systems.market import Market, by_buyer, by_good
 
 
 @record
@@ -32,8 +37,7 @@ class MarketSolution(Result):
     utilities: Array
 
     _advice: ClassVar = {
-        Status.STALLED: "the prices stopped improving. Budgets or utilities may span too many "
-        "decades for this dtype; use float64 or loosen tol"
+        Status.STALLED: "the prices stopped improving. Budgets or utilities may span too many decades"
     }
 
 
@@ -58,62 +62,88 @@ def fisher_market(
         start: an earlier `MarketSolution`, or `(prices, allocation)`.
         method, tol, max_iter: as for `solve`.
     """
-    U, budgets, supply = _inputs.as_floats(utilities=utilities, budgets=budgets, supply=supply)
-    _inputs.check_matrix("utilities", U.shape, "buyers", "goods")
-    buyers, goods = U.shape[-2:]
-    _inputs.refuse_if_too_large("utilities", min(buyers, goods))
-    if isinstance(start, MarketSolution):
-        start = start.prices, start.allocation
-    if start is not None:
-        prices, allocation = _entry.start_pair(start, "MarketSolution", "(prices, allocation)", U.dtype)
-        _inputs.check_matrix("start[1]", allocation.shape, buyers, goods)
-        start = _entry.vector("start[0]", prices, goods), Argument(allocation, "start[1]", 2)
-    return _entry.call(
-        _pose,
-        Argument(U, "utilities", 2),
-        _entry.vector("budgets", budgets, buyers, scalar=True),
-        _entry.vector("supply", supply, goods, scalar=True),
-        start,
-        _entry.options(method, tol, max_iter, U.dtype),
+    inputs = Inputs(utilities=utilities, budgets=budgets, supply=supply)
+    model = _Market(
+        U=inputs.read("utilities", "buyers", "goods"),
+        w=inputs.read("budgets", "buyers", scalar=True),
+        supply=inputs.read("supply", "goods", scalar=True),
+        start=inputs.start(start, MarketSolution, {"prices": ("goods",), "allocation": ("buyers", "goods")}),
+        options=read_options(method, tol, max_iter, inputs.dtype),
     )
+    refuse_if_too_large("utilities", min(inputs.lengths.values()))
+    return call(model)
 
 
-def _pose(
-    U: Array, budgets: Array, supply: Array, start: tuple[Array, Array] | None, options: Options
-) -> Posed:
-    budgets, supply = jnp.broadcast_to(budgets, U.shape[:1]), jnp.broadcast_to(supply, U.shape[1:])
-    fault = first_fault(
-        not_finite(U, budgets, supply),
-        ((U < 0).any(axis=1), Fault.NEGATIVE_UTILITY),
-        (budgets < 0, Fault.NEGATIVE_BUDGET),
-        (supply <= 0, Fault.BAD_SUPPLY),
-        ((budgets > 0) & ~(U > 0).any(axis=1), Fault.INDIFFERENT_BUYER),
-    )
-    U, budgets = finite_or_zero(U), finite_or_zero(budgets)
-    supply = jnp.where(jnp.isfinite(supply) & (supply > 0), supply, 1)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Market:
+    """Posed in shares of each good, with utilities up to 1 and a mean price of 1."""
 
-    # Work with shares of each good, utilities up to 1 and a mean price of 1. A buyer without a
-    # budget is cut off, or could take any good that is free.
-    links = (U > 0) & (budgets > 0)[:, None]
-    worth = jnp.where(links, U * supply[None], 0)
-    worth = divide(worth, lax.stop_gradient(worth.max(axis=1, keepdims=True, initial=0)))
-    money = lax.stop_gradient(jnp.where(budgets.sum() > 0, budgets.sum() / max(len(supply), 1), 1))
-    system = Market(worth.T, links.T.astype(U.dtype))
-    # A slack of 1 holds at zero the variables that were cut off.
-    q = system.pack(1 - system.links, (budgets <= 0).astype(U.dtype), jnp.ones_like(supply))
-    spend = jnp.where(budgets > 0, budgets / money, 0)
-    w = system.pack(jnp.zeros_like(U.T), spend, jnp.zeros_like(supply))
-    point = None
-    if start is not None:
-        point = _start(system, q, start[0] * supply / money, start[1].T / supply[:, None])
+    U: Array
+    w: Array
+    """The budgets."""
+    supply: Array
+    start: tuple[Array, Array] | None
+    options: Options
 
-    def read(out: Outcome) -> MarketSolution:
-        shares, _, prices = system.unpack(out.x)
+    def matrices(self) -> Any:
+        return self  # every market has factors of its own
+
+    def _data(self) -> tuple[Array, Array, Array, Array]:
+        """Utilities, budgets and supply without their bad values, and the unit of money."""
+        budgets = finite_or_zero(jnp.broadcast_to(self.w, self.U.shape[:1]))
+        supply = jnp.broadcast_to(self.supply, self.U.shape[1:])
+        money = lax.stop_gradient(jnp.where(budgets.sum() > 0, budgets.sum() / max(len(supply), 1), 1))
+        return finite_or_zero(self.U), budgets, jnp.where(jnp.isfinite(supply) & (supply > 0), supply, 1), money
+
+    def pose(self) -> Task:
+        U, budgets, supply, money = self._data()
+        fault = first_fault(
+            not_finite(self.U, self.w, self.supply),
+            ((U < 0).any(axis=1), Fault.NEGATIVE_UTILITY),
+            (budgets < 0, Fault.NEGATIVE_BUDGET),
+            (jnp.broadcast_to(self.supply, supply.shape) <= 0, Fault.BAD_SUPPLY),
+            ((budgets > 0) & ~(U > 0).any(axis=1), Fault.INDIFFERENT_BUYER),
+        )
+        # A buyer without a budget is cut off, or could take any good that is free.
+        links = (U > 0) & (budgets > 0)[:, None]
+        worth = jnp.where(links, U * supply[None], 0)
+        worth = divide(worth, lax.stop_gradient(worth.max(axis=1, keepdims=True, initial=0)))
+        system = Market(worth.T, links.T.astype(U.dtype))
+        # A slack of 1 holds at zero the variables that were cut off.
+        q = system.pack(1 - system.links, (budgets <= 0).astype(U.dtype), jnp.ones_like(supply))
+        w = system.pack(jnp.zeros_like(U.T), jnp.where(budgets > 0, budgets / money, 0), jnp.zeros_like(supply))
+        start = None
+        if self.start is not None:
+            start = _start(system, q, self.start[0] * supply / money, self.start[1].T / supply[:, None])
+        return Task(system=system, judge=_Judge(), q=q, w=w, free=None, start=start, fault=fault, **self.options.of_task())
+
+    def read(self, task: Task, out: Outcome) -> MarketSolution:
+        U, _, supply, money = self._data()
+        shares, _, prices = task.system.unpack(out.x)  # type: ignore[attr-defined]
         allocation = shares.T * supply[None]
-        values = prices * money / supply, allocation, jnp.sum(U * allocation, axis=1)
-        return MarketSolution(*out.common(), *constant_unless(out.status == Status.SOLVED, values))
+        values = dict(prices=prices * money / supply, allocation=allocation, utilities=jnp.sum(U * allocation, axis=1))
+        return MarketSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
 
-    return Posed(system, Task(q, w, jnp.zeros_like(q, bool), point, *options, fault), read)
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Judge(Judge):
+    """Every wanted good sells out, and every buyer spends their budget on goods of the best value."""
+
+    def error(self, problem: Problem, answer: Point) -> Array:
+        return problem.task.matrix.map(_error, answer.x, problem.task.w)
+
+
+def _error(market: Market, x: Array, w: Array) -> Array:
+    (shares, _, prices), budgets = market.unpack(x), market.unpack(w)[1]
+    wanted = by_good(market.links) > 0
+    value = market.U * divide(1.0, prices)[:, None]
+    bought = divide(jnp.min(jnp.where(shares > 0, value, jnp.inf), axis=0), jnp.max(value, axis=0))
+    unspent = jnp.abs(divide(matmul(prices, shares), budgets) - 1)
+    buyers = jnp.where(budgets > 0, jnp.maximum(unspent, 1 - bought), by_buyer(shares))
+    goods = jnp.where(wanted, jnp.where(prices > 0, jnp.abs(by_good(shares) - 1), 1), jnp.sign(prices))
+    return norm(jnp.concatenate([buyers, goods]))
 
 
 def _start(system: Market, q: Array, prices: Array, shares: Array) -> Point:

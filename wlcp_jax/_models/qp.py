@@ -1,26 +1,27 @@
 """Convex quadratic programs, with weighted centring."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax import _entry, _inputs
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
-from wlcp_jax._entry import Argument, Options, Posed
-from wlcp_jax._methods.base import Method, first_status
-from wlcp_jax._models import qp_attempts
-from wlcp_jax._models.common import constant_unless, first_fault, not_finite, without_noise
-from wlcp_jax._problem import Point
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norms, totals
+from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._entry.call import call
+from wlcp_jax._entry.inputs import Argument, Inputs
+from wlcp_jax._entry.options import Options, read_options
+from wlcp_jax._methods.base import Method
+from wlcp_jax._models.common import Bounds, constant_unless, first_fault, noise_allowance, not_finite, without_noise
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.termination import CANCELLATION, ROUNDING, Judge, share
 from wlcp_jax._results import Result, record
-from wlcp_jax._status import Fault, Status
+from wlcp_jax._status import FAULT_KINDS, Fault, Status
 from wlcp_jax._systems.dense import is_semidefinite
 from wlcp_jax._systems.qp import QuadraticProgram, kept_rows
-from wlcp_jax._task import Outcome, Task
-
-_INFINITE = 1e20
-"""A bound this large means no bound, as in most problem files."""
 
 _BOUND_NOISE = 8
 """The bound of an all-zero row counts as 0 within this many epsilons of the largest bound, or of 1
@@ -87,81 +88,116 @@ def solve_qp(
     """
     if A is None and (lower is not None or upper is not None):
         raise ValueError("lower and upper bound A @ x, but A is None; to bound x, pass the identity")
-    if len(shape := getattr(P, "shape", ())) >= 2:
-        _inputs.refuse_if_too_large("P", min(shape[-2:]))
-    P, c, rows, lower, upper, w = _inputs.as_floats(
-        P=0.0 if P is None else P,
+    inputs = Inputs(P=0.0 if P is None else P, c=c, A=0.0 if A is None else A, lower=lower, upper=upper, w=w)
+    P = inputs.read("P", "n", "n", scalar=True)
+    c, n = inputs.read("c", "n"), inputs.lengths["n"]
+    A = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
+    refuse_if_too_large("this QP", n + kept_rows(n, inputs.lengths.setdefault("m", 0)))
+    model = _QP(
+        P=P,
         c=c,
-        A=0.0 if A is None else A,
-        lower=-np.inf if lower is None else lower,
-        upper=np.inf if upper is None else upper,
-        w=w,
+        A=A,
+        lower=inputs.read("lower", "m", scalar=True),
+        upper=inputs.read("upper", "m", scalar=True),
+        w=inputs.read("w", "m", scalar=True),
+        start=inputs.start(start, QPSolution, {"x": ("n",), "y": ("m",)}),
+        options=read_options(method, tol, max_iter, inputs.dtype),
     )
-    if P.ndim == 0 and c.ndim > 0:
-        n = c.shape[-1]
-    else:
-        _inputs.check_matrix("P", P.shape, "n", "n")
-        n = P.shape[-1]
-    A = np.zeros((0, n), c.dtype) if A is None else rows
-    _inputs.check_matrix("A", A.shape, "m", n)
-    m = A.shape[-2]
-    _inputs.refuse_if_too_large("this QP", n + kept_rows(n, m))
-    if isinstance(start, QPSolution):
-        start = start.x, start.y
-    if start is not None:
-        x, y = _entry.start_pair(start, "QPSolution", "(x0, y0)", c.dtype)
-        start = _entry.vector("start[0]", x, n), _entry.vector("start[1]", y, m)
-    return _entry.call(
-        _pose,
-        Argument(P, "P", min(P.ndim, 2)),
-        _entry.vector("c", c, n),
-        Argument(A, "A", 2),
-        *(_entry.vector(k, v, m, scalar=True) for k, v in {"lower": lower, "upper": upper, "w": w}.items()),
-        start,
-        _entry.options(method, tol, max_iter, c.dtype),
-    )
+    return call(model, flat=isinstance(P.value, np.ndarray) and n > 0 and not P.value.any())
 
 
-def _pose(
-    P: Array,
-    c: Array,
-    A: Array,
-    lower: Array,
-    upper: Array,
-    w: Array,
-    start: tuple[Array, Array] | None,
-    options: Options,
-) -> Posed:
-    m, n = A.shape
-    P = P if P.ndim else P * jnp.eye(n, dtype=P.dtype)
-    lower, upper, w = (jnp.broadcast_to(v, (m,)) for v in (lower, upper, w))
-    w = jnp.where(lower == upper, 0, w)
-    finite = not_finite(P, c, A, w)
-    P, c, A = finite_or_zero(P / 2 + P.T / 2), finite_or_zero(c), finite_or_zero(A)
-    fault = first_fault(
-        finite,
-        (~(lower < jnp.inf) | ~(upper > -jnp.inf), Fault.BAD_BOUND),
-        (w < 0, Fault.NEGATIVE_WEIGHT),
-        (~_is_convex(lax.stop_gradient(P)), Fault.NOT_CONVEX),
-    )
-    system, q, w, free = _conditions(P, c, A, lower, upper, finite_or_zero(w))
-    point = None if start is None else _start(system, q, w, free, *start)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _QP:
+    """Posed as its optimality conditions, in `x` and a dual for each side of each row."""
 
-    def read(out: Outcome) -> QPSolution:
-        x, ray = out.x[:n], out.certificate[:n]
-        barrier = jnp.sum(w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
-        objective = finite_or_zero(matmul(x, matmul(P, x) / 2 + c) - barrier)
-        status = first_status((out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE), otherwise=out.status)
+    P: Array
+    c: Array
+    A: Array
+    lower: Array
+    upper: Array
+    w: Array
+    start: tuple[Array, Array] | None
+    options: Options
+
+    def matrices(self) -> Any:
+        return self.P, self.A
+
+    def pose(self) -> Task:
+        m, n = self.A.shape
+        P = self.P if self.P.ndim else self.P * jnp.eye(n, dtype=self.P.dtype)
+        P, c, A = finite_or_zero(P / 2 + P.T / 2), finite_or_zero(self.c), finite_or_zero(self.A)
+        bounds = Bounds.read(m, self.lower, self.upper, self.w, self.options.tol)
+        noise = _BOUND_NOISE * epsilon(A) * jnp.minimum(jnp.max(jnp.abs(bounds.offsets), initial=0), 1)
+        bounds = bounds._replace(offsets=without_noise(bounds.offsets, jnp.where(A.any(axis=1), 0, noise)[None]))
+        fault = first_fault(
+            not_finite(self.P, self.c, self.A),
+            *bounds.faults,
+            (~_is_convex(lax.stop_gradient(P)), Fault.NOT_CONVEX),
+        )
+        system = QuadraticProgram(P, A, *bounds.present.astype(A.dtype))
+        q, w, free = bounds.beside(c)
+        start = None if self.start is None else _start(system, q, w, free, *self.start)
+        return Task(system=system, judge=_Judge(), q=q, w=w, free=free, start=start, fault=fault, **self.options.of_task())
+
+    def read(self, task: Task, out: Outcome) -> QPSolution:
+        system: Any = task.system
+        x, c, ray = (system.unpack(v)[0] for v in (out.x, task.q, out.certificate))
+        barrier = jnp.sum(task.w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
+        objective = finite_or_zero(matmul(x, matmul(system.P, x) / 2 + c) - barrier)
+        status = first_code(
+            (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE),
+            (out.fault % FAULT_KINDS == Fault.CROSSED_BOUNDS, Status.INFEASIBLE),
+            otherwise=out.status,
+        )
         return QPSolution(
-            *out._replace(status=status).common(),
-            x,
-            system.duals(out.x),
-            constant_unless(status == Status.SOLVED, objective),
-            jnp.where(status == Status.UNBOUNDED, 0, system.duals(out.certificate)),
-            jnp.where(status == Status.UNBOUNDED, ray, 0),
+            **out._replace(status=status).common(),
+            x=x,
+            y=system.duals(out.x),
+            objective=constant_unless(status == Status.SOLVED, objective),
+            certificate=system.duals(out.certificate),
+            ray=ray,
         )
 
-    return Posed(system, Task(q, w, free, point, *options, fault), read, qp_attempts.solve)
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Judge(Judge):
+    """Rows, stationarity and the duality gap, each against its own terms, from `x` and `y` alone."""
+
+    def error(self, problem: Problem, answer: Point) -> Array:
+        task = problem.task
+        return task.matrix.map(_error, answer.x, task.q, task.w, task.free, task.tol)
+
+    def objective(self, task: Task) -> Array:
+        return jnp.arange(task.q.shape[1])[None] < task.system.A.shape[-1]  # type: ignore[attr-defined]
+
+    def rays(self, problem: Problem, direction: Array) -> list[Array]:
+        """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
+        task = problem.task
+        x, lower, upper = task.system.unpack(problem.unit * direction)  # type: ignore[attr-defined]
+        # Both sides of one row cancel, and the user sees only their difference.
+        both = jnp.maximum(jnp.minimum(lower, upper), 0)
+        duals = jnp.concatenate([0 * x, lower - both, upper - both], axis=1) / problem.unit
+        return [duals, jnp.where(self.objective(task), direction, 0)]
+
+
+def _error(qp: QuadraticProgram, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
+    x, y, c = qp.unpack(v)[0], qp.duals(v), qp.unpack(q)[0]
+    Px, Ax, eps = matmul(qp.P, x), matmul(qp.A, x), epsilon(x)
+    row = Bounds.nearest(Ax, -y, *qp.limits(q, free), jnp.maximum(*qp.unpack(w)[1:]))
+    P_terms, row_terms = matmul(jnp.abs(qp.P), jnp.abs(x)), matmul(jnp.abs(qp.A), jnp.abs(x)) + row.size
+    gradient, gradient_terms = Px + c + matmul(y, qp.A), P_terms + jnp.abs(c) + matmul(jnp.abs(y), jnp.abs(qp.A))
+    misses = jnp.abs(jnp.concatenate([Ax - row.value, gradient]))
+    misses -= jnp.concatenate([noise_allowance(qp.A, x), noise_allowance(qp.A.T, y)])
+    (worst,) = norms(share(jnp.maximum(misses, 0), jnp.concatenate([row_terms, gradient_terms])))
+
+    # The duals times the misses, against the objective's own terms: diverging cannot shrink this share.
+    primal, primal_terms, rounding = totals(x * (Px + c), jnp.abs(x) * (jnp.abs(Px) + jnp.abs(c)), jnp.abs(x) * P_terms)
+    dual, dual_terms = totals(y * row.value, jnp.abs(y) * row.size)
+    size = primal_terms + dual_terms
+    gap = share(jnp.abs(primal + dual), jnp.clip(ROUNDING * eps / tol * rounding, size, CANCELLATION * size))
+    return norms(jnp.concatenate([worst, gap]))[0]
 
 
 def _is_convex(P: Array) -> Array:
@@ -169,26 +205,6 @@ def _is_convex(P: Array) -> Array:
     size = jnp.maximum(jnp.diagonal(P), epsilon(P) ** 0.5 * jnp.max(jnp.abs(P), initial=0))
     unit = lax.rsqrt(jnp.where(size > 0, size, 1))
     return is_semidefinite(unit[:, None] * P * unit[None])
-
-
-def _conditions(
-    P: Array, c: Array, A: Array, lower: Array, upper: Array, w: Array
-) -> tuple[QuadraticProgram, Array, Array, Array]:
-    """The system, `q`, `w` and `free` of the WLCP. An equality is a lower side with a free dual."""
-    has_lower = jnp.abs(lower) < _INFINITE
-    equality = has_lower & (lower == upper)
-    has_upper = (jnp.abs(upper) < _INFINITE) & ~equality
-    # Moving either bound of an equality then moves it half as far, and moving both moves it fully.
-    lower = jnp.where(equality, (lower + upper) / 2, lower)
-    present = jnp.stack([has_lower, has_upper])
-    offsets = jnp.where(present, jnp.stack([-lower, upper]), 0)
-    noise = _BOUND_NOISE * epsilon(A) * jnp.minimum(jnp.max(jnp.abs(offsets), initial=0), 1)
-    offsets = without_noise(offsets, jnp.where(A.any(axis=1), 0, noise)[None])
-    # A missing side gets a slack of 1, which holds its dual at zero.
-    q = jnp.concatenate([c, jnp.where(present, offsets, 1).ravel()])
-    w = jnp.concatenate([jnp.zeros_like(c), jnp.where(present, w[None], 0).ravel()])
-    free = jnp.concatenate([jnp.ones_like(c, bool), equality, jnp.zeros_like(equality)])
-    return QuadraticProgram(P, A, has_lower.astype(A.dtype), has_upper.astype(A.dtype)), q, w, free
 
 
 def _start(system: QuadraticProgram, q: Array, w: Array, free: Array, x: Array, y: Array) -> Point:

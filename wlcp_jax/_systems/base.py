@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon
+from wlcp_jax._arrays import epsilon, every, per_problem
 
 Solver = Callable[[Array], Array]
 
 SYMMETRY_EXPONENT = 0.75
 """Asymmetry up to `eps ** 0.75` is rounding, and refinement removes its effect."""
+
+_SKEW_LIMIT = 100.0
+"""With a unit diagonal, a symmetric monotone `M` has entries up to 1. Past this mean size, the
+skew part dominates and the diagonal says little about the units."""
 
 
 class System:
@@ -21,6 +25,16 @@ class System:
 
     iterative: ClassVar[bool] = False
     """Whether `solve` is an iteration that may fail to converge."""
+    always_balanced: ClassVar[bool] = False
+    """Whether it has a `natural_unit`."""
+    has_quick_factor: ClassVar[bool] = False
+    """Whether `Tuning.quick_stack` knows a faster way to factor it."""
+    has_exact_zeros: ClassVar[bool] = True
+    """False if entries of `x` that should be zero are free variables, and so come out as noise."""
+
+    def stack(self) -> "Stack":
+        """For a chunk, where every leaf has a leading axis."""
+        return Stack(self)
 
     def apply(self, x: Array) -> Array:
         """`M x`. Derivatives in the system's data come from this function alone."""
@@ -36,6 +50,10 @@ class System:
     def diagonal(self) -> Array:
         raise NotImplementedError
 
+    def is_curved(self) -> Array:
+        """Whether the diagonal is positive wherever the shortcuts need it to be."""
+        return every(self.diagonal() > 0)[0]
+
     def factor(self, d: Array, unit: Array) -> Any:
         """Arrays with which to solve `diag(unit) M diag(unit) + diag(d)`, for `d > 0`."""
         raise NotImplementedError
@@ -47,90 +65,79 @@ class System:
         """`(M + diag(d))^-1 r`, for `d >= 0`."""
         return self.solve(self.factor(jnp.where(d > 0, d, epsilon(d)), jnp.ones_like(d)), r)
 
-    def rough(self, unit: Array) -> Self:
-        """`diag(unit) M diag(unit)` in float32. Only a system that has shortcuts needs it."""
-        raise NotImplementedError
-
     def is_monotone(self, unit: Array) -> Array:
         """False if `x'Mx < 0` for some `x`, beyond rounding. Asked only to explain a failure."""
         return jnp.asarray(True)
 
-    def natural_unit(self, w: Array) -> Array | None:
-        """The system's own scaling of the variables, if it knows a better one than the default."""
-        return None
+    def natural_unit(self, w: Array) -> Array:
+        """The system's own scaling of the variables, if it is `always_balanced`."""
+        raise NotImplementedError
 
     def footprint(self) -> int:
         """About how many numbers a factorisation holds; it sets the size of a chunk."""
         raise NotImplementedError
 
 
-def for_each(f: Solver, v: Array) -> Array:
-    return f(v) if v.ndim == 1 else jax.vmap(f)(v)
-
-
 class Stack:
-    """A system for each column of `(n, batch)` vectors.
+    """A system for each row of `(batch, n)` vectors.
 
-    Every leaf of `system` has a leading axis, of length 1 where the columns share it.
+    Every leaf of `system` has a leading axis, of length 1 where the problems share it.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: Any) -> None:
         self.system = system
-        self.shared = all(len(leaf) == 1 for leaf in jax.tree.leaves(system))
 
-    def map(self, f: Callable[..., Any], *args: Any, axes: Any = None, out: int = -1) -> Any:
-        """`f(system, *args)` for each column, without copying what the columns share."""
-        axes = axes or [-1] * len(args)
-        if self.shared and all(
-            jax.tree.leaves(v)[0].shape[axis] == 1 for v, axis in zip(args, axes, strict=True)
-        ):
-            # One column needs no vmap, under which a branch would run both ways.
-            single = (
-                jax.tree.map(partial(jnp.squeeze, axis=axis), v)
-                for v, axis in zip((self.system, *args), (0, *axes), strict=True)
-            )
-            return jax.tree.map(lambda v: jnp.expand_dims(v, out), f(*single))
-        in_axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, self.system)
-        system = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, self.system)
-        return jax.vmap(f, (in_axes, *axes), out)(system, *args)
+    def map(self, f: Callable[..., Any], *args: Any) -> Any:
+        """`f(system, *args)` for each problem, without copying what they share."""
+        tree = (self.system, *args)
+        if all(len(leaf) == 1 for leaf in jax.tree.leaves(tree)):
+            # One problem needs no vmap, under which a branch would run both ways.
+            return jax.tree.map(lambda v: v[None], f(*jax.tree.map(lambda v: jnp.squeeze(v, 0), tree)))
+        axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tree)
+        return jax.vmap(f, axes)(*jax.tree.map(lambda v: jnp.squeeze(v, 0) if len(v) == 1 else v, tree))
+
+    def each(self, f: Callable[..., Array], v: Array, *args: Any) -> Array:
+        """`f(system, *args, v)` for `(batch, n)` or `(k, batch, n)` vectors."""
+        if v.ndim == 2:
+            return self.map(f, *args, v)
+
+        def for_each(system: System, *rest: Any) -> Array:
+            one = partial(f, system, *rest[:-1])
+            # An iteration goes in turn, so that none waits for another.
+            return lax.map(one, rest[-1]) if system.iterative else jax.vmap(one)(rest[-1])
+
+        return jnp.swapaxes(self.map(for_each, *args, jnp.swapaxes(v, 0, 1)), 0, 1)
 
     def apply(self, x: Array) -> Array:
-        """`M x` for `(n, batch)` or `(k, n, batch)` vectors."""
-        return self.map(lambda system, x: for_each(system.apply, x), x)
+        return self.each(lambda system, x: system.apply(x), x)
 
     def apply_transposed(self, x: Array) -> Array:
-        return self.map(lambda system, x: for_each(system.transposed().apply, x), x)
+        return self.each(lambda system, x: system.transposed().apply(x), x)
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Stack":
-        return Stack(self.system.entrywise(f))
+        return self.system.entrywise(f).stack()
 
     def diagonal(self) -> Array:
-        """Shape `(n, batch)`, or `(n, 1)` for a shared system."""
+        """Shape `(batch, n)`, or `(1, n)` for a shared system."""
         return self.map(lambda system: system.diagonal())
 
     def factor(self, d: Array, unit: Array) -> Solver:
-        """Factor once; the result solves for `(n, batch)` or `(k, n, batch)` right-hand sides."""
-        return partial(self.solve, self.factors(d, unit))
-
-    def factors(self, d: Array, unit: Array) -> Any:
-        return self.map(lambda system, d, unit: system.factor(d, unit), d, unit, out=0)
-
-    def solve(self, factors: Any, r: Array) -> Array:
-        def solve_one(system: System, factors: Any, r: Array) -> Array:
-            if system.iterative and r.ndim > 1:  # in turn, so that none waits for another
-                return lax.map(partial(system.solve, factors), r)
-            return for_each(partial(system.solve, factors), r)
-
-        return self.map(solve_one, factors, r, axes=(0, -1))
+        """Factor once; the result solves for `(batch, n)` or `(k, batch, n)` right-hand sides."""
+        factors = self.map(lambda system, d, unit: system.factor(d, unit), d, unit)
+        return lambda r: self.each(lambda system, factors, r: system.solve(factors, r), r, factors)
 
     def solve_once(self, d: Array, r: Array) -> Array:
         return self.map(lambda system, d, r: system.solve_once(d, r), d, r)
 
-    def rough_product(self, unit: Array) -> Solver:
-        return Stack(self.map(lambda system, unit: system.rough(unit), unit, out=0)).apply
-
     def is_monotone(self, unit: Array) -> Array:
-        return self.map(lambda system, unit: system.is_monotone(unit), unit)
+        return self.map(lambda system, unit: system.is_monotone(unit), unit)[:, None]
 
-    def natural_unit(self, w: Array) -> Array | None:
-        return self.map(lambda system, w: system.natural_unit(w), w)
+    def units(self, w: Array) -> tuple[Array, Array]:
+        """A cheap scaling of the variables, and whether it makes the rows of `M` comparable."""
+        true = per_problem(w, True, bool)
+        if self.system.always_balanced:
+            return self.map(lambda system, w: system.natural_unit(w), w), true
+        diagonal = self.diagonal()
+        unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+        fits = (diagonal > 0) & (unit * self.entrywise(jnp.abs).apply(unit) <= _SKEW_LIMIT * unit.shape[1])
+        return unit * jnp.ones_like(w), every(fits) & true

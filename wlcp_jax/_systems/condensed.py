@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from wlcp_jax._arrays import epsilon, matmul
-from wlcp_jax._systems.base import Solver, Stack, for_each
+from wlcp_jax._arrays import diagonal_of, epsilon, every, matmul
+from wlcp_jax._systems import lapack
+from wlcp_jax._systems.base import Solver, Stack
 from wlcp_jax._systems.qp import QuadraticProgram
 
 _SOFTNESS_EXPONENT = 0.5
@@ -16,7 +16,7 @@ Factors = tuple[Array, Array, Array]
 
 def _diagonal(system: QuadraticProgram) -> Array:
     """Of `P`, and for each side of `A diag(P)^-1 A'`, which takes the place of its zero."""
-    diagonal = jnp.diagonal(system.P)
+    diagonal = diagonal_of(system.P)
     rows = matmul(system.A**2, 1 / diagonal)
     return jnp.concatenate([diagonal, system.has_lower * rows, system.has_upper * rows])
 
@@ -26,28 +26,26 @@ def _factor(system: QuadraticProgram, d: Array, unit: Array) -> Factors:
     _, lower, upper = system.unpack(give)
     theta = system.has_lower * lower + system.has_upper * upper
     H = system.P + matmul(system.A.T, theta[:, None] * system.A)
-    return unit, give, lax.linalg.cholesky(H, symmetrize_input=False)
+    return unit, give, lapack.cholesky(H)
 
 
 def _solve(system: QuadraticProgram, factors: Factors, r: Array) -> Array:
-    unit, give, L = factors
-
-    def solve(r: Array) -> Array:
-        r = r / unit
-        x = cho_solve((L, True), system.unpack(r)[0] - matmul(system.duals(give * r), system.A))
-        Ax = matmul(system.A, x)
-        sides = jnp.concatenate([system.has_lower * Ax, -system.has_upper * Ax])
-        return jnp.concatenate([x, give[len(x) :] * (r[len(x) :] - sides)]) / unit
-
-    return for_each(solve, r)
+    unit, give, root = factors
+    r = r / unit
+    x = lapack.cholesky_solve(root, (system.unpack(r)[0] - matmul(system.duals(give * r), system.A))[None])[0]
+    Ax = matmul(system.A, x)
+    sides = jnp.concatenate([system.has_lower * Ax, -system.has_upper * Ax])
+    return jnp.concatenate([x, give[len(x) :] * (r[len(x) :] - sides)]) / unit
 
 
 class CondensedStack(Stack):
     """For a definite `P`. A solve has only half the digits, so results are refined and checked."""
 
-    def diagonal(self) -> Array:
-        return self.map(_diagonal)
+    def units(self, w: Array) -> tuple[Array, Array]:
+        diagonal = self.map(_diagonal) * jnp.ones_like(w)
+        usable = (diagonal > 0) & jnp.isfinite(diagonal)
+        return lax.rsqrt(jnp.where(usable, diagonal, 1)), every(jnp.isfinite(diagonal))
 
     def factor(self, d: Array, unit: Array) -> Solver:
-        factors = self.map(_factor, d, unit, out=0)
-        return lambda r: self.map(_solve, factors, r, axes=(0, -1))
+        factors = self.map(_factor, d, unit)
+        return lambda r: self.each(_solve, r, factors)

@@ -1,4 +1,4 @@
-"""A dense matrix, factored by LU with partial pivoting."""
+"""A dense matrix, factored by LU with partial pivoting, or by Cholesky where that is known to do."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, matmul
-from wlcp_jax._systems.base import System
+from wlcp_jax._arrays import diagonal_of, epsilon, generic_vector, matmul, norms, some
+from wlcp_jax._systems import lapack
+from wlcp_jax._systems.base import SYMMETRY_EXPONENT, Solver, Stack, System
 
 MAX_ORDER = 20_000
 """One float64 matrix of this order takes 3.2 GB, and a solve holds about five."""
@@ -16,43 +17,23 @@ MAX_ORDER = 20_000
 _SEMIDEFINITE_SLACK = 16
 """Rounding moves an eigenvalue by a few epsilons of the matrix's norm; allow this many."""
 
-Factors = tuple[Array, Array, Array]
-
-
-def shifted(M: Array, d: Array, unit: Array) -> tuple[Array, Array]:
-    """`T (U M U + D) T` and the diagonal of `T`, which brings every entry to about 1 or less.
-
-    Without `T`, pivoting can spread a huge `d[i]` over other rows and wipe them out.
-    """
-    t = lax.rsqrt(1 + d)
-    scale = t * unit
-    return scale[:, None] * M * scale[None] + jnp.diag(d * t * t), t
-
-
-def lu_factor(M: Array, d: Array, unit: Array) -> Factors:
-    K, t = shifted(M, d, unit)
-    lu, _, permutation = lax.linalg.lu(K)
-    return lu, permutation, t
-
-
-def lu_solve(factors: Factors, r: Array) -> Array:
-    lu, permutation, t = factors
-    z = (t * r).at[permutation].get(mode="promise_in_bounds")[:, None]
-    z = lax.linalg.triangular_solve(lu, z, left_side=True, lower=True, unit_diagonal=True)
-    return t * lax.linalg.triangular_solve(lu, z, left_side=True)[:, 0]
-
 
 def is_semidefinite(M: Array) -> Array:
     """Whether the symmetric part of a well-scaled `M` is positive semidefinite, to rounding."""
-    size = jnp.max(jnp.sum(jnp.abs(M), axis=1), initial=1)
+    size = jnp.max(matmul(jnp.abs(M), jnp.ones_like(M, shape=len(M))), initial=1)
     slack = _SEMIDEFINITE_SLACK * epsilon(M) * size * jnp.eye(len(M), dtype=M.dtype)
-    return jnp.isfinite(jnp.linalg.cholesky(M + slack)).all()
+    return jnp.isfinite(diagonal_of(lapack.cholesky((M + M.T) / 2 + slack))).all()
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dense(System):
     M: Array
+
+    has_quick_factor = True
+
+    def stack(self) -> "DenseStack":
+        return DenseStack(self)
 
     def apply(self, x: Array) -> Array:
         return matmul(self.M, x)
@@ -64,22 +45,73 @@ class Dense(System):
         return Dense(f(jnp.abs(self.M)))
 
     def diagonal(self) -> Array:
-        return jnp.diagonal(self.M)
-
-    def factor(self, d: Array, unit: Array) -> Factors:
-        return lu_factor(self.M, d, unit)
-
-    def solve(self, factors: Factors, r: Array) -> Array:
-        return lu_solve(factors, r)
+        return diagonal_of(self.M)
 
     def solve_once(self, d: Array, r: Array) -> Array:
         return jnp.linalg.solve(self.M + jnp.diag(d), r)
-
-    def rough(self, unit: Array) -> "Dense":
-        return Dense((unit[:, None] * self.M * unit[None]).astype(jnp.float32))
 
     def is_monotone(self, unit: Array) -> Array:
         return is_semidefinite(unit[:, None] * self.M * unit[None])
 
     def footprint(self) -> int:
         return self.M.shape[-1] ** 2
+
+
+class DenseStack(Stack):
+    """Written for the whole chunk, since tracing `vmap` is slow and this system is in every first call."""
+
+    system: Dense
+
+    def _product(self, x: Array, axis: int) -> Array:
+        M, precision = self.system.M, lax.Precision.HIGHEST
+        if len(M) == 1:
+            return lax.dot_general(x, jnp.squeeze(M, 0), (((x.ndim - 1,), (axis - 1,)), ((), ())), precision)
+        image = lax.dot_general(x, M, (((x.ndim - 1,), (axis,)), ((x.ndim - 2,), (0,))), precision)
+        return jnp.moveaxis(image, 0, -2)
+
+    def apply(self, x: Array) -> Array:
+        return self._product(x, 2)
+
+    def apply_transposed(self, x: Array) -> Array:
+        return self._product(x, 1)
+
+    def diagonal(self) -> Array:
+        return self.system.diagonal()
+
+    def rough_product(self, unit: Array) -> Solver:
+        """The product with `diag(unit) M diag(unit)`, in float32."""
+        return DenseStack(Dense((unit[:, :, None] * self.system.M * unit[:, None]).astype(jnp.float32))).apply
+
+    def factor(self, d: Array, unit: Array) -> Solver:
+        K, t = lapack.shifted(self.system.M, d, unit)
+        solve = self._factor(K)
+
+        def scaled(r: Array) -> Array:
+            rows = jnp.expand_dims(r, 1) if r.ndim == 2 else jnp.swapaxes(r, 0, 1)
+            z = jnp.expand_dims(t, 1) * solve(jnp.expand_dims(t, 1) * rows)
+            return jnp.squeeze(z, 1) if r.ndim == 2 else jnp.swapaxes(z, 0, 1)
+
+        return scaled
+
+    def _factor(self, K: Array) -> Solver:
+        factors = lapack.lu(K)
+        return lambda r: lapack.lu_solve(factors, r)
+
+
+class CholeskyStack(DenseStack):
+    """Cholesky if the whole chunk is symmetric, and LU otherwise. A choice for each problem would run both."""
+
+    def __init__(self, system: Dense) -> None:
+        super().__init__(system)
+        # Two products cost much less than a transpose.
+        v = jnp.broadcast_to(generic_vector(system.M.shape[-1], system.M.dtype), system.M.shape[:2])
+        image = self.apply(v)
+        difference, size = norms(image - self.apply_transposed(v), image)
+        self.symmetric = ~some(difference > epsilon(v) ** SYMMETRY_EXPONENT * size)
+
+    def _factor(self, K: Array) -> Solver:
+        unused = jnp.zeros_like(K, jnp.int32, shape=K.shape[:2])
+        factors = lax.cond(self.symmetric, lambda: lapack.Factors(lapack.cholesky(K), unused), lambda: lapack.lu(K))
+        return lambda r: lax.cond(
+            self.symmetric, lambda: lapack.cholesky_solve(factors.transposed, r), lambda: lapack.lu_solve(factors, r)
+        )

@@ -77,6 +77,8 @@ class Market(System):
     minus: int = field(default=-1, metadata={"static": True})
     """1 in the system of magnitudes, which is symmetric."""
 
+    always_balanced = True
+
     def unpack(self, v: Array) -> tuple[Array, Array, Array]:
         goods, buyers = self.U.shape
         pairs = goods * buyers
@@ -96,6 +98,9 @@ class Market(System):
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Market":
         return Market(f(jnp.abs(self.U)), f(jnp.abs(self.links)), minus=1)
+
+    def is_curved(self) -> Array:
+        return jnp.asarray(False)
 
     def natural_unit(self, w: Array) -> Array:
         """Sizes from a guess: each buyer spends on the goods in proportion to their utility."""

@@ -28,22 +28,24 @@ _DIAGONAL_FLOOR = 1e-2
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sparse(System):
-    """Repeated coordinates add up, and those out of range are padding, as in `BCOO`."""
+    """Entries and their `(row, column)` pairs. No place has two entries that are not zero."""
 
     entries: Array
     indices: Array
-    order: int = field(metadata={"static": True})
+    shape: tuple[int, int] = field(metadata={"static": True})
 
     iterative = True
 
-    def for_solving(self) -> System:
+    @property
+    def order(self) -> int:
+        return self.shape[0]
+
+    def dense(self) -> Array:
         rows, columns = self.indices.T
-        if self.order <= DENSE_ORDER:
-            zeros = jnp.zeros((self.order, self.order), self.entries.dtype)
-            return Dense(zeros.at[rows, columns].add(self.entries, mode="drop"))
-        padding = (rows >= self.order) | (columns >= self.order)
-        indices = jnp.where(padding[:, None], 0, self.indices).astype(jnp.int32)
-        return replace(self, entries=jnp.where(padding, 0, self.entries), indices=indices)
+        return jnp.zeros(self.shape, self.entries.dtype).at[rows, columns].add(self.entries)
+
+    def for_solving(self) -> System:
+        return Dense(self.dense()) if self.order <= DENSE_ORDER else self
 
     def apply(self, x: Array) -> Array:
         rows, columns = self.indices.T
@@ -51,7 +53,7 @@ class Sparse(System):
         return jax.ops.segment_sum(products, rows, self.order, mode="promise_in_bounds")
 
     def transposed(self) -> "Sparse":
-        return replace(self, indices=self.indices[..., ::-1])
+        return replace(self, indices=self.indices[..., ::-1], shape=self.shape[::-1])
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Sparse":
         return replace(self, entries=f(jnp.abs(self.entries)))
@@ -71,7 +73,7 @@ class Sparse(System):
         entries, d, t = factors
         K, tol = replace(self, entries=entries), epsilon(r) ** _TOLERANCE_EXPONENT
         transposed = K.transposed()
-        v = generic_vector(r)
+        v = generic_vector(len(r), r.dtype)
         symmetric = jnp.max(jnp.abs(K.apply(v) - transposed.apply(v))) <= epsilon(r) ** SYMMETRY_EXPONENT
         return t * bicg(
             lambda v: K.apply(v) + d * v,

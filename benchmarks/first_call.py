@@ -1,0 +1,126 @@
+"""Seconds to the first answer, each case in a new process with no cache, beside qpax's in the same run.
+
+Exits with 1 if a median passes its limit.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+
+import common
+import jax
+import numpy as np
+import workloads
+
+import wlcp_jax as wlcp
+
+N, BATCH = 12, 256
+LIMITS = {
+    "one problem": 2,
+    "one problem, w = 0": 2,
+    "a batch with one M": 2,
+    "a batch with many M": 2,
+    "its gradient, next": 3,
+    "ten other batch sizes, next": 2,
+    "a batch with many M, w = 0": 2,
+    "a QP": 3,
+    "a market": 3,
+    "jax.jit(solve)": 4,
+    "jax.jit(solve), one M": 4,
+}
+
+
+def qpax(rng):
+    import qpax
+
+    M, q, _ = workloads.unweighted(rng, N, BATCH)
+    constraints = np.zeros((0, N)), np.zeros(0), -np.eye(N), np.zeros(N)
+    yield "qpax", lambda: jax.jit(jax.vmap(lambda P, c: qpax.solve_qp(P, c, *constraints)[0]))(M, q)
+
+
+def one(rng):
+    problem = [v[0] for v in workloads.planted(rng, N, 1)]
+    yield "one problem", lambda: wlcp.solve(*problem)
+
+
+def one_unweighted(rng):
+    M, q, _ = workloads.unweighted(rng, N, 1)
+    yield "one problem, w = 0", lambda: wlcp.solve(M[0], q[0])
+
+
+def shared(rng):
+    problem = workloads.wishart(rng, N, BATCH)
+    yield "a batch with one M", lambda: wlcp.solve(*problem)
+
+
+def many(rng):
+    M, q, w = workloads.planted(rng, N, BATCH)
+    others = [workloads.planted(rng, N, size) for size in np.linspace(600, 1000, 10, dtype=int)]
+    yield "a batch with many M", lambda: wlcp.solve(M, q, w)
+    yield "its gradient, next", lambda: jax.grad(lambda w: wlcp.solve(M, q, w).x.sum())(w)
+    yield "ten other batch sizes, next", lambda: [wlcp.solve(*problem) for problem in others]
+
+
+def many_unweighted(rng):
+    M, q, _ = workloads.unweighted(rng, N, BATCH)
+    yield "a batch with many M, w = 0", lambda: wlcp.solve(M, q)
+
+
+def qp(rng):
+    P, c, A, lower, upper = workloads.layer(rng, N, 2 * N, 2, 1)
+    yield "a QP", lambda: wlcp.solve_qp(P, c[0], A, lower[0], upper[0])
+
+
+def market(rng):
+    utilities = rng.random((N, N))
+    yield "a market", lambda: wlcp.fisher_market(utilities)
+
+
+def jitted(rng):
+    problem = workloads.planted(rng, N, BATCH)
+    yield "jax.jit(solve)", lambda: jax.jit(wlcp.solve)(*problem)
+
+
+def jitted_shared(rng):
+    problem = workloads.wishart(rng, N, BATCH)
+    yield "jax.jit(solve), one M", lambda: jax.jit(wlcp.solve)(*problem)
+
+
+CASES = qpax, one, one_unweighted, shared, many, many_unweighted, qp, market, jitted, jitted_shared
+PROCESSES = {case.__name__: case for case in CASES}
+
+
+def in_new_process(name):
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, __file__, "--process", name]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--process", choices=PROCESSES, help="time only this, here")
+    args = parser.parse_args()
+    if args.process:
+        jax.config.update("jax_enable_x64", True)
+        jax.block_until_ready(jax.numpy.zeros(1) + 1)  # starts the back end, which is nobody's time
+        print(json.dumps({name: common.seconds(run) for name, run in PROCESSES[args.process](np.random.default_rng(0))}))
+        return False
+    common.start("qpax")
+    times = {}
+    for _ in range(args.repeats):
+        for process in [*PROCESSES, "qpax"]:
+            for name, seconds in in_new_process(process).items():
+                times.setdefault(name, []).append(seconds)
+    medians = {name: statistics.median(values) for name, values in times.items()}
+    common.table("first call", "seconds", "times qpax's", "limit")
+    for name, seconds in medians.items():
+        common.row(name, f"{seconds:.1f}", f"{seconds / medians['qpax']:.1f}x", f"{LIMITS[name]}x" if name in LIMITS else "")
+    return any(medians[name] > limit * medians["qpax"] for name, limit in LIMITS.items())
+
+
+if __name__ == "__main__":
+    sys.exit(main())

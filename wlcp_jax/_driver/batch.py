@@ -1,0 +1,126 @@
+"""Batches of pytrees, and how they are cut into blocks.
+
+Every leaf of a batch has the same number of leading axes, its `rank`, each of length 1 where the leaf
+is shared. A block has one leading axis, and each leaf is shared by all of it or by none.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from wlcp_jax._arrays import Tree
+
+_SMALLER = 8
+"""Each size to which a block is padded is this many times smaller than the next."""
+
+
+def batch_shape(tree: Any, rank: int) -> tuple[int, ...]:
+    return np.broadcast_shapes(*{leaf.shape[:rank] for leaf in jax.tree.leaves(tree)})
+
+
+def entries(tree: Any, rank: int, shared: bool) -> int:
+    """How many numbers one problem has in the leaves that the whole batch shares, or in the others."""
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if (math.prod(leaf.shape[:rank]) == 1) == shared)
+    return sum(math.prod(leaf.shape[rank:]) for leaf in leaves)
+
+
+def over(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
+    """`f` of each problem, by `vmap`. Every leaf of the result has the whole batch shape."""
+    if rank == 0:
+        return f(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    (length,) = batch_shape(tree, 1)
+    shared = [len(leaf) == 1 and length != 1 for leaf in leaves]
+    mapped = jax.vmap(
+        lambda *leaves: over(f, jax.tree.unflatten(structure, leaves), rank - 1),
+        [None if flag else 0 for flag in shared],
+    )
+    return mapped(*(jnp.squeeze(leaf, 0) if flag else leaf for leaf, flag in zip(leaves, shared, strict=True)))
+
+
+def over_sharing(f: Callable[[Any], Tree], block: Any) -> Tree:
+    """As `over` for a block, but what depends only on shared leaves stays shared."""
+    varies: list[bool] = []
+    watch = custom_vmap(lambda tree: tree)
+
+    @watch.def_vmap
+    def record(_size: int, batched: list, tree: Any) -> tuple:
+        varies[:] = jax.tree.leaves(batched)
+        return tree, batched[0]
+
+    leaves, structure = jax.tree.flatten(over(lambda tree: watch(f(tree)), block, 1))
+    flags = varies or [False] * len(leaves)
+    return jax.tree.unflatten(structure, [v if flag else v[:1] for v, flag in zip(leaves, flags, strict=True)])
+
+
+def take(tree: Tree, shape: tuple[int, ...], index: Any, first: Array | None = None) -> Tree:
+    """The block of the problems with these numbers, in row-major order. They may count from `first`."""
+    rank = len(shape)
+
+    def rows(leaf: Any) -> Any:
+        own = leaf.shape[:rank]
+        flat = leaf.reshape(math.prod(own), *leaf.shape[rank:])
+        if len(flat) == 1:
+            return flat
+        if own == shape and first is not None:
+            return lax.dynamic_slice_in_dim(flat, first, len(index))
+        rest, at, stride = index if first is None else first + index, 0, 1
+        for length, whole in zip(own[::-1], shape[::-1], strict=True) if own != shape else ():
+            at, rest, stride = at + rest % length * stride, rest // whole, stride * length
+        at = rest if own == shape else at
+        return flat[at] if isinstance(flat, np.ndarray) else flat.at[at].get(mode="promise_in_bounds")
+
+    return jax.tree.map(rows, tree)
+
+
+def in_blocks(f: Callable[[Any], Tree], tree: Any, rank: int, limit: int) -> Tree:
+    """`f` on blocks of at most `limit` problems, in a traced loop. The last may overlap the one before."""
+    shape = batch_shape(tree, rank)
+    count = math.prod(shape)
+    blocks = math.ceil(count / limit)
+    size = math.ceil(count / blocks)
+
+    def block(first: Array) -> Tree:
+        return f(take(tree, shape, jnp.arange(size, dtype=jnp.int32), first))
+
+    def visit(whole: Tree, first: Array) -> tuple[Tree, None]:
+        return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), whole, block(first)), None
+
+    if blocks == 1:
+        flat = block(jnp.int32(0))
+    else:
+        block = jax.jit(block, inline=True)  # traced once, for its shapes and for the loop
+        like = jax.tree.leaves(tree)[0]
+        empty = jax.tree.map(
+            lambda v: jnp.zeros_like(like, v.dtype, (count, *v.shape[1:])), jax.eval_shape(block, jnp.int32(0))
+        )
+        flat = lax.scan(visit, empty, np.minimum(size * np.arange(blocks), count - size).astype(np.int32))[0]
+    return jax.tree.map(lambda v: v.reshape(*shape, *v.shape[1:]), flat)
+
+
+def in_padded_blocks(f: Callable[[Any, int], Tree], tree: Any, rank: int, limit: int, on_host: bool) -> Tree:
+    """`f(block, problems)` on concrete blocks, padded to one of a few sizes so that `f` is seldom compiled.
+
+    If the arrays are NumPy's, cutting and joining them compiles nothing either.
+    """
+    shape = batch_shape(tree, rank)
+    count, size = math.prod(shape), 1 << limit.bit_length() - 1
+    while size > 1 and max(size // _SMALLER, 1) >= count:
+        size = max(size // _SMALLER, 1)
+    parts = []
+    for first in range(0, count, size):
+        index = np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)
+        parts.append(f(take(tree, shape, index), min(size, count - first)))
+    xp: Any = np if on_host else jnp
+
+    def join(*blocks: Array) -> Any:
+        whole = xp.concatenate(blocks) if len(blocks) > 1 else xp.asarray(blocks[0])
+        return whole[:count].reshape((*shape, *whole.shape[1:]))
+
+    return jax.tree.map(join, *parts)

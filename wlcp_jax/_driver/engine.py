@@ -1,0 +1,199 @@
+"""Takes a batch through a list of stages, each of which gets only what the earlier ones leave.
+
+The same code runs in two ways. Traced, the stages become one program. With concrete data the host
+reads the statuses between them, so a stage is compiled only when a problem reaches it.
+
+A batch is cut into groups that share a matrix, then into blocks, which bound memory. Within a block,
+the problems that are due for a stage are packed together and visited in chunks, which fit the cache.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wlcp_jax import _arrays
+from wlcp_jax._driver import batch
+from wlcp_jax._driver.sharding import vary_alike
+from wlcp_jax._driver.tuning import Tuning
+
+SAMPLE = 16
+"""Problems that a stage's `prepare` sees."""
+
+_LANES = 8
+"""Chunks of a multiple of this many problems fill a CPU's vector registers."""
+
+_FEW_CHUNKS = 16
+"""Leftovers that fill more narrow chunks than this are worth a wide one."""
+
+
+class Stage(NamedTuple):
+    step: Callable[[Any, Any, Any], Any]
+    """From a chunk's task, its state and what was prepared, to its new state. Leaves have the chunk as
+    their first axis. A negative `status` means unfinished, and a field that is `None` is unchanged."""
+    widths: tuple[int, ...]
+    """The most problems in a chunk. A second, smaller width serves when few are left."""
+    kinds: frozenset[int] | None = None
+    """The kinds of problem that it takes, if not all."""
+    prepare: Callable[[Any], Any] | None = None
+    """Work that the block shares, from a sample of its tasks."""
+    repeats: bool = False
+    """Whether it takes a problem again for as long as it leaves it unfinished."""
+
+
+class Job(NamedTuple):
+    """Every field is hashable, since it is a key of the compilation cache."""
+
+    begin: Callable[[Any], tuple[Any, Any, Array]]
+    """From one problem's data to its task, its first state and its kind."""
+    stages: Callable[[Any, int, Tuning], list[Stage]]
+    """From a block's tasks and the number of problems."""
+    end: Callable[[Any, Any, Any], Any]
+    """From one problem's data, task and last state to the output."""
+    matrices: Callable[[Any], Any]
+    """The part of the data that it pays for a group of problems to share."""
+
+
+class Shapes(NamedTuple):
+    output: Any
+    state_entries: int
+
+
+def shapes(job: Job, tree: Any, rank: int) -> Shapes:
+    """Of one problem."""
+    leaves, structure = jax.tree.flatten(tree)
+    return _shapes(job.begin, job.end, structure, tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves))
+
+
+@lru_cache(maxsize=1024)
+def _shapes(begin: Callable, end: Callable, structure: Any, leaves: tuple) -> Shapes:
+    def both(data: Any) -> tuple:
+        task, state, _ = begin(data)
+        return end(data, task, state), state
+
+    data = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+    output, state = jax.eval_shape(both, data)
+    return Shapes(output, batch.entries(state, 0, shared=True))
+
+
+def run(job: Job, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
+    """The output of each problem, with the batch's leading axes."""
+    shape, groups = batch.batch_shape(tree, rank), batch.batch_shape(job.matrices(tree), rank)
+    count = math.prod(shape)
+    on_host = isinstance(jax.tree.leaves(tree)[0], np.ndarray)
+    if math.prod(groups) > 1 and count >= tuning.min_group * math.prod(groups):
+        axis = next(axis for axis, length in enumerate(groups) if length > 1)
+
+        def group(i: Any) -> Any:
+            part = jax.tree.map(lambda v: v[(slice(None),) * axis + (i % v.shape[axis], ...)], tree)
+            return run(job, part, rank - 1, tuning, eager)
+
+        if eager:
+            xp: Any = np if on_host else jnp
+            return jax.tree.map(lambda *parts: xp.stack(parts, axis), *map(group, range(shape[axis])))
+        return jax.tree.map(lambda v: jnp.moveaxis(v, 0, axis), lax.map(group, jnp.arange(shape[axis])))
+
+    each = shapes(job, tree, rank).state_entries + batch.entries(tree, rank, shared=False)
+    # A block repeats the work on what it shares, so it is never small beside that.
+    room = max(tuning.block_entries, 4 * batch.entries(tree, rank, shared=True) * (count > 1))
+    limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
+    if eager:
+        return batch.in_padded_blocks(partial(_stage_by_stage, job, tuning, count), tree, rank, limit, on_host)
+    return batch.in_blocks(partial(_in_one_program, job, tuning, count), tree, rank, limit)
+
+
+def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: int) -> Any:
+    task, state, kind = _begin(job.begin, block)
+    kind = np.asarray(kind)
+    for stage in job.stages(task, count, tuning):
+        suits = _suits(stage, kind) & (np.arange(len(kind)) < problems)
+        while (due := np.flatnonzero(suits & (np.asarray(state.status) < 0))).size:
+            width = stage.widths[-1] if due.size <= _FEW_CHUNKS * stage.widths[-1] else stage.widths[0]
+            order = np.resize(due.astype(np.int32), len(kind))
+            state = _sweep(stage.step, stage.prepare, width, task, state, order, np.int32(due.size))
+            if not stage.repeats:
+                break
+    return _end(job.end, block, task, state)
+
+
+def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
+    task, state, kind = _begin(job.begin, block)
+    # Otherwise XLA may spend minutes folding reductions of data that is constant.
+    task, state = lax.optimization_barrier((task, state))
+    numbers = jnp.arange(len(kind), dtype=jnp.int32)
+
+    def visit(stage: Stage, state: Any) -> Any:
+        due = _suits(stage, kind) & (state.status < 0)
+        left, order = _arrays.count(due), jnp.where(due, numbers, len(kind))
+        if len(kind) > 1:
+            order = lax.cond((left > 0) & (left < len(kind)), lax.sort, lambda order: order, order)
+        shares = [left]
+        if len(stage.widths) > 1 and len(kind) > _FEW_CHUNKS * stage.widths[-1]:
+            few = left <= _FEW_CHUNKS * stage.widths[-1]
+            shares = [jnp.where(few, 0, left), jnp.where(few, left, 0)]
+        for width, share in zip(stage.widths[-len(shares) :], shares, strict=True):
+            state = _sweep(stage.step, stage.prepare, width, task, state, order, share)
+        return state
+
+    for stage in job.stages(task, count, tuning):
+        if stage.repeats:
+            state = lax.while_loop(lambda state: _arrays.some(state.status < 0), partial(visit, stage), state)
+        else:
+            state = visit(stage, state)
+    return _end(job.end, block, task, state)
+
+
+def _suits(stage: Stage, kind: Any) -> Any:
+    mask = -1 if stage.kinds is None else sum(1 << k for k in stage.kinds)
+    return (np.int32(mask) >> kind) & 1 == 1
+
+
+@partial(jax.jit, static_argnums=0, inline=True)
+def _begin(begin: Callable, block: Any) -> tuple[Any, Any, Array]:
+    (size,) = batch.batch_shape(block, 1)
+    task, *rest = vary_alike(batch.over_sharing(begin, block))
+    return task, *jax.tree.map(lambda v: jnp.broadcast_to(v, (size, *v.shape[1:])), rest)
+
+
+@partial(jax.jit, static_argnums=0, inline=True)
+def _end(end: Callable, block: Any, task: Any, state: Any) -> Any:
+    return batch.over(lambda parts: end(*parts), (block, task, state), 1)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+def _sweep(step: Callable, prepare: Callable | None, width: int, task: Any, state: Any, order: Array, left: Array) -> Any:
+    """Apply `step` to the first `left` problems of `order`."""
+    size = len(order)
+    width = math.ceil(size / math.ceil(size / width))
+    if width > _LANES:
+        width = min(math.ceil(width / _LANES) * _LANES, size)
+
+    def chunks(state: Any) -> Any:
+        prepared = None
+        if prepare is not None:
+            sample = jnp.arange(min(SAMPLE, size), dtype=jnp.int32)
+            prepared = prepare(batch.take(task, (size,), order[(sample * (left // len(sample) + 1)) % left]))
+
+        def visit(i: Array, state: Any) -> Any:
+            at = i * width + jnp.arange(width, dtype=jnp.int32)
+            index = order.at[jnp.minimum(at, left - 1)].get(mode="promise_in_bounds")
+            new = step(*batch.take((task, state), (size,), index), prepared)
+            # A chunk is filled up with copies of its last problem, whose results are dropped.
+            target = jnp.where(at < left, index, size)
+
+            def put(part: Array | None, whole: Any) -> Any:
+                if part is None:
+                    return whole
+                part = part.reshape(width, *whole.shape[1:])
+                return part if size == 1 else whole.at[target].set(part, mode="drop", wrap_negative_indices=False)
+
+            return jax.tree.map(put, new, state, is_leaf=lambda part: part is None)
+
+        return lax.fori_loop(jnp.int32(0), (left + width - 1) // width, visit, state)
+
+    return chunks(state) if prepare is None else lax.cond(left > 0, chunks, lambda state: state, state)

@@ -1,0 +1,89 @@
+"""The last stage: the loop, on whatever the shortcuts leave. Only it can declare a failure.
+
+A problem may go through it several times. If the method stalls it starts again, first without a warm
+start and then from ever farther out, since the theory wants a start larger than the solution. And a
+ray of descent shows that a QP is unbounded only if it is feasible, which takes a solve without costs.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from wlcp_jax._arrays import as_chunk, divide, epsilon, every, finite_or_zero, first_code, huge, norm, norms, select, some
+from wlcp_jax._methods import loop
+from wlcp_jax._methods.predictor_corrector import PredictorCorrector, is_cold
+from wlcp_jax._problem import scaling
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._status import RUNNING, UNBOUNDED_IF_FEASIBLE, Status
+
+_CLOSE = 1e-2
+"""A rejected proposal with a smaller scaled residual is a better start than any other."""
+
+_FIRST_COLD, _LAST_ATTEMPT = 1, 4
+"""Attempt 0 may be warm, and each one after the first cold attempt starts farther out."""
+
+
+def finish(task: Task, old: Outcome, _: Any) -> Outcome:
+    width = len(old.status)
+    task, old = task.as_chunk(width), as_chunk(old, width)
+    method = PredictorCorrector() if task.method is None else task.method
+    objective, checking = task.judge.objective(task), old.status == UNBOUNDED_IF_FEASIBLE
+    if objective is not None:
+        task = task._replace(q=jnp.where(checking & objective, 0, task.q), w=jnp.where(checking, 0, task.w))
+
+    unit = scaling.balancing_unit(task.matrix, task.q, task.w)
+    scaled = scaling.scale(task, task.matrix, unit, jnp.ones_like(checking), old.attempt - _FIRST_COLD)
+    problem, start = (scaled, _start(scaled, old)) if method._scaled else (scaling.as_given(task), task.start)
+    fault = method._fault(problem, start)
+    first = old._replace(
+        status=first_code((fault != 0, Status.INVALID_INPUT), otherwise=RUNNING),
+        residual=jnp.where(checking, huge(old.residual), old.residual),
+    )
+    new = loop.run(method, problem, start, first._replace(unit=None, fault=None, attempt=None))  # type: ignore[arg-type]
+
+    attempt = jnp.maximum(old.attempt + 1, _FIRST_COLD + (True if start is None else is_cold(start)) * jnp.int32(1))
+    # From farther out, a problem that only lacks precision would just lack it again.
+    close = new.residual <= jnp.sqrt(task.tol)
+    stalled = (new.status == Status.STALLED) & (new.iterations < task.max_iter) & method._scaled
+    again = stalled & (attempt <= jnp.where(close, _FIRST_COLD + 1, _LAST_ATTEMPT))
+    unexplained = ((new.status == Status.STALLED) | (new.status == Status.MAX_ITERATIONS)) & ~again & ~close
+    monotone = lax.cond(
+        some(unexplained), lambda: task.matrix.is_monotone(unit) | ~unexplained, lambda: ~unexplained
+    )
+    proved = (new.status == Status.INFEASIBLE) | (new.status == Status.NO_INTERIOR)
+    certificate = jnp.where(proved, divide(new.certificate, norm(new.certificate)), 0)
+    status = first_code((~monotone, Status.NOT_MONOTONE), (again, RUNNING), otherwise=new.status)
+
+    if objective is not None:
+        ray = proved & every(objective | (certificate == 0))
+        unbounded = checking & (status == Status.SOLVED)
+        keep = unbounded | (checking & again)
+        status = first_code((unbounded, Status.UNBOUNDED), (ray | keep, UNBOUNDED_IF_FEASIBLE), otherwise=status)
+        certificate, attempt = jnp.where(keep, old.certificate, certificate), jnp.where(ray, _FIRST_COLD, attempt)
+        new = new._replace(residual=jnp.where(checking, old.residual, new.residual))
+
+    return new._replace(
+        x=finite_or_zero(new.x),
+        s=finite_or_zero(new.s),
+        status=status,
+        unit=scaled.unit,
+        fault=fault,
+        certificate=certificate,
+        attempt=attempt,
+    )
+
+
+def _start(problem: Problem, old: Outcome) -> Point:
+    """A shortcut's proposal if it came close, or else the user's start. Zeros mean a cold start."""
+    task, proposal = problem.task, problem.to_scaled(Point(old.x, old.s))
+    cold = jax.tree.map(jnp.zeros_like, proposal)
+    start = cold if task.start is None else problem.to_scaled(task.start)
+    if task.method is None:
+        miss, extent = norms(problem.residual(*proposal), proposal.x)
+        # One that ran far along a ray looks close, but its rounding alone fails the test.
+        close = (miss < _CLOSE) & (epsilon(extent) * extent <= task.tol) & (old.iterations > 0)
+        start = select(close, proposal, start)
+    return select(old.attempt == 0, start, cold)

@@ -1,0 +1,111 @@
+"""The JAX primitive through which every batch reaches the engine.
+
+A primitive learns three things that a traced function cannot: that its data is concrete, so that the
+stages can run one by one; the platform, so that one tuning is traced; and every `vmap` around it, so
+that they become one batch. It has no derivative; `_derivative` supplies that from outside.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from wlcp_jax._driver import tuning as tunings
+from wlcp_jax._driver.batch import batch_shape
+from wlcp_jax._driver.sharding import mesh_of, on_each_device
+
+Work = Any
+"""Hashable, with `output(tree, rank)` for one problem's shapes and `run(tree, rank, tuning, eager)`."""
+
+_primitive = Primitive("wlcp_batch")
+_primitive.multiple_results = True
+
+
+def batched(work: Work, tree: Any, rank: int = 0) -> Any:
+    """`work` on a batch with `rank` leading axes. Under `vmap` it is still called once."""
+    require_fixed(leaf.shape for leaf in jax.tree.leaves(tree))
+    return on_each_device(_bind, work, tree, rank)
+
+
+def require_fixed(shapes: Iterable[tuple]) -> None:
+    for shape in shapes:
+        if not all(isinstance(length, int) for length in shape):
+            raise TypeError(
+                f"shapes must be fixed, but one is {shape}: a batch is cut into chunks by its size. "
+                "Export one function for each size, or pad the batch"
+            )
+
+
+def is_call(primitive: Any, *_: Any, **__: Any) -> bool:
+    """A policy for `jax.checkpoint` that saves what the engine returns."""
+    return primitive is _primitive
+
+
+def _bind(work: Work, tree: Any, rank: int) -> Any:
+    output, shape = work.output(tree, rank), batch_shape(tree, rank)
+    leaves, structure = jax.tree.flatten(tree)
+    if math.prod(shape) == 0:
+        return jax.tree.map(lambda v: jnp.zeros_like(leaves[0], v.dtype, (*shape, *v.shape)), output)
+    results = _primitive.bind(*leaves, work=work, structure=structure, rank=rank)
+    return jax.tree.unflatten(jax.tree.structure(output), results)
+
+
+def _run(platform: str, eager: bool, *leaves: Any, work: Work, structure: Any, rank: int) -> list:
+    tree = jax.tree.unflatten(structure, leaves)
+    return jax.tree.leaves(work.run(tree, rank, tunings.for_platform(platform, eager), eager))
+
+
+@_primitive.def_impl
+def _eagerly(*leaves: Any, **params: Any) -> list:
+    devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
+    if len(devices) > 1:
+        return _compiled(*leaves, **params)
+    committed = next(iter(devices), None)
+    (device,) = devices or jax.device_put(np.False_).devices()
+    convert: Callable = np.asarray if device.platform == "cpu" else jnp.asarray
+    with jax.default_device(device):
+        results = _run(device.platform, True, *map(convert, leaves), **params)
+    return jax.device_put(results, committed)
+
+
+@partial(jax.jit, static_argnames=("work", "structure", "rank"))
+def _compiled(*leaves: Any, **params: Any) -> list:
+    return _primitive.bind(*leaves, **params)
+
+
+@_primitive.def_abstract_eval
+def _abstractly(*leaves: Any, work: Work, structure: Any, rank: int) -> list:
+    tree, like = jax.tree.unflatten(structure, leaves), leaves[0]
+    shape, whole = batch_shape(tree, rank), like.sharding.update(spec=jax.P())
+    return [
+        like.update(shape=(*shape, *v.shape), dtype=v.dtype, weak_type=False, sharding=whole)
+        for v in jax.tree.leaves(work.output(tree, rank))
+    ]
+
+
+def _traced(platform: str, *leaves: Any, **params: Any) -> list:
+    mesh = mesh_of(leaves)
+    if mesh is None:
+        return _run(platform, False, *leaves, **params)
+    with jax.sharding.use_abstract_mesh(mesh):  # so that constants lie on the mesh too
+        return _run(platform, False, *leaves, **params)
+
+
+def _add_axis(_: Any, leaves: list, axes: list, *, work: Work, structure: Any, rank: int) -> tuple[list, list]:
+    mapped = any(axis is not None for axis in axes)
+    if mapped:
+        pairs = zip(leaves, axes, strict=True)
+        leaves = [leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs]
+    results = jax.tree.leaves(batched(work, jax.tree.unflatten(structure, leaves), rank + mapped))
+    return results, [0 if mapped else None] * len(results)
+
+
+mlir.register_lowering(_primitive, mlir.lower_fun(partial(_traced, "cpu")), platform="cpu")
+mlir.register_lowering(_primitive, mlir.lower_fun(partial(_traced, "accelerator")))
+batching.fancy_primitive_batchers[_primitive] = _add_axis

@@ -1,0 +1,117 @@
+"""The list of stages, cheapest first. docs/method.md describes each."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import as_chunk, first_code, huge, select
+from wlcp_jax._driver.engine import Stage
+from wlcp_jax._driver.finish import finish
+from wlcp_jax._driver.tuning import MIN_BATCH, Tuning
+from wlcp_jax._problem import scaling, termination
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._shortcuts import central_path, dual_lemke, lemke, market_path, pivoting, splitting
+from wlcp_jax._shortcuts.base import Propose
+from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.market import Market
+from wlcp_jax._systems.qp import QuadraticProgram
+
+
+class Kind(enum.IntFlag):
+    """What a look at the data shows about a problem."""
+
+    WEIGHTED = 1
+    """Some weight is positive."""
+    FLAT = 2
+    """The diagonal of `M`, or of a QP's `P`, is not positive."""
+
+
+ALL_KINDS = frozenset(range(4))
+_UNWEIGHTED = frozenset({0, Kind.FLAT})
+_CURVED = frozenset({0, Kind.WEIGHTED})
+_CURVED_UNWEIGHTED, _CURVED_WEIGHTED = _CURVED & _UNWEIGHTED, _CURVED - _UNWEIGHTED
+
+
+@dataclass(frozen=True)
+class Stages:
+    kinds: frozenset[int] = ALL_KINDS
+    """The kinds that the batch may hold. A stage for others is not traced."""
+    record: bool = False
+    """Whether to keep a history, which only the loop can."""
+
+    def __call__(self, task: Task, count: int, tuning: Tuning) -> list[Stage]:
+        if task.q.shape[-1] == 0:
+            return []
+        stages = [] if self.record or task.method is not None else _shortcuts(task, count, tuning)
+        stages = [stage for stage in stages if self.kinds & (stage.kinds or ALL_KINDS)]
+        widths = tuning.last_widths(task.system.footprint(), count, bool(stages))
+        return [*stages, Stage(finish, widths, repeats=True)]
+
+
+def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
+    system, warm = task.system, task.start is not None
+
+    def stage(propose: Propose, kinds: Any, footprint: int = 0, prepare: Any = None, width: int = 0) -> Stage:
+        width = width or tuning.chunk(footprint or system.footprint(), tuning.matrix_entries)
+        return Stage(_Shortcut(propose, tuning), (width,), kinds, prepare)
+
+    if isinstance(system, Market):
+        return [] if warm else [stage(market_path.propose, ALL_KINDS)]
+
+    if isinstance(system, QuadraticProgram):
+        m, n = system.A.shape[-2:]
+        condensed = n * (n + m) // 2
+        shared = len(system.P) == len(system.A) == 1
+        unweighted = stage(pivoting.propose, _CURVED_UNWEIGHTED, condensed)
+        if 0 < m <= 2 * tuning.tableau_order:
+            unweighted = stage(dual_lemke.propose, _CURVED_UNWEIGHTED, m * m, dual_lemke.prepare if shared else None)
+        return [
+            *[stage(pivoting.resume, _CURVED, condensed)] * warm,
+            unweighted,
+            stage(central_path.propose, _CURVED_WEIGHTED, condensed),
+        ]
+
+    if isinstance(system, Dense):
+        n = system.M.shape[-1]
+        small, shared = n <= tuning.tableau_order, len(system.M) == 1 and count >= MIN_BATCH
+        split = ALL_KINDS - _UNWEIGHTED if small else ALL_KINDS
+        return [
+            *[stage(splitting.propose, split, 0, splitting.prepare, tuning.splitting_chunk(n))] * shared,
+            *[stage(pivoting.resume, _CURVED)] * warm,
+            stage(lemke.propose, _UNWEIGHTED) if small else stage(pivoting.propose, _CURVED_UNWEIGHTED),
+            stage(central_path.propose, _CURVED_WEIGHTED if small else _CURVED),
+            *[stage(lemke.unless_monotone, _UNWEIGHTED)] * (not small),
+        ]
+
+    return []
+
+
+def kind_of(task: Task) -> Array:
+    """For one problem."""
+    weighted = first_code((jnp.any(task.w > 0), Kind.WEIGHTED), otherwise=0)
+    return weighted + first_code((~task.system.is_curved(), Kind.FLAT), otherwise=0)
+
+
+@dataclass(frozen=True)
+class _Shortcut:
+    """The step of a stage that runs a shortcut. Its proposal is solved only if it passes the test."""
+
+    propose: Propose
+    tuning: Tuning
+
+    def __call__(self, task: Task, old: Outcome, prepared: Any) -> Outcome:
+        width = len(old.status)
+        task, old = task.as_chunk(width), as_chunk(old, width)
+        problem = scaling.quickly(task, self.tuning.quick_stack(task.system, width))
+        point, spent = self.propose(problem, task.max_iter - old.iterations, prepared)
+        judge = termination.judge if task.system.has_exact_zeros else termination.judge_without_noise
+        answer, error = judge(problem, point)
+        (x, s), residual = select(
+            (error <= old.residual) & (error < huge(error)), (answer, error), (Point(old.x, old.s), old.residual)
+        )
+        status = first_code((error <= task.tol, Status.SOLVED), otherwise=RUNNING)
+        return Outcome(x=x, s=s, status=status, iterations=old.iterations + spent, residual=residual, unit=problem.unit)

@@ -1,0 +1,109 @@
+"""Every choice that depends on the platform."""
+
+import math
+from dataclasses import dataclass, replace
+
+from wlcp_jax._systems.base import Stack, System
+from wlcp_jax._systems.condensed import CondensedStack
+from wlcp_jax._systems.dense import CholeskyStack, Dense
+from wlcp_jax._systems.qp import QuadraticProgram
+from wlcp_jax._systems.tiny import TinyStack
+
+MIN_BATCH = 8
+"""Below this many problems, work that is shared or vectorised over the batch does not pay."""
+
+MEMORY_ENTRIES = 2**24
+"""The most entries of data and answers in a block. Its temporaries then stay near 1 GB."""
+
+_MIN_PRODUCT_WIDTH = 64
+"""A narrower matrix product is limited by memory, not by arithmetic."""
+
+_OVERHEAD = 128
+"""A problem's calls cost about as much as this many entries of a factor."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    block_entries: int
+    """The most entries of data and answers in a block: the problems that go through the stages together."""
+    max_block: float
+    """The most problems in a block."""
+    min_group: float
+    """Groups that each share a matrix are solved one by one if they have this many problems."""
+    vector_entries: int
+    """The most entries in an `(chunk, n)` array of the splitting."""
+    matrix_entries: int
+    """The most entries in the factors or tableaux of a chunk, in a shortcut."""
+    loop_entries: int
+    """The same in the loop, where all the problems of a chunk wait for its slowest."""
+    leftover_share: float
+    """What earlier stages leave goes in chunks of this share of the usual size."""
+    may_widen: bool
+    """Whether many leftovers go in chunks of the usual size, at the price of compiling the stage twice."""
+    unrolled_order: int
+    """Up to this order, a factorisation is unrolled with the batch as the vector axis."""
+    tableau_order: int
+    """Up to this order, Lemke's method is faster than methods that factor."""
+
+    def splitting_chunk(self, n: int) -> int:
+        return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
+
+    def chunk(self, footprint: int, entries: int) -> int:
+        return max(entries // (footprint + _OVERHEAD), 1)
+
+    def last_widths(self, footprint: int, count: int, after_others: bool) -> tuple[int, ...]:
+        """The sizes of a chunk in the last stage, which expects few problems if others come first."""
+        width = self.chunk(footprint, self.loop_entries)
+        if not after_others:
+            return (width,)
+        if self.may_widen:
+            return width, max(int(min(width, 1 << count.bit_length()) * self.leftover_share), 1)
+        return (max(int(width * self.leftover_share), 1),)
+
+    def quick_stack(self, system: System, width: int) -> Stack:
+        """The fastest way to factor a chunk. It is not always stable, so results are checked."""
+        if isinstance(system, QuadraticProgram):
+            return CondensedStack(system)
+        if not isinstance(system, Dense):
+            return system.stack()
+        if system.M.shape[-1] <= self.unrolled_order and width >= MIN_BATCH:
+            return TinyStack(system)
+        return CholeskyStack(system)
+
+
+CPU = Tuning(
+    block_entries=2**22,
+    max_block=math.inf,
+    min_group=32,
+    vector_entries=2**12,
+    matrix_entries=2**14 + 2**13,
+    loop_entries=2**14,
+    leftover_share=1 / 8,
+    may_widen=False,
+    unrolled_order=10,
+    tableau_order=128,
+)
+"""Chunks that stay in a core's cache."""
+
+ACCELERATOR = Tuning(
+    block_entries=MEMORY_ENTRIES,
+    max_block=math.inf,
+    min_group=math.inf,
+    vector_entries=2**22,
+    matrix_entries=2**24,
+    loop_entries=2**24,
+    leftover_share=1 / 256,
+    may_widen=True,
+    unrolled_order=0,
+    tableau_order=128,
+)
+"""Chunks only bound memory, and groups run together, since each loop predicate stalls for the host.
+These sizes have not been measured on a device."""
+
+
+def for_platform(platform: str, eager: bool) -> Tuning:
+    tuning = CPU if platform == "cpu" else ACCELERATOR
+    if eager and tuning is CPU:
+        # Blocks are padded and copied, so they are small; and each group costs calls from the host.
+        return replace(CPU, block_entries=2**19, max_block=1024, min_group=256)
+    return tuning

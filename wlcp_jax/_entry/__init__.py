@@ -1,0 +1,1 @@
+"""Input, options, and the call that every entry point makes."""

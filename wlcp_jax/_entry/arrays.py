@@ -1,0 +1,103 @@
+"""One value as people have it, turned into an array that means what its own library says."""
+
+import math
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from wlcp_jax._systems.dense import MAX_ORDER
+
+_PLAIN = {bool, int, float}
+
+
+def is_from(module: str, names: tuple[str, ...], value: Any) -> bool:
+    """Whether `value` is of one of those classes. A module that nobody imported has no instances."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in names))
+
+
+def is_pandas(value: Any) -> bool:
+    return is_from("pandas", ("Series", "DataFrame"), value)
+
+
+def is_sparse(value: Any) -> bool:
+    return scipy.sparse.issparse(value) or is_from("jax.experimental.sparse", ("JAXSparse",), value)
+
+
+def refuse_if_too_large(name: str, order: int) -> None:
+    if order > MAX_ORDER:
+        raise ValueError(
+            f"{name} needs a dense matrix of order {order:,}, and the limit is {MAX_ORDER:,}. Larger "
+            "problems need a sparse matrix: a scipy.sparse one, or a jax BCOO"
+        )
+
+
+def as_array(name: str, value: Any, none: float | None = None) -> Any:
+    """A NumPy or JAX array of real numbers, without copying where that is possible.
+
+    A masked or missing entry becomes NaN. So does an entry that is `None`, unless `none` is given.
+    """
+    if is_sparse(value):
+        refuse_if_too_large(name, math.isqrt(math.prod(value.shape)))
+        value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
+    try:
+        if value is None:
+            raise TypeError("None is not a number")
+        array = _convert(value, np.nan if none is None else none)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a rectangular array of real numbers, but is a "
+            f"{type(value).__name__} that does not convert: {error}"
+        ) from None
+    if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+    return array
+
+
+def _convert(value: Any, none: float) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
+        return np.asarray(none if value is None else np.nan)
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= _PLAIN:
+        parts = [_convert(part, none) for part in value]
+        try:
+            return np.asarray(parts)
+        except jax.errors.TracerArrayConversionError:
+            return jnp.asarray(parts)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, _convert(value.data, none))
+    if is_pandas(value):
+        kinds = [getattr(kind, "numpy_dtype", kind) for kind in np.atleast_1d(value.dtypes)]
+        if kinds and all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
+            return value.to_numpy(np.result_type(*kinds), na_value=np.nan)
+    if hasattr(value, "detach"):
+        value = value.detach()  # a PyTorch tensor refuses conversion while it records gradients
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array
+    entries = [entry if np.isscalar(entry) else float(_convert_missing(entry, none)) for entry in array.flat]
+    return np.array(entries, float).reshape(array.shape)
+
+
+def _convert_missing(entry: Any, none: float) -> Any:
+    missing = entry is None or entry is getattr(sys.modules.get("pandas"), "NA", None)
+    return _convert(entry, none) if missing else entry
+
+
+def is_weak(value: Any) -> bool:
+    """Whether it holds only Python's own numbers, which have no say in the dtype."""
+    if isinstance(value, list | tuple):
+        return not value or is_weak(value[0])
+    return value is None or type(value) in _PLAIN or getattr(value, "weak_type", False)
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    if isinstance(array, jax.Array):
+        return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
+    with np.errstate(over="ignore"):  # what overflows becomes that problem's status
+        return np.asarray(array, dtype)

@@ -1,0 +1,91 @@
+"""The call that every entry point ends with: broadcasting, the derivative, and the warning."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from wlcp_jax._arrays import is_traced
+from wlcp_jax._derivative import rule
+from wlcp_jax._driver import batch, engine, primitive, solving
+from wlcp_jax._driver.sharding import on_each_device
+from wlcp_jax._driver.solving import Solving
+from wlcp_jax._driver.stages import ALL_KINDS, Kind, Stages
+from wlcp_jax._driver.tuning import MEMORY_ENTRIES
+from wlcp_jax._entry.inputs import Argument
+from wlcp_jax._results import SolveWarning
+
+
+def call(model: Any, flat: bool = False) -> Any:
+    """Solve a model whose leaves are `Argument`s. `flat` says that its diagonal is known to be zero."""
+    arguments, structure = jax.tree.flatten(model)
+    shapes = [a.value.shape[: a.value.ndim - a.core] for a in arguments]
+    primitive.require_fixed(a.value.shape for a in arguments)
+    try:
+        rank = len(np.broadcast_shapes(*shapes))
+    except ValueError:
+        listing = ", ".join(f"{a.name} has {s}" for a, s in zip(arguments, shapes, strict=True) if s)
+        raise ValueError(f"the leading (batch) axes must broadcast together, but {listing}") from None
+    kinds = frozenset(k for k in _kinds(model.w) if k & Kind.FLAT or not flat)
+    work = Solving(Stages(kinds, record=model.options.history_length is not None), read=True)
+    leaves = [_with_rank(a.value, rank - len(s)) for a, s in zip(arguments, shapes, strict=True)]
+    model = jax.tree.unflatten(structure, leaves)
+    result = _solve(work, rank, model) if is_traced(model) else primitive.batched(work, model, rank)
+    if not is_traced((model, result)) and (message := result._failures()):
+        warnings.warn(message, SolveWarning, stacklevel=3)
+    return result
+
+
+def _with_rank(value: Any, missing: int) -> Any:
+    return value.reshape((1,) * missing + value.shape) if missing else value
+
+
+def _kinds(w: Argument) -> frozenset[int]:
+    """The kinds of problem that these weights allow. Those on a device are not fetched to see."""
+    if isinstance(w.value, jax.Array) or w.value.any():
+        return ALL_KINDS
+    return frozenset(k for k in ALL_KINDS if not k & Kind.WEIGHTED)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve(work: Solving, rank: int, model: Any) -> Any:
+    return primitive.batched(work, model, rank)
+
+
+def _solve_jvp(work: Solving, rank: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    differentiable = partial(on_each_device, _differentiable, replace(work, read=False), rank=rank)
+    return rule.jvp_of_moving(differentiable, primals[0], tangents[0])
+
+
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _differentiable(work: Solving, model: Any, rank: int) -> Any:
+    """The same results, by steps that JAX can differentiate."""
+
+    def solve(model: Any, rank: int) -> Any:
+        outcome = primitive.batched(work, lax.stop_gradient(model), rank)
+        return batch.over(_attach_and_read, (model, outcome), rank)
+
+    state, own = engine.shapes(work.job, model, rank).state_entries, batch.entries(model, rank, shared=False)
+    limit = max(MEMORY_ENTRIES // max(state + own, 1), 1)
+    if math.prod(batch.batch_shape(model, rank)) <= limit:
+        return solve(model, rank)
+    # A huge batch goes by blocks. Answers far larger than their data are found again, not stored.
+    policy = primitive.is_call if state <= 5 * own else None
+    return batch.in_blocks(jax.checkpoint(partial(solve, rank=1), policy=policy), model, rank, limit)
+
+
+def _attach_and_read(pair: tuple) -> Any:
+    model, outcome = pair
+    task = _pose(model)
+    return _read(model, task, rule.attach(task, outcome))
+
+
+_pose = jax.jit(lambda model: model.pose())
+_read = jax.jit(solving.read)

@@ -1,0 +1,105 @@
+"""The arrays of one call: converted to one dtype, and checked against each other as they are read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wlcp_jax._arrays import is_traced
+from wlcp_jax._entry.arrays import as_array, cast, is_sparse, is_weak, refuse_if_too_large
+from wlcp_jax._entry.labels import Labels, labels_of
+from wlcp_jax._entry.sparse import coordinates
+from wlcp_jax._systems.sparse import Sparse
+
+_ABSENT = {"lower": -np.inf, "upper": np.inf}
+"""What `None` means, as the whole argument or as one entry."""
+
+
+@dataclass(frozen=True)
+class Argument:
+    """An array whose last `core` axes belong to one problem; the axes before them are the batch."""
+
+    value: Any
+    name: str
+    core: int
+
+
+class Inputs:
+    """Dimensions are named by letters, and the first array that has one sets its length.
+
+    The dtype is that of the floating data. Integers and Python's own numbers and lists follow the
+    rest, or else JAX's default. The arguments named in `sparse` stay sparse if they are.
+    """
+
+    def __init__(self, sparse: tuple[str, ...] = (), **values: Any) -> None:
+        self.given, self.lengths, self.labels = values, dict[str, int](), Labels()
+        self.arrays, self.patterns, sizes = {}, {}, []
+        for name, value in values.items():
+            if name in sparse and is_sparse(value):
+                value, self.patterns[name] = coordinates(name, value)
+            elif len(shape := getattr(value, "shape", ())) >= 2 and name in sparse:
+                refuse_if_too_large(name, min(shape[-2:]))
+            if value is None and name in _ABSENT:
+                value = _ABSENT[name]
+            array = self.arrays[name] = as_array(name, value, _ABSENT.get(name))
+            if jnp.issubdtype(array.dtype, jnp.floating) and not is_weak(value):
+                sizes.append(array.dtype.itemsize)
+        self.dtype = jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
+
+    def read(self, name: str, *dimensions: str, scalar: bool = False, renames: bool = False) -> Any:
+        """The `Argument` with these last axes, or a `Sparse` of them. It may be a `scalar` if so stated."""
+        given, array = self.given[name], cast(self.arrays[name], self.dtype)
+        if name not in self.patterns:
+            return self._argument(name, given, array, dimensions, scalar, renames)
+        self._check(name, given.shape, dimensions, scalar=False)
+        return Sparse(Argument(array, name, 1), Argument(self.patterns[name], name, 2), given.shape)  # type: ignore[arg-type]
+
+    def mask(self, name: str, value: Any, dimension: str) -> Any:
+        if value is None:
+            return None
+        mask = as_array(name, value)
+        if mask.dtype != bool and not is_traced(mask) and not np.isin(np.asarray(mask), (0, 1)).all():
+            raise TypeError(f"{name} must be a mask of booleans, not indices, but has dtype {mask.dtype}")
+        return self._argument(name, value, mask.astype(bool), (dimension,), scalar=True)
+
+    def start(self, start: Any, result: type, parts: dict[str, tuple[str, ...]], scalar: bool = False) -> Any:
+        """The two arrays of a warm start, given as those fields of a result or as a pair.
+
+        They have no say in the dtype.
+        """
+        if start is None:
+            return None
+        if isinstance(start, result):
+            start = [getattr(start, name) for name in parts]
+        if not isinstance(start, tuple | list) or len(start) != len(parts):
+            raise TypeError(
+                f"start must be a {result.__name__} or a pair ({', '.join(parts)}), but is a {type(start).__name__}"
+            )
+        return tuple(
+            self._argument(f"start[{i}]", value, cast(as_array("start", value), self.dtype), dimensions, scalar)
+            for i, (value, dimensions) in enumerate(zip(start, parts.values(), strict=True))
+        )
+
+    def _argument(
+        self, name: str, given: Any, array: Any, dimensions: tuple[str, ...], scalar: bool, renames: bool = False
+    ) -> Argument:
+        if scalar and array.ndim == 0:
+            return Argument(array, name, 0)
+        self._check(name, array.shape, dimensions, scalar)
+        for axis, labels in labels_of(given):
+            dimension = dimensions[axis] if -axis <= len(dimensions) else f"batch {axis + len(dimensions)}"
+            self.labels.add(name, dimension, labels, renames or dimensions.count(dimension) > 1)
+        return Argument(array, name, len(dimensions))
+
+    def _check(self, name: str, shape: tuple[int, ...], dimensions: tuple[str, ...], scalar: bool) -> None:
+        wanted = [self.lengths.get(dimension, dimension) for dimension in dimensions]
+        last = zip(dimensions[::-1], shape[::-1], strict=False)
+        if len(shape) >= len(dimensions) and all(self.lengths.setdefault(d, got) == got for d, got in last):
+            return
+        either = "be a scalar or " if scalar else ""
+        message = f"{name} must {either}have shape (..., {', '.join(map(str, wanted))}), but has shape {shape}"
+        if len(dimensions) == 1 and shape[-2:] == (wanted[0], 1):
+            message += f"; if it is a column vector, pass {name}.ravel() or {name}[..., 0]"
+        raise ValueError(message)

@@ -1,0 +1,84 @@
+"""The one loop: run a method on a chunk until every problem has a status."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, select, while_loop
+from wlcp_jax._methods.base import Method, Report
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Outcome, Point
+from wlcp_jax._results import History
+from wlcp_jax._status import RUNNING, Status
+
+
+class _Carry(NamedTuple):
+    state: Any
+    outcome: Outcome
+    at_start: Array
+    """Whether this pass judges the start in place of a step, so that the test is compiled once."""
+
+
+def run(method: Method, problem: Problem, start: Point | None, outcome: Outcome) -> Outcome:
+    """Iterate from `start` where `outcome` is `RUNNING`, counting on and keeping the best answer."""
+    state, first = method._init(problem, start)
+    max_iter = problem.task.max_iter
+
+    def advance(carry: _Carry) -> _Carry:
+        old, running = carry.outcome, carry.outcome.status == RUNNING
+        stepping = running & ~carry.at_start
+        state, report = method._step(problem, carry.state)
+        answer, error = method._judge(problem, state, select(carry.at_start, first.answer, report.answer))
+        iterations = old.iterations + stepping.astype(jnp.int32)
+        stopped = first_code((iterations >= max_iter, Status.MAX_ITERATIONS), otherwise=RUNNING)
+        status = jnp.where(stepping & (report.status != RUNNING), report.status, stopped)
+        status = first_code((error <= problem.tol, Status.SOLVED), otherwise=status)
+        (x, s), residual = select(
+            running & (error <= old.residual), (answer, error), (Point(old.x, old.s), old.residual)
+        )
+        new = old._replace(
+            x=x,
+            s=s,
+            status=jnp.where(running, status, old.status),
+            iterations=iterations,
+            residual=residual,
+            certificate=jnp.where(stepping, report.certificate, old.certificate),
+            history=old.history and _record(old.history, _entry(problem, report), iterations, stepping),
+        )
+        # A finished problem keeps its state, so that it cannot hold up the loops inside a step.
+        return _Carry(select(stepping, state, carry.state), new, at_start=jnp.zeros_like(running))
+
+    if outcome.history is not None:
+        history = _record(outcome.history, _entry(problem, first), outcome.iterations, outcome.iterations == 0)
+        outcome = outcome._replace(history=history)
+    carry = _Carry(state, outcome, method._may_be_solved(problem, state) | (outcome.iterations >= max_iter))
+    return while_loop(lambda carry: carry.outcome.status == RUNNING, advance, carry, problem.q.dtype).outcome
+
+
+def _record(history: History, entry: History, row: Array, due: Array) -> History:
+    """Write `entry` in the given row of each problem that is due."""
+
+    def write(rows: Array, values: Array) -> Array:
+        at = jnp.where(due, row, rows.shape[1])[:, 0]
+        return rows.at[jnp.arange(len(at)), at].set(values if rows.ndim == 3 else values[:, 0], mode="drop")
+
+    return jax.tree.map(write, history, entry)
+
+
+def _entry(problem: Problem, report: Report) -> History:
+    """One row of the history, in the user's units."""
+    x, s = report.iterate
+    area, user = problem.size**2, problem.to_user(report.iterate)
+    entry = History(
+        x=user.x,
+        s=user.s,
+        target=report.target * area,
+        mu=report.mu * area,
+        step=report.step,
+        feasibility=euclidean(problem.residual(x, s) * problem.size / problem.unit),
+        complementarity=euclidean(x * s - problem.w) * area,
+        delta=divide(euclidean(jnp.where(problem.free, 0, report.target - x * s)), jnp.abs(report.mu)),
+    )
+    return jax.tree.map(finite_or_zero, entry)

@@ -1,0 +1,119 @@
+"""The entry points for a problem given as `M`, `q` and `w`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._entry.call import call
+from wlcp_jax._entry.inputs import Inputs
+from wlcp_jax._entry.options import Options, read_options
+from wlcp_jax._methods.base import Method
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.termination import Judge
+from wlcp_jax._results import Solution, Trace
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.sparse import Sparse
+
+
+def solve(
+    M: Any,
+    q: Any,
+    w: Any = 0.0,
+    *,
+    method: Method | None = None,
+    free: Any = None,
+    start: Any = None,
+    tol: Any = None,
+    max_iter: Any = None,
+) -> Solution:
+    """Find `x, s >= 0` with `s = M x + q` and `x * s = w`.
+
+    Leading axes are a batch, and broadcast as in NumPy. `x` and `s` are differentiable in `M`, `q`
+    and `w`. A bad value in one problem becomes its status; a wrong shape, type or option raises.
+
+    Args:
+        M: `(..., n, n)`, monotone (`x'Mx >= 0`). Or one sparse matrix, scipy's or JAX's `BCOO`.
+        q: `(..., n)`.
+        w: a scalar or `(..., n)`, at least 0. With 0 this is the ordinary LCP.
+        method: `PredictorCorrector()`, `FullNewtonTheta(theta)` or `FullNewtonSigma(sigma)`. By
+            default, fast shortcuts run first and the predictor-corrector finishes what they leave.
+        free: `(..., n)` booleans. Where set, `x[i]` has no sign, `s[i] = 0` and `w[i]` is ignored.
+        start: an earlier `Solution`, or `(x0, s0)` with shapes `(..., n)`.
+        tol: the relative tolerance: 1e-8 in float64, and 1e-5 in float32 or for the paper's methods.
+        max_iter: the iteration limit: 200, or 1000 for the paper's methods.
+
+    Returns:
+        A `Solution` in the floating dtype of the data.
+    """
+    return call(_model(M, q, w, method, free, start, tol, max_iter, record=False))
+
+
+def trace(
+    M: Any,
+    q: Any,
+    w: Any = 0.0,
+    *,
+    method: Method | None = None,
+    free: Any = None,
+    start: Any = None,
+    tol: Any = None,
+    max_iter: Any = None,
+) -> Trace:
+    """As `solve`, and also record every iterate. The default method takes no shortcuts here.
+
+    Returns:
+        A `Trace`: a `Solution` whose `history` has `max_iter + 1` rows, so `max_iter` must not be
+        traced. The history has no derivative.
+    """
+    return call(_model(M, q, w, method, free, start, tol, max_iter, record=True))
+
+
+def _model(M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any, record: bool) -> "_LCP":
+    inputs = Inputs(sparse=("M",), M=M, q=q, w=w)
+    M = inputs.read("M", "n", "n")
+    if not isinstance(M, Sparse):
+        refuse_if_too_large("M", inputs.lengths["n"])
+    return _LCP(
+        M=M,
+        q=inputs.read("q", "n"),
+        w=inputs.read("w", "n", scalar=True),
+        free=inputs.mask("free", free, "n"),
+        start=inputs.start(start, Solution, {"x": ("n",), "s": ("n",)}, scalar=True),
+        options=read_options(method, tol, max_iter, inputs.dtype, record),
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _LCP:
+    M: Array | Sparse
+    q: Array
+    w: Array
+    free: Array | None
+    start: tuple[Array, Array] | None
+    options: Options
+
+    def matrices(self) -> Any:
+        return self.M
+
+    def pose(self) -> Task:
+        shape = self.q.shape
+        free = None if self.free is None else jnp.broadcast_to(self.free, shape)
+        return Task(
+            system=self.M.for_solving() if isinstance(self.M, Sparse) else Dense(self.M),
+            judge=Judge(),
+            q=self.q,
+            w=jnp.broadcast_to(self.w, shape) if free is None else jnp.where(free, 0, self.w),
+            free=free,
+            start=None if self.start is None else Point(*(jnp.broadcast_to(v, shape) for v in self.start)),
+            fault=jnp.int32(0),
+            **self.options.of_task(),
+        )
+
+    def read(self, task: Task, out: Outcome) -> Solution:
+        fields = dict(out.common(), x=out.x, s=out.s, certificate=out.certificate)
+        return Solution(**fields) if out.history is None else Trace(**fields, history=out.history)

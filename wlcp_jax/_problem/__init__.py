@@ -1,0 +1,1 @@
+"""A problem in standard form: its scaling, its termination test and its certificates."""

@@ -1,0 +1,68 @@
+"""Farkas certificates: proofs that a problem has no solution.
+
+If `y >= 0` and `M'y <= 0`, then `y's - x'M'y = q'y` is a sum of non-negative terms at any feasible
+point. So `q'y < 0` leaves no such point, and `q'y = 0` forces `s[i] = 0` wherever `y[i] > 0` and
+`x[i] = 0` wherever `(M'y)[i] < 0`, which no positive weight allows.
+
+Each entry of `M'y` is held to its own terms, so the verdict is the same in any units, and a small
+coefficient of a large variable is not taken for rounding.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, epsilon, first_code, norm, per_problem, select, some, totals
+from wlcp_jax._problem import termination
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._status import RUNNING, Status
+
+_EXACT, _EXACT_ROUNDING = 6e-13, 8
+"""`M'y <= 0` must hold to this share of its terms, which a condition of 1e10 never meets; or to this
+many epsilons, if that is more."""
+
+_REACH_EXPONENT = -0.3
+"""A certificate must rule out every `x` up to `eps ** -0.3` times the data: 5e4, or 120 in float32."""
+
+_WEIGHTY = 16
+"""A weight counts against an interior only at this many times what rounding alone makes room for."""
+
+
+def exactness(like: Array) -> float:
+    return max(_EXACT, _EXACT_ROUNDING * epsilon(like))
+
+
+def _verdict(problem: Problem, y: Array) -> Array:
+    """What `y`, with a largest entry of 1, proves: `INFEASIBLE`, `NO_INTERIOR`, or nothing."""
+    eps, unit, q = epsilon(y), problem.unit, problem.q
+    image = problem.apply_transposed(y)
+    terms = unit * problem.magnitudes.apply_transposed(unit * jnp.abs(y))
+    violation = norm(termination.share(jnp.where(problem.free, image, jnp.maximum(image, 0)), terms))
+    gap, gap_terms, weight = totals(-q * y, jnp.abs(q * y), problem.w * (y * y + image * image))
+    exact = violation <= exactness(y)
+    clear = gap > gap_terms * jnp.maximum(jnp.maximum(violation, eps) * eps**_REACH_EXPONENT, problem.tol)
+    level = (jnp.abs(gap) <= exactness(y) * gap_terms) & (weight > _WEIGHTY * exactness(y))
+    return first_code((exact & clear, Status.INFEASIBLE), (exact & level, Status.NO_INTERIOR), otherwise=RUNNING)
+
+
+def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Array]:
+    """A status, which is `RUNNING` if nothing is proved, and its certificate in the user's units.
+
+    As with an answer, the smallest entries may be noise, so a few levels of them are dropped in turn.
+    """
+    signed = jnp.where(problem.free, direction, jnp.maximum(direction, 0))
+    candidates = problem.task.judge.rays(problem, signed)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        status, certificate, turn = carry
+        y = lax.select_n(lax.div(turn, np.int32(termination.RUNGS)), *candidates)
+        y = divide(y, norm(y))
+        y = jnp.where(jnp.abs(y) > termination.noise_level(y, lax.rem(turn, np.int32(termination.RUNGS))), y, 0)
+        return *select(undecided(carry), (_verdict(problem, y), y), (status, certificate)), turn + 1
+
+    def undecided(carry: tuple[Array, Array, Array]) -> Array:
+        return wanted & (carry[0] == RUNNING) & (carry[2] < len(candidates) * termination.RUNGS)
+
+    start = per_problem(signed, RUNNING, jnp.int32), signed, jnp.int32(0)
+    status, y, _ = lax.while_loop(lambda carry: some(undecided(carry)), attempt, start)
+    return status, problem.unit * y

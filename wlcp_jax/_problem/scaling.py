@@ -1,0 +1,109 @@
+"""Units in which a problem is well scaled, whatever units it came in.
+
+With a diagonal `U` and a number `size`, the scaled problem has `U M U`, `U q / size` and
+`w / size^2`. It is as monotone as the given one, and no entry of its `q` or `w` exceeds 1.
+
+This is the one place that knows about loose bounds: positive entries of `q` so large that their
+rows are almost surely slack, such as a 1e19 that stands for no bound. They do not count towards
+`size`. Their rows get a smaller unit instead, which brings their `q` to 1.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, huge, norms, some, totals
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Task
+from wlcp_jax._systems.base import Stack
+
+SWEEPS = 32
+"""Enough to undo units that differ by fourteen decades from one variable to the next."""
+
+_LEVEL_AT, _LEVEL_STEPS = 24, 8
+"""The sweep before which the two sides are levelled, and how far along `M` that looks."""
+
+_REACH = 1e3
+"""A bound is loose beyond this many times the data that pushes `x` from 0. A start that proves too
+small grows by the same factor."""
+
+
+def scale(task: Task, matrix: Stack, unit: Array, balanced: Array, growth: Array | None = None) -> Problem:
+    """The scaled problem. With `growth > 0` no bound is loose, and the data shrinks that many times."""
+    q, root = unit * task.q, jnp.sqrt(task.w)  # the square of size may underflow or overflow
+    push = jnp.maximum(jnp.where(task.free, jnp.abs(q), -q), root)
+    push, whole = norms(push, jnp.maximum(jnp.abs(q), root))
+    size = jnp.where((push > 0) & (whole > _REACH * push), push, jnp.where(whole > 0, whole, 1))
+    if growth is not None:
+        grown = jnp.maximum(whole, size) * _REACH ** growth.astype(q.dtype)
+        size = jnp.where(growth > 0, jnp.minimum(grown, huge(q)), size)
+    unit = jnp.where(q > size, size / task.q, unit)
+    magnitudes = task.matrix.entrywise(jnp.abs)
+    return Problem(task, matrix, magnitudes, unit, size, balanced, unit * task.q / size, (root / size) ** 2)
+
+
+def quickly(task: Task, matrix: Stack) -> Problem:
+    """In the units that the system suggests, which for a plain matrix give it a unit diagonal."""
+    return scale(task, matrix, *matrix.units(task.w))
+
+
+def as_given(task: Task) -> Problem:
+    """In the user's units."""
+    matrix, one = task.matrix, jnp.ones_like(task.tol)
+    return Problem(task, matrix, matrix.entrywise(jnp.abs), jnp.ones_like(task.q), one, one > 0, task.q, task.w)
+
+
+def balancing_unit(matrix: Stack, q: Array, w: Array) -> Array:
+    """The system's units where they balance it, and Sinkhorn's elsewhere."""
+    unit, balanced = matrix.units(w)
+    if matrix.system.always_balanced:
+        return unit
+    return lax.cond(some(~balanced), lambda: jnp.where(balanced, unit, _sinkhorn(matrix, q, w)), lambda: unit)
+
+
+def _both_ways(matrix: Stack, v: Array) -> Array:
+    return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
+
+
+def _sinkhorn(matrix: Stack, q: Array, w: Array) -> Array:
+    """Bring the mean size of the non-zeros in each row of `[M, q]` to 1, by Sinkhorn's iteration.
+
+    Ruiz's scaling has many fixed points, so it keeps a change of units; a fit of logarithms
+    magnifies entries that are only rounding noise. Means have neither fault.
+    """
+    magnitudes, in_q = matrix.entrywise(jnp.abs), jnp.sign(jnp.abs(q))
+    count = _both_ways(matrix.entrywise(jnp.sign), jnp.ones_like(q))
+
+    def sweep(i: Array, unit: Array) -> Array:
+        unit = lax.cond(i == _LEVEL_AT, lambda: _level(magnitudes, count, unit, q), lambda: unit)
+        border = unit * jnp.abs(q)
+        rows = unit * _both_ways(magnitudes, unit) + border * divide(*totals(in_q, border))
+        return unit * jnp.sqrt(divide(count + in_q, rows, 1.0))
+
+    unit = lax.fori_loop(0, SWEEPS, sweep, jnp.ones_like(q))
+    unit = unit * jnp.maximum(count, 1) ** -0.25  # rows of Euclidean length about 1
+    # A variable that M does not touch has s = q and x = w / q; make those two equal.
+    return jnp.where((count == 0) & (w > 0), divide(jnp.sqrt(w), jnp.abs(q), 1.0), unit)
+
+
+def _level(magnitudes: Stack, count: Array, unit: Array, q: Array) -> Array:
+    """Give `q` the same typical size on both sides of an `M` that only links one side to the other.
+
+    In an LP, multiplying the primal units and dividing the dual ones leaves `M` as it is, so sweeps
+    barely see it. Averages over an even number of links cover a variable's own side, and over an odd
+    number the other. For any other `M` the two agree.
+    """
+
+    def spread(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return divide(unit[None] * _both_ways(magnitudes, unit[None] * carry[0]), count[None]), carry[0]
+
+    def excess(a: Array, b: Array) -> Array:
+        """How far the harmonic mean of `a` lies above the arithmetic mean of `b`, if it does.
+
+        So no single entry, huge or only noise, moves anything.
+        """
+        return jnp.maximum(divide(a[0], a[2]) * divide(b[0], b[1]), 1)
+
+    root = jnp.sqrt(unit * jnp.abs(q))
+    sums = jnp.stack([jnp.sign(root), root, divide(1.0, root)])
+    own, other = lax.fori_loop(0, _LEVEL_STEPS, spread, (sums, sums))
+    return unit * excess(other, own) / excess(own, other)

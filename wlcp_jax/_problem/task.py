@@ -1,0 +1,85 @@
+"""What goes into the stages and what comes out of them, in the user's units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import as_chunk, first_code, generic_vector, norm
+from wlcp_jax._results import History
+from wlcp_jax._status import Fault
+from wlcp_jax._systems.base import Stack, System
+
+
+class Point(NamedTuple):
+    x: Array
+    s: Array
+
+
+class Task(NamedTuple):
+    """The standard form: `s = Mx + q`, and `x, s >= 0` with `x * s = w`, or `s = 0` where `free`.
+
+    A model poses one. In a chunk every leaf has a leading axis, which may have length 1 in `system` and `judge`.
+    """
+
+    system: System
+    judge: Any
+    """The model's `termination.Judge`."""
+    q: Array
+    w: Array
+    free: Any
+    """A mask, or `None`."""
+    start: Point | None
+    method: Any
+    tol: Array
+    max_iter: Array
+    fault: Array
+    """What the model found wrong with its own data."""
+
+    @property
+    def matrix(self) -> Stack:
+        return self.system.stack()
+
+    def as_chunk(self, width: int) -> "Task":
+        """From leaves with a leading axis of length `width`, or 1 where they are shared."""
+        vectors = as_chunk(self._replace(system=None, judge=None), width)  # type: ignore[arg-type]
+        # A constant lets the compiler drop all that concerns free variables.
+        free = jnp.zeros(vectors.q.shape, bool) if self.free is None else vectors.free
+        return vectors._replace(system=self.system, judge=self.judge, free=free)
+
+
+class Outcome(NamedTuple):
+    """The best answer so far. A stage leaves out the fields that it does not change."""
+
+    x: Array
+    s: Array
+    status: Array
+    iterations: Array
+    residual: Array
+    unit: Array
+    """The scaling of the variables, for the derivative."""
+    fault: Any = None
+    certificate: Any = None
+    attempt: Any = None
+    """How often the method has started again."""
+    history: History | None = None
+
+    def common(self) -> dict[str, Array]:
+        """The fields that every result has."""
+        return dict(status=self.status, iterations=self.iterations, residual=self.residual, _fault=self.fault)
+
+
+def find_fault(task: Task) -> Array:
+    """The `Fault` of one problem."""
+    q = task.q
+    start = jnp.zeros_like(q) if task.start is None else task.start.x + task.start.s
+    # A product shows a NaN or an infinity in M sooner than a search does. This one cannot overflow.
+    image = task.system.apply(generic_vector(len(q), q.dtype) / max(len(q), 1))
+    entries = first_code(
+        (~(jnp.isfinite(q) & jnp.isfinite(task.w) & jnp.isfinite(image)), Fault.NOT_FINITE),
+        (task.w < 0, Fault.NEGATIVE_WEIGHT),
+        (~jnp.isfinite(start), Fault.BAD_START),
+        (~((task.tol > 0) & jnp.isfinite(task.tol)), Fault.BAD_PARAMETER),
+        otherwise=Fault.NONE,
+    )
+    return jnp.where(task.fault != 0, task.fault, norm(entries.astype(q.dtype))[0].astype(jnp.int32))

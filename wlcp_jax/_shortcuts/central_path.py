@@ -1,0 +1,62 @@
+"""Plain interior-point steps: those of `mehrotra`, with none of the robust method's safeguards.
+
+There is no embedding, no certificate and no refinement, and a symmetric matrix is factored by
+Cholesky. That makes an iteration several times cheaper, and is enough for most problems that have
+a solution. The start is a guess at `u = x - s`, with products raised to the square of its residual.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import epsilon, every, norm, select, while_loop
+from wlcp_jax._methods import mehrotra
+from wlcp_jax._problem.problem import Problem, ratio
+from wlcp_jax._problem.task import Point
+from wlcp_jax._shortcuts import descent
+from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._systems.dense import Dense
+
+_MAX_STEPS = 40
+"""Enough for a condition of 1e8."""
+
+_JAMMED = 1e-3
+"""A shorter step means that there is no solution, or that it takes the robust method to reach it."""
+
+
+class _State(NamedTuple):
+    point: Point
+    count: Array
+    running: Array
+
+
+def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
+    budget = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_STEPS), 0)
+    opening = isinstance(problem.matrix.system, Dense)
+    u = descent.guess(problem) if opening else jnp.where(problem.free, 0, -problem.q)
+    miss = norm(problem.residual(*problem.split(u)))
+    start = problem.split(u, jnp.maximum(problem.w, jnp.maximum(miss, problem.tol) ** 2))
+
+    def advance(state: _State) -> _State:
+        point = x, s = state.point
+        d, residual = ratio(x, s, problem.free), problem.residual(x, s)[None]
+        solve = problem.factor(d)
+
+        def newton(changes: Array, *_: Array) -> mehrotra.Direction:
+            return mehrotra.directions(problem, point, d, solve, changes, residual)
+
+        step = mehrotra.step(problem, point, mehrotra.nth(newton((problem.w - x * s)[None]), 0), newton)
+        moving = state.running & (step.length > _JAMMED)
+        point = select(moving, step.direction.of(point, step.length), point)
+        count = state.count + state.running.astype(jnp.int32)
+        # What settling would change, and what the step left of the residual.
+        smaller, larger = jnp.minimum(*point), jnp.maximum(*point)
+        miss = jnp.abs(point.x * point.s - problem.w) + (1 - step.length) * jnp.abs(residual[0]) * larger
+        met = miss <= larger * (problem.tol * smaller + epsilon(x))
+        unsolved = ~every(jnp.where(problem.free, step.length == 1, met))
+        return _State(point=point, count=count, running=moving & unsolved & (count < budget))
+
+    count = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
+    last = while_loop(lambda state: state.running, advance, _State(start, count, count < budget), u.dtype)
+    return Proposal(last.point, last.count)

@@ -1,0 +1,47 @@
+"""An opening for other shortcuts: proximal gradient steps with momentum, in float32.
+
+For a symmetric `M` the solution minimises `x'Mx/2 + q'x - sum(w log x)`. With the heavy-ball term of
+Polyak (1964), a step of length `t` is
+
+    u = x - t (Mx + q) + beta (x - x_last),        x = (u + sqrt(u^2 + 4 t w)) / 2.
+
+A product with `M` costs about a fortieth of a Newton step, and on a well-conditioned matrix a few
+dozen of them leave just one to take.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import generic_vector, norms, totals
+from wlcp_jax._problem.problem import Problem
+
+_STEPS, _BETA, _LENGTH = 24, 0.5, 1.9
+"""The best choice for a condition of about 30. The length is in units of the largest eigenvalue's
+inverse, and is stable even if the estimate of that eigenvalue is a third too low."""
+
+_POWER_STEPS = 4
+"""Enough for that estimate."""
+
+
+def guess(problem: Problem) -> Array:
+    """A guess at `x - s`, or `-q` if the steps diverge."""
+    apply = problem.matrix.rough_product(problem.unit)  # type: ignore[attr-defined]
+    q, w = problem.q.astype(jnp.float32), problem.w.astype(jnp.float32)
+
+    def power(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return apply(carry[0]), carry[0]
+
+    v = generic_vector(q.shape[1], q.dtype)[None] + jnp.ones_like(q) / q.shape[1]
+    image, v = lax.fori_loop(0, _POWER_STEPS, power, (v, v))
+    t = _LENGTH * jnp.minimum(jnp.sqrt(jnp.divide(*totals(v * v, image * image))), 1)
+
+    def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, last, _ = carry
+        s = apply(x) + q
+        u = x - t * s + _BETA * (x - last)
+        return jnp.where(problem.free, u, (u + jnp.sqrt(u * u + 4 * t * w)) / 2), x, s
+
+    zero = jnp.zeros_like(q)
+    following, x, s = lax.fori_loop(0, _STEPS + 1, step, (zero, zero, zero))
+    (change,) = norms(following - x)
+    return jnp.where(change < 1, jnp.where(problem.free, x, x - s).astype(problem.q.dtype), -problem.q)

@@ -1,0 +1,66 @@
+"""Lemke's method on the duals of a QP with a definite `P`.
+
+With `z = -y`, stationarity gives `x = P^-1 (A'z - c)`. So the rows are
+
+    Ax = (A P^-1 A') z - A P^-1 c,
+
+which is the problem that `tableau` solves. A batch that shares `P` and `A` forms that matrix once.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from wlcp_jax._arrays import matmul
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._shortcuts import tableau
+from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._systems.dense import Dense
+
+
+class Dual(NamedTuple):
+    """Each has a leading axis, of length 1 if it is shared. Rows are scaled so that `M` has a unit diagonal."""
+
+    P_inverse: Array
+    unit: Array
+    M: Array
+
+
+def prepare(task: Task) -> Dual:
+    P, A = task.system.P, task.system.A  # type: ignore[attr-defined]
+    L = lax.linalg.cholesky(P, symmetrize_input=False)
+    root = solve_triangular(L, jnp.broadcast_to(jnp.eye(P.shape[-1], dtype=P.dtype), P.shape), lower=True)
+    B = matmul(A, root.mT)
+    lengths = jnp.sum(B * B, axis=-1)
+    unit = lax.rsqrt(jnp.where(lengths > 0, lengths, 1))
+    B *= unit[..., None]
+    return Dual(P_inverse=matmul(root.mT, root), unit=unit, M=matmul(B, B.mT))
+
+
+def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
+    task = problem.task
+    system: Any = task.system
+    dual = dual or prepare(task)
+    P, A, P_inverse = (Dense(v).stack() for v in (system.P, system.A, dual.P_inverse))
+    unit, c, equality = dual.unit, system.unpack(task.q)[0], system.unpack(task.free)[1]
+    lower, upper = (unit * bound for bound in system.limits(task.q, task.free))
+
+    def improve(x: Array, z: Array) -> Array:
+        """Restore stationarity. Starting from `x` spares it the rounding of `P^-1`."""
+        return x + P_inverse.apply(A.apply_transposed(unit * z) - c - P.apply(x))
+
+    x = -P_inverse.apply(c)
+    path = tableau.follow(dual.M, unit * A.apply(x), lower, upper, budget)
+
+    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, z = carry
+        z += path.correction(unit * A.apply(x) - path.v(lower, upper))
+        return improve(x, z), z
+
+    x, z = lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z()))
+    z = unit * z
+    v = jnp.concatenate([x, jnp.where(equality, z, jnp.maximum(z, 0)), jnp.where(equality, 0, jnp.maximum(-z, 0))], axis=1)
+    return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), path.iterations())

@@ -1,0 +1,123 @@
+"""A shortcut for Fisher markets: Mehrotra's steps from a feasible start, with no safeguards.
+
+A market's factorisation is so cheap that passes over the allocation set the cost. A feasible start
+is known and every wanted good sells out, so a step needs a tenth of the robust method's passes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, epsilon, matmul, select
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Point
+from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._systems.market import Market, Sides, by_buyer, by_good
+
+_MAX_STEPS = 60
+"""Twice what real markets need."""
+
+_FRACTION = 0.99
+"""The share of the way to the boundary that a step goes."""
+
+_LEAST_SIGMA = 1e-3
+"""Some centring is always kept, since nothing here restores it once it is lost."""
+
+_DAMPING_EXPONENT = 0.9
+"""No pair is stiffer than `eps ** -0.9`, which leaves a digit or two for the rest of the matrix."""
+
+_MARGIN = 0.5
+"""Stop when rounding the iterate to the boundary would change it by this share of `tol`."""
+
+_ENDGAME, _PROGRESS = 100, 0.7
+"""Also stop within this many times `tol` if a step gains less than 30%, as rounding then bars more."""
+
+_NORM = 8
+"""High enough to be near the maximum, and low enough that float32 rarely overflows."""
+
+
+class _State(NamedTuple):
+    Z: Array
+    """`U * X`: the utility that each buyer has from each good."""
+    slack: Array
+    """`p / U - beta`. Carried along, since that difference would round to zero before the end."""
+    beta: Array
+    p: Array
+    error: Array
+    steps: Array
+
+
+def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
+    point, count = problem.matrix.map(_follow, problem.task.w, problem.tol[:, 0], budget[:, 0])
+    return Proposal(problem.to_scaled(point), count[:, None])
+
+
+def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Point, Array]:
+    """For one market: an interior point close to the solution, and the factorisations used."""
+    U, links, budgets = market.U, market.links, market.unpack(w)[1]
+    buying, wanted, cost = budgets > 0, by_good(links) > 0, divide(1.0, U)
+    # Products shrink in proportion to the budgets, so that small buyers are resolved as early.
+    weight_sum = jnp.sum(matmul(links, budgets))
+
+    def step(state: _State) -> _State:
+        Z, slack, beta, p, _, count = state
+        utility, sold = by_buyer(Z), by_good(Z * cost)
+        unsold, unspent = jnp.where(wanted, 1 - sold, 0), budgets - beta * utility
+        # A cap on theta keeps the Schur complement definite when ties make it nearly singular.
+        over_damped = 1 / (slack + Z * cost * cost * (epsilon(Z) ** _DAMPING_EXPONENT * p[:, None]))
+        theta = Z * over_damped
+        buyers, goods = jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, jnp.ones_like(p))
+        sides = Sides.factor(theta * cost, (buyers, theta), (goods, theta * cost * cost))
+
+        def slack_change(d_beta: Array, dp: Array) -> Array:
+            return cost * dp[:, None] - links * d_beta[None]
+
+        # The predictor, in which Z changes by the share -1 - share.
+        d_beta, dp = sides.solve(unspent / beta + utility, -sold - unsold)
+        share = slack_change(d_beta, dp) * over_damped
+        reach = 1 / _most(jnp.maximum(1 + share, -share), -d_beta / beta)
+        products, second_order = Z * slack, -(1 + share) * share
+        gap, curvature = jnp.sum(by_good(products)), jnp.sum(by_good(products * second_order))
+        sigma = jnp.maximum((1 - reach + reach**2 * curvature / gap) ** 3, _LEAST_SIGMA)
+
+        # The corrector, where `push` is the change of Z at fixed prices.
+        target = links * (sigma * gap / weight_sum * budgets)[None]
+        trust = jnp.sqrt(reach)  # a blocked predictor overstates the second-order terms
+        push = (target - products * (1 + trust * second_order)) * over_damped
+        spend = unspent - reach * d_beta * (unspent - utility * d_beta) / beta
+        d_beta, dp = sides.solve(spend / beta - by_buyer(push), by_good(push * cost) - unsold)
+        d_slack = slack_change(d_beta, dp)
+        dZ = push - theta * d_slack
+        shrink = jnp.maximum(-divide(dZ, Z), -d_slack / slack)
+        length = 1 / _most(shrink / _FRACTION, -d_beta / beta / _FRACTION)
+        sound = (length > 0) & jnp.isfinite(jnp.sum(dp))
+        moved = Z + length * dZ, slack + length * d_slack, beta + length * d_beta, p + length * dp
+        Z, slack, beta, p = select(sound, moved, (Z, slack, beta, p))
+
+        # Rounding either drops a purchase or closes a slack; each is measured against its row.
+        dropped = Z * cost * jnp.maximum(p[:, None] * divide(1.0, budgets)[None], 1)
+        error = jnp.max(by_buyer(jnp.minimum(dropped, slack * (1 / beta)[None])))
+        error = jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length))
+        stalled = (error < _ENDGAME * tol) & (error > _PROGRESS * state.error)
+        return _State(Z, slack, beta, p, jnp.where(sound & ~stalled, error, 0), count + 1)
+
+    Z = U * divide(1.0, matmul(links, budgets))[:, None] * budgets[None]
+    beta = divide(budgets, by_buyer(Z), 1.0)
+    p = jnp.where(wanted, 2 * jnp.max(beta[None] * U, axis=1), 1)
+    slack = jnp.where(links > 0, cost * p[:, None] - beta[None], 1)
+    Z, slack, beta, p, _, count = lax.while_loop(
+        lambda state: (state.error > _MARGIN * tol) & (state.steps < jnp.minimum(max_iter, _MAX_STEPS)),
+        step,
+        _State(Z, slack, beta, p, jnp.ones_like(tol), jnp.zeros_like(max_iter)),
+    )
+    x = market.pack(Z * cost, jnp.where(buying, beta, 0), jnp.where(wanted, p, 0))
+    slack = jnp.where(links > 0, slack * U, 1)
+    s = market.pack(slack, jnp.where(buying, by_buyer(Z), 1), jnp.where(wanted, 0, jnp.ones_like(p)))
+    return Point(x, s), count
+
+
+def _most(matrix: Array, vector: Array) -> Array:
+    """A close upper bound on 1 and on every entry. On a CPU a norm is six times as fast as a maximum."""
+    excess = jnp.max(by_good(jnp.maximum(matrix - 1, 0) ** _NORM)) ** (1 / _NORM)
+    return jnp.maximum(1 + excess, jnp.max(vector))

@@ -1,0 +1,98 @@
+"""Newton's method on `u = x - s`, with `x * s = w` kept exactly. A step solves
+
+    (M + diag(s / x)) dx = -(Mx + q - s),
+
+and splits the new `u = x - (Mx + q)` into `x` and `s`. At zero weights this is block principal
+pivoting (Kostreva, 1978), which ends with an exact answer; at positive weights it converges
+quadratically. It can cycle or diverge, so it needs a good start and gives up early.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import count, norm, per_problem, select, some
+from wlcp_jax._methods.predictor_corrector import is_cold
+from wlcp_jax._problem import termination
+from wlcp_jax._problem.problem import Problem, ratio
+from wlcp_jax._problem.task import Point
+from wlcp_jax._shortcuts import descent
+from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._systems.dense import Dense
+
+_MAX_FACTORISATIONS = 12
+"""About what an interior-point method would need from the start."""
+
+_SETBACKS = 2
+"""Steps that may fail to lower the residual before a problem is given up."""
+
+_REUSE = 0.1
+"""Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    residual: Array
+    miss: Array
+    running: Array
+    reusing: Array
+
+
+class _State(NamedTuple):
+    iterate: _Iterate
+    count: Array
+    least_miss: Array
+    setbacks: Array
+
+
+def resume(problem: Problem, budget: Array, _: Any) -> Proposal:
+    """From the user's start."""
+    assert problem.task.start is not None
+    start = problem.to_scaled(problem.task.start)
+    return _iterate(problem, problem.settle(*start), jnp.where(is_cold(start), 0, budget))
+
+
+def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
+    """From gradient steps; for a QP from the unconstrained minimum, which pays if few rows are active."""
+    if not isinstance(problem.matrix.system, Dense):
+        return _iterate(problem, problem.settle(jnp.zeros_like(problem.q), problem.q), budget)
+    opening = jnp.minimum(budget, 1)
+    point, spent = _iterate(problem, problem.split(descent.guess(problem)), budget - opening)
+    return Proposal(point, spent + opening)
+
+
+def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
+    # Without a usable diagonal, pivoting mostly meets singular matrices.
+    budget = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_FACTORISATIONS), 0)
+    judge = termination.judge if problem.task.system.has_exact_zeros else termination.judge_without_noise
+
+    def assess(point: Point, running: Array, old_miss: Array) -> _Iterate:
+        residual = problem.residual(*point)
+        miss = norm(residual)
+        running &= (judge(problem, point)[1] > problem.tol) & jnp.isfinite(miss)
+        return _Iterate(point, residual, miss, running, reusing=running & (miss < _REUSE * old_miss))
+
+    def factor_and_step(state: _State) -> _State:
+        old = state.iterate
+        solve, few = problem.factor(ratio(*old.point, problem.free)), count(old.running) // 4
+
+        def step(old: _Iterate) -> _Iterate:
+            x = old.point.x - solve(old.residual)
+            point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
+            return assess(select(old.reusing, point, old.point), old.running, old.miss)
+
+        new = lax.while_loop(lambda it: count(it.reusing) > few, step, old._replace(reusing=old.running))
+        spent = state.count + old.running.astype(jnp.int32)
+        setbacks = state.setbacks + (new.miss >= state.least_miss).astype(jnp.int32)
+        return _State(
+            iterate=new._replace(running=new.running & (spent < budget) & (setbacks <= _SETBACKS)),
+            count=spent,
+            least_miss=jnp.minimum(state.least_miss, new.miss),
+            setbacks=setbacks,
+        )
+
+    first, zero = assess(start, budget > 0, per_problem(start.x, 0)), jnp.zeros_like(budget)
+    state = _State(iterate=first, count=zero, least_miss=first.miss + jnp.inf, setbacks=zero)
+    state = lax.while_loop(lambda state: some(state.iterate.running), factor_and_step, state)
+    return Proposal(state.iterate.point, state.count)

@@ -1,0 +1,182 @@
+"""For one `M` and many `q` or `w`: the splitting of Peaceman and Rachford (1955).
+
+In units where a typical solution has `x = s`, put `u = x - s` and `v = x + s`. Then `x * s = w` says
+`v = sqrt(u^2 + 4w)`, and `s = Mx + q` says `u = R(v - q) - q` with `R = 2 (M + I)^-1 - I`. Neither
+map expands distances if `M` is monotone, so they are applied in turn. `R` is formed once, and each
+step is one matrix product for the whole chunk. Here vectors are columns, `(n, batch)`, which makes
+that product and the work on its entries fast even for a small `n`.
+
+Dividing each step by the diagonal of its Jacobian takes about a fifth as many steps. That need not
+converge, so a problem on which it stops gaining goes on with plain, averaged steps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, epsilon, matmul, norms, some
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._shortcuts.base import Proposal
+
+_PILOT_ROUNDS, _PILOT_STEPS, _PILOT_FIT = 6, 8, 0.5
+"""Each round inverts a matrix, and takes a few steps on the sample to improve the units,
+until no unit moves by more than this logarithm."""
+
+_STEPS_PER_CHECK = 4
+"""A check of convergence costs about as much as a step."""
+
+_MAX_STEPS = 400
+"""By then Newton's method would have been cheaper."""
+
+_PATIENCE, _PROGRESS = 6, 0.5
+"""A problem is left to the next method when this many checks have not halved its change."""
+
+_MARGIN = 0.2
+"""The change of a step, as a share of `tol`, at which an answer reliably passes the test."""
+
+_ZERO_WEIGHT_RATIO = 0.5
+"""At a zero weight `s / x` is 0 or infinite; this share of the diagonal of `M` serves both."""
+
+
+_LEAST_SLOPE = 0.02
+"""Keeps the diagonal Newton step to 50 times the plain one."""
+
+_AVERAGING = 0.8
+"""The share of a plain step that is taken. Anything below 1 converges for every monotone `M`."""
+
+Reflection = Callable[[Array], tuple[Array, Array]]
+"""An entrywise map of `u`, with its slope."""
+
+
+class _State(NamedTuple):
+    following: Array
+    image: Array
+    u: Array
+    running: Array
+    plain: Array
+    best: Array
+    idle: Array
+    steps: Array
+
+
+class Splitting(NamedTuple):
+    unit: Array
+    """Shape `(n, 1)`; the user's `x` is `unit * x`."""
+    R: Array
+
+
+def _splitting(M: Array, unit: Array) -> Splitting:
+    eye = jnp.eye(len(M), dtype=M.dtype)
+    return Splitting(unit, 2 * jnp.linalg.inv(unit * M * unit.T + eye) - eye)
+
+
+def _diagonal_unit(M: Array) -> Array:
+    diagonal = jnp.diagonal(M)[:, None]
+    return lax.rsqrt(jnp.where(diagonal > 0, _ZERO_WEIGHT_RATIO * diagonal, 1))
+
+
+def _typical_unit(M: Array, d: Array, known: Array) -> Array:
+    """The unit in which the geometric mean of `d = s / x` over the columns is 1."""
+    log_unit = -jnp.log(d) / 2
+    log_unit = jnp.where(known & jnp.isfinite(log_unit), log_unit, jnp.log(_diagonal_unit(M)))
+    return jnp.exp(jnp.mean(log_unit, axis=1, keepdims=True))
+
+
+def _reflection(w: Array, free: Array, q: Array) -> Reflection:
+    def reflect(u: Array) -> tuple[Array, Array]:
+        v = jnp.where(free, u, jnp.sqrt(u * u + 4 * w))
+        return v - q, jnp.where(free, 1, divide(u, v))
+
+    return reflect
+
+
+def _step(
+    R: Array, reflect: Reflection, offset: Array | float, u: Array, plain: Array | bool
+) -> tuple[Array, Array]:
+    """The next `u`, and the image of this one, for the fixed point of `R reflect(u) + offset`."""
+    reflected, slope = reflect(u)
+    image = matmul(R, reflected) + offset
+    newton = 1 / jnp.maximum(1 - jnp.diagonal(R)[:, None] * slope, _LEAST_SLOPE)
+    return u + jnp.where(plain, _AVERAGING, newton) * (image - u), image
+
+
+def _iterate(
+    R: Array, reflect: Reflection, offset: Array | float, u: Array, goal: Array | float, steps: Array | int
+) -> tuple[Array, Array]:
+    """Step until `u` settles. Gives the last `u` and its image."""
+
+    def advance(state: _State) -> _State:
+        def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return *_step(R, reflect, offset, carry[0], state.plain), carry[0]
+
+        following, image, u = lax.fori_loop(
+            0, _STEPS_PER_CHECK, step, (state.following, state.image, state.u)
+        )
+        change = divide(*norms((image - u).T, (jnp.abs(u) + jnp.abs(reflect(u)[0] - offset)).T)).T
+        gained = change < _PROGRESS * state.best
+        idle, count = jnp.where(gained, 0, state.idle + 1), state.steps + _STEPS_PER_CHECK
+        running = state.running & (change > goal) & (idle < _PATIENCE) & (count < steps)
+        plain = state.plain | (running & (idle >= _PATIENCE // 2))
+        best = jnp.where(gained, change, state.best)
+        return _State(following=following, image=image, u=u, running=running, plain=plain, best=best, idle=idle, steps=count)
+
+    no, idle = jnp.zeros_like(u[:1], bool), jnp.zeros_like(u[:1], jnp.int32)
+    state = _State(following=u, image=u, u=u, running=~no & (steps > 0), plain=no, best=jnp.full_like(u[:1], jnp.inf), idle=idle, steps=jnp.int32(0))
+    state = lax.while_loop(lambda state: some(state.running), advance, state)
+    return state.u, state.image
+
+
+def prepare(sample: Task) -> Splitting:
+    """Fit the units to a sample of the problems."""
+    sample = sample.as_chunk(max((len(v) for v in jax.tree.leaves(sample))))
+    M, q, w, free = sample.system.M[0], sample.q.T, sample.w.T, sample.free.T  # type: ignore[attr-defined]
+
+    def refit(carry: tuple) -> tuple:
+        _, unit, u, _, count = carry
+        splitting, offset = _splitting(M, unit), unit * q
+        reflect = _reflection(w, free, offset)
+        u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u)
+        v = jnp.sqrt(u * u + 4 * w)
+        x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
+        better = _typical_unit(M, s / x, w > 0)
+        unfit = some(jnp.abs(jnp.log(better / unit)) > _PILOT_FIT)
+        return splitting, better, x / better - s * better, unfit, count + 1
+
+    unit = _diagonal_unit(M)
+    start = Splitting(unit, M), unit, jnp.zeros_like(q), jnp.ones_like(q, bool, shape=()), 0
+    return lax.while_loop(lambda c: c[3] & (c[4] < _PILOT_ROUNDS), refit, start)[0]
+
+
+def propose(problem: Problem, budget: Array, splitting: Splitting) -> Proposal:
+    """One iteration of the budget buys a few steps, though none is counted: it factors nothing."""
+    start = problem.task.start and problem.to_scaled(problem.task.start)
+    unit = splitting.unit / problem.unit.T
+    q = unit * problem.q.T
+    reflect = _reflection(problem.w.T, problem.free.T, q)
+    u = jnp.zeros_like(q) if start is None else start.x.T / unit - start.s.T * unit
+    steps = jnp.minimum(budget.T, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
+    u, image = _iterate(splitting.R, reflect, -q, u, jnp.maximum(_MARGIN * problem.tol.T, 2 * epsilon(q)), steps)
+    # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
+    v = reflect(u)[0] + q
+    return Proposal(Point(((v + image) / 2 * unit).T, ((v - image) / 2 / unit).T), jnp.zeros_like(budget))
+
+
+def prepare_linear(M: Array, d: Array, known: Array) -> Splitting:
+    """For the derivative, where the ratios `d` of a sample are already known."""
+    return _splitting(M, _typical_unit(M, d, known))
+
+
+def solve_linear(splitting: Splitting, d: Array, r: Array, goal: float) -> Array:
+    """Approximately solve `(M + diag(d)) z = r` for each column, in the user's units."""
+    unit, R = splitting
+    share, r = 1 / (1 + d * unit**2), unit * r
+
+    def reflect(u: Array) -> tuple[Array, Array]:
+        return 2 * share * (u + r) - u, 2 * share - 1
+
+    u, image = _iterate(R, reflect, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS)
+    return unit * (reflect(u)[0] + image) / 2

@@ -1,0 +1,59 @@
+"""Dense factorisations of `K = T (U M U + D) T`, for one matrix or for a leading batch axis.
+
+LAPACK reads a matrix by columns and XLA stores it by rows. So `K'` is what gets factored, and factors
+are kept transposed; then nothing is copied on the way in or out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Factors(NamedTuple):
+    transposed: Array
+    order: Array
+    """Entry `i` of a solution is entry `order[i]` of what the triangles give."""
+
+
+def shifted(M: Array, d: Array, unit: Array) -> tuple[Array, Array]:
+    """`K`, and the diagonal of `T`, which brings every entry to about 1 or less.
+
+    Without `T`, pivoting can spread a huge `d[i]` over other rows and wipe them out.
+    """
+    t = lax.rsqrt(1 + d)
+    scale = t * unit
+    K = jnp.expand_dims(scale, -1) * M * jnp.expand_dims(scale, -2)
+    diagonal = jnp.broadcast_to(jnp.eye(K.shape[-1], dtype=bool), K.shape)
+    return jnp.where(diagonal, K + jnp.expand_dims(d * t * t, -2), K), t
+
+
+def lu(K: Array) -> Factors:
+    packed, swaps, _ = lax.linalg.lu(K.mT)
+
+    def swap(k: Array, order: Array) -> Array:
+        """JAX's own permutation takes eight kernels a swap, and as long as a small factorisation."""
+        other = lax.dynamic_slice_in_dim(swaps, k, 1, -1, allow_negative_indices=False)
+        return jnp.where(order == k, other, jnp.where(order == other, k, order))
+
+    order = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
+    return Factors(packed.mT, lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, order))
+
+
+def lu_solve(factors: Factors, r: Array) -> Array:
+    """Solve for each row of `r`, which has the shape `(..., k, n)`."""
+    packed = factors.transposed.mT
+    z = lax.linalg.triangular_solve(packed, r.mT, left_side=True, transpose_a=True)
+    z = lax.linalg.triangular_solve(packed, z, left_side=True, transpose_a=True, lower=True, unit_diagonal=True)
+    return jnp.take_along_axis(z.mT, jnp.expand_dims(factors.order, -2), -1, mode="promise_in_bounds")
+
+
+def cholesky(K: Array) -> Array:
+    """`L'`, or NaN unless `K` is definite."""
+    return lax.linalg.cholesky(K.mT, symmetrize_input=False).mT
+
+
+def cholesky_solve(transposed: Array, r: Array) -> Array:
+    """As `lu_solve`."""
+    z = lax.linalg.triangular_solve(transposed.mT, r.mT, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(transposed.mT, z, left_side=True, lower=True, transpose_a=True).mT
