@@ -15,9 +15,12 @@ SLACK = 100
 DECADES = 4
 """Units lie this far to either side of 1."""
 
+NOISE = 1e-17
+"""What rounding leaves in place of zeros."""
+
 QP_KINDS = ("lp", "definite", "low_rank", "weighted", "crossing", "nearly_crossing", "unbounded")
-TWISTS = ("plain", "units", "loose", "sparse")
-GENERAL_KINDS = ("lp", "degenerate", "noisy", "mixed_rows", "weighted", "infeasible")
+TWISTS = ("plain", "units", "loose", "sparse", "noisy")
+GENERAL_KINDS = ("lp", "degenerate", "mixed_rows", "weighted", "infeasible")
 MARKET_KINDS = ("uniform", "ties", "wide_budgets", "units")
 
 
@@ -44,7 +47,9 @@ def verdict(result, right, proofs=()):
 
 
 def qp(rng, n, m, kind, twist, tol):
-    A, x = _rows(rng, m, n, twist == "sparse"), rng.standard_normal(n) * (rng.random(n) < 0.7)
+    A, x = _rows(rng, m, n, twist in ("sparse", "noisy")), rng.standard_normal(n) * (rng.random(n) < 0.7)
+    if twist == "noisy":
+        A += NOISE * rng.standard_normal(A.shape)
     G = rng.standard_normal((n, {"definite": 2 * n, "low_rank": n // 2}.get(kind, 0)))
     P, w = G @ G.T / n, np.zeros(m)
     # 0: at the lower bound, 1: at the upper, 2: an equality, 3: at a bound with no dual, 4: slack.
@@ -104,19 +109,19 @@ def qp(rng, n, m, kind, twist, tol):
 def general(rng, n, m, kind, twist, tol):
     """An LP's primal and dual, `Ax = b` and `s + A'y = c`."""
     A, y = rng.standard_normal((m, n)), rng.standard_normal(m)
-    if twist == "sparse":
+    if twist in ("sparse", "noisy"):
         A = (A * (rng.random((m, n)) < 2 / n) + 3 * np.eye(m, n))[:, rng.permutation(n)]
     x, s = rng.uniform(0.2, 4, (2, n))
     if kind != "weighted":  # 0: x is zero, 1: s is, 2: both are
-        role = rng.choice(3, n, p=[0.5, 0.3, 0.2]) if kind in ("degenerate", "noisy") else rng.permutation(n) < m
+        role = rng.choice(3, n, p=[0.5, 0.3, 0.2]) if kind == "degenerate" else rng.permutation(n) < m
         x, s = x * (role == 1), s * (role == 0)
     if twist == "loose":
         s = np.where((x == 0) & (s > 0) & (rng.random(n) < 0.3) & (kind != "mixed_rows"), 10 ** rng.uniform(6, 12, n), s)
     if kind == "infeasible":
         A[0] = np.abs(A[0])
     data = np.block([[A, np.zeros((m, n + m))], [np.zeros((n, n)), np.eye(n), A.T]])
-    if kind == "noisy":
-        data += 1e-17 * rng.standard_normal(data.shape)
+    if twist == "noisy":
+        data += NOISE * rng.standard_normal(data.shape)
     planted = np.r_[x, s, y]
     a = data @ planted
     if kind == "infeasible":
@@ -127,7 +132,9 @@ def general(rng, n, m, kind, twist, tol):
 
     def meets_the_equations(result):
         found = np.r_[result.x, result.s, result.y] * unit
-        allowed = SLACK * tol * (np.abs(data) @ (np.abs(planted) + 1))
+        # Another vertex of the optimal face may be as far away as the data reaches, but no farther.
+        sizes = np.maximum(np.abs(planted), np.minimum(np.abs(found), SLACK * np.abs(a).max()))
+        allowed = SLACK * tol * (np.abs(data) @ (sizes + 1))
         signs = min(result.x.min(), result.s.min()) >= 0
         return signs and (np.abs(data @ found - a) <= allowed).all() and np.allclose(result.x * result.s, x * s, tol, 0)
 

@@ -188,11 +188,7 @@ class PredictorCorrector(Method):
 
     def _judge(self, problem: Problem, state: _State, answer: Point) -> tuple[Point, Array]:
         judged, error = termination.judge_without_noise(problem, answer)
-        # Far along a ray a row's terms are so large that any miss looks small beside them. So whatever
-        # the model's test says, the miss must also be small beside the scaled data.
-        data = termination.CANCELLATION * termination.data_in_force(problem.q, problem.w, answer)
-        drift = norm(termination.share(problem.residual(*answer), data))
-        return judged, jnp.where(drift > problem.tol, jnp.maximum(drift, error), error)
+        return judged, termination.unless_adrift(problem, answer, error)
 
 
 def is_cold(start: Point) -> Array:

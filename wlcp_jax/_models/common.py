@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import Tree, divide, finite_or_zero, matmul
+from wlcp_jax._arrays import Tree, divide, finite_or_zero
+from wlcp_jax._problem.termination import share
 from wlcp_jax._status import FAULT_KINDS, Fault
 
 INFINITE = 1e20
@@ -44,14 +45,15 @@ def without_noise(v: Array, noise: Array | float) -> Array:
 
 
 def noise_level(matrix: Array) -> Array:
-    """For each row, as a column: the size up to which a coefficient is noise."""
-    return _NOISE * jnp.max(jnp.abs(matrix), axis=1, keepdims=True, initial=0)
+    """For each coefficient, the size up to which it is noise; or 0 if it is larger than that, or zero."""
+    sizes = jnp.abs(matrix)
+    level = _NOISE * jnp.max(sizes, axis=1, keepdims=True, initial=0)
+    return jnp.where((sizes > 0) & (sizes <= level), level, 0)
 
 
-def noise_allowance(matrix: Array, x: Array) -> Array:
-    """By how much `matrix @ x` could change if its noise were other noise."""
-    level = noise_level(matrix)
-    return matmul(jnp.where((matrix != 0) & (jnp.abs(matrix) <= level), level, 0), jnp.abs(x))
+def unless_noise(miss: Array, terms: Array, noise: Array) -> Array:
+    """Each miss as a share of its row's terms, or 0 if those are no more than its noisy coefficients make."""
+    return jnp.where(terms <= noise, 0, share(jnp.abs(miss), terms))
 
 
 class Nearest(NamedTuple):

@@ -5,6 +5,7 @@ for each `i`. With the other as the unknown, that is a monotone WLCP of order n 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -12,27 +13,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul, norm
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
-from wlcp_jax._models.common import constant_unless, first_fault, noise_allowance, noise_level, not_finite, without_noise
+from wlcp_jax._models.common import constant_unless, first_fault, noise_level, not_finite, unless_noise, without_noise
+from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import SWEEPS
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge, share
+from wlcp_jax._problem.termination import Judge, share, unless_adrift
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status
+from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import Stack
 from wlcp_jax._systems.dense import Dense
 
 _ROUNDING = 16
 """A pivot within this many epsilons of the largest entry is zero."""
 
-_NOISE = 4
-"""Epsilons of Skeel's bound within which an eliminated entry is zero. More would harm float32."""
+_NOISE = 2
+"""An eliminated entry is zero within this many times the bound on its error. More would harm float32."""
 
 _PREFER_S = 0.25
 """Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
@@ -120,6 +123,8 @@ class _Equations(Judge):
     """Where the unknown is `s[i]`, and not `x[i]`."""
     y_slope: Array
     y_offset: Array
+    inverse: Array
+    """Row `i` says which sum of the equations is row `i` of the WLCP."""
 
     def values(self, answer: Point) -> tuple[Array, Array, Array]:
         terms = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
@@ -127,12 +132,24 @@ class _Equations(Judge):
         return *_swap(self.swapped, *answer), y
 
     def error(self, problem: Problem, answer: Point) -> Array:
-        return Stack(self).map(_Equations._error, answer)
+        error = unless_adrift(problem, problem.to_scaled(answer), Stack(self).map(_Equations._error, answer))
+        return jnp.where(problem.balanced, error, jnp.maximum(error, 1))  # or else drift would not show
 
     def _error(self, answer: Point) -> Array:
         v = jnp.concatenate(self.values(answer))
-        miss = jnp.abs(matmul(self.data, v) - self.a) - noise_allowance(self.data, v)
-        return norm(share(jnp.maximum(miss, 0), matmul(jnp.abs(self.data), jnp.abs(v)) + jnp.abs(self.a)))
+        terms = matmul(jnp.abs(self.data), jnp.abs(v)) + jnp.abs(self.a)
+        return norm(unless_noise(matmul(self.data, v) - self.a, terms, matmul(noise_level(self.data), jnp.abs(v))))
+
+    def confirms(self, out: Outcome, tol: Array) -> Array:
+        """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
+        and `a'z < 0`, or `a'z = 0` where only the interior is missing."""
+        y, n = out.certificate, len(out.certificate)
+        z = without_noise(matmul(y, self.inverse), exactness(y) * matmul(y, jnp.abs(self.inverse)))
+        image, terms = matmul(z, self.data), matmul(jnp.abs(z), jnp.abs(self.data))
+        excess = image.at[: 2 * n].min(0)
+        holds = norm(unless_noise(excess, terms, matmul(jnp.abs(z), noise_level(self.data))))[0] <= tol
+        clear = share(-matmul(z, self.a), matmul(jnp.abs(z), jnp.abs(self.a))) > tol
+        return holds & (clear | (out.status == Status.NO_INTERIOR))
 
 
 @jax.tree_util.register_dataclass
@@ -152,17 +169,21 @@ class _General:
     def pose(self) -> Task:
         n, m = self.P.shape[1], self.R.shape[1]
         given, a = finite_or_zero(jnp.hstack([self.P, self.Q, self.R])), finite_or_zero(self.a)
-        data = without_noise(given, noise_level(given))
+        # Without its noise, a degenerate form stays monotone and feasible.
+        noise = lax.stop_gradient(noise_level(given))
+        data = without_noise(given, noise)
         rows, columns = _balance(lax.stop_gradient(data))
         data = rows[:, None] * data
         swapped, singular = _choose_basis(lax.stop_gradient(data) * columns[None], n)
         P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
         unknown, known = _swap(swapped, P, Q)
         basis = jnp.where(singular, jnp.eye(n + m, dtype=a.dtype), jnp.hstack([known, R]))
-        slope, offset = _eliminate(basis, -unknown), _eliminate(basis, rows * a)
+        extent = jnp.max(jnp.abs(rows * a), initial=0)
+        a_noise = rows * matmul(noise, columns) * lax.stop_gradient(extent)
+        slope, offset, inverse = _eliminate(basis, -unknown, without_noise(rows * a, a_noise))
         return Task(
             system=Dense(slope[:n]),
-            judge=_Equations(data=given, a=a, swapped=swapped, y_slope=slope[n:], y_offset=offset[n:]),
+            judge=_Equations(data=given, a=a, swapped=swapped, y_slope=slope[n:], y_offset=offset[n:], inverse=inverse[:n] * rows[None]),
             q=offset[:n],
             w=jnp.broadcast_to(self.w, (n,)),
             free=None,
@@ -172,6 +193,8 @@ class _General:
         )
 
     def read(self, task: Task, out: Outcome) -> GeneralSolution:
+        proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
+        out = out._replace(status=first_code((proved & ~task.judge.confirms(out, task.tol), Status.STALLED), otherwise=out.status))
         x, s, y = task.judge.values(Point(out.x, out.s))
         values = dict(x=x, s=s, y=jnp.where(out.fault == 0, finite_or_zero(y), 0))
         return GeneralSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
@@ -196,7 +219,13 @@ def _balance(data: Array) -> tuple[Array, Array]:
 
     ones = tuple(jnp.ones_like(data, shape=(length,)) for length in data.shape)
     rows, columns = lax.fori_loop(0, SWEEPS, sweep, ones)
-    return jnp.ldexp(ones[0], jnp.frexp(rows)[1] - 1), columns  # powers of two round nothing
+    return _power_of_two(rows), columns
+
+
+def _power_of_two(v: Array) -> Array:
+    """`v` without its mantissa, so that multiplying by it rounds nothing."""
+    bits = lax.bitcast_convert_type(v, f"int{8 * v.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(v.dtype).nmant), v.dtype)
 
 
 def _choose_basis(data: Array, n: int) -> tuple[Array, Array]:
@@ -220,8 +249,24 @@ def _choose_basis(data: Array, n: int) -> tuple[Array, Array]:
     return swapped[R.shape[1] :], ~jnp.all(pivots > _ROUNDING * epsilon(data))
 
 
-def _eliminate(basis: Array, columns: Array) -> Array:
-    """Solve, and clear what is within Skeel's bound on the rounding."""
-    solved = jnp.linalg.solve(basis, columns)
-    bound = matmul(jnp.abs(jnp.linalg.inv(basis)), matmul(jnp.abs(basis), jnp.abs(solved)))
-    return without_noise(solved, _NOISE * epsilon(basis) * bound)
+def _eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:
+    """Solve for each of `sides`, and then for the identity, from one factorisation.
+
+    Entries within the bound on their error become zero. The sides are solved apart, so that a batch of
+    one of them leaves the others shared.
+    """
+    factors = lapack.lu(lax.stop_gradient(basis))
+    eye = jnp.eye(len(basis), dtype=basis.dtype)
+    inverse = lapack.lu_solve(factors, eye).T
+
+    def solve(side: Array) -> Array:
+        z = lax.custom_linear_solve(
+            partial(matmul, basis),
+            side,
+            lambda _, r: lapack.lu_solve(factors, r.reshape(len(r), -1 if r.size else 0).T).T.reshape(r.shape),
+            lambda _, r: matmul(inverse.T, r),
+        )
+        missed = jnp.abs(side - matmul(basis, z)) + epsilon(z) * matmul(jnp.abs(basis), jnp.abs(z))
+        return without_noise(z, _NOISE * matmul(jnp.abs(inverse), missed))
+
+    return *map(solve, sides), lax.stop_gradient(solve(eye))

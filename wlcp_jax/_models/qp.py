@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norms, totals
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm, totals
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Argument, Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
-from wlcp_jax._models.common import Bounds, constant_unless, first_fault, noise_allowance, not_finite, without_noise
+from wlcp_jax._models.common import Bounds, constant_unless, first_fault, noise_level, not_finite, unless_noise, without_noise
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import CANCELLATION, ROUNDING, Judge, share
@@ -188,16 +188,15 @@ def _error(qp: QuadraticProgram, v: Array, q: Array, w: Array, free: Array, tol:
     row = Bounds.nearest(Ax, -y, *qp.limits(q, free), jnp.maximum(*qp.unpack(w)[1:]))
     P_terms, row_terms = matmul(jnp.abs(qp.P), jnp.abs(x)), matmul(jnp.abs(qp.A), jnp.abs(x)) + row.size
     gradient, gradient_terms = Px + c + matmul(y, qp.A), P_terms + jnp.abs(c) + matmul(jnp.abs(y), jnp.abs(qp.A))
-    misses = jnp.abs(jnp.concatenate([Ax - row.value, gradient]))
-    misses -= jnp.concatenate([noise_allowance(qp.A, x), noise_allowance(qp.A.T, y)])
-    (worst,) = norms(share(jnp.maximum(misses, 0), jnp.concatenate([row_terms, gradient_terms])))
+    rows = unless_noise(Ax - row.value, row_terms, matmul(noise_level(qp.A), jnp.abs(x)))
+    columns = unless_noise(gradient, gradient_terms, matmul(noise_level(qp.A.T), jnp.abs(y)))
 
     # The duals times the misses, against the objective's own terms: diverging cannot shrink this share.
     primal, primal_terms, rounding = totals(x * (Px + c), jnp.abs(x) * (jnp.abs(Px) + jnp.abs(c)), jnp.abs(x) * P_terms)
     dual, dual_terms = totals(y * row.value, jnp.abs(y) * row.size)
     size = primal_terms + dual_terms
     gap = share(jnp.abs(primal + dual), jnp.clip(ROUNDING * eps / tol * rounding, size, CANCELLATION * size))
-    return norms(jnp.concatenate([worst, gap]))[0]
+    return norm(jnp.concatenate([rows, columns, gap]))
 
 
 def _is_convex(P: Array) -> Array:

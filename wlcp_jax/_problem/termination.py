@@ -67,6 +67,13 @@ def data_in_force(q: Array, w: Array, point: Point) -> Array:
     return active + divide(weight, extent) + jnp.abs(q) + s
 
 
+def unless_adrift(problem: Problem, point: Point, error: Array) -> Array:
+    """`error`, or more if a scaled point has run so far along a ray that its terms would excuse any miss."""
+    miss = jnp.abs(problem.residual(*point)) + epsilon(error) * jnp.abs(point.x)
+    drift = norm(share(miss, CANCELLATION * data_in_force(problem.q, problem.w, point)))
+    return jnp.where(drift > problem.tol, jnp.maximum(drift, error), error)
+
+
 def share(miss: Array, size: Array) -> Array:
     """`miss / size`, where nothing misses nothing."""
     return miss / jnp.maximum(size, tiny(size))
