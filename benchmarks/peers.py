@@ -6,7 +6,6 @@ Whatever depends only on the shape of the problem is done here, outside the time
 import cvxpy
 import daqp
 import jax
-import jax.numpy as jnp
 import moreau
 import numpy as np
 import qpax
@@ -55,32 +54,44 @@ def moreau_wlcp(M, q, w):
     return lambda: run()[:, :n]
 
 
-def moreau_qp(P, c, G, h):
-    """Minimise x'Px/2 + c'x for Gx <= h, with P and G shared."""
-    return _moreau(P, P[P != 0], G, moreau.Cones(num_nonneg_cones=len(G)), c, h)
+def _as_inequalities(A, lower, upper):
+    """`(E, e, G, h)` with `Ex = e` and `Gx <= h`, for a batch whose rows all have the same sides."""
+    equal = lower[0] == upper[0]
+    above, below = np.isfinite(lower[0]) & ~equal, np.isfinite(upper[0]) & ~equal
+    return A[equal], upper[:, equal], np.vstack([A[below], -A[above]]), np.hstack([upper[:, below], -lower[:, above]])
+
+
+def moreau_qp(P, c, A, lower, upper):
+    """Minimise x'Px/2 + c'x for lower <= Ax <= upper, with P and A shared."""
+    E, e, G, h = _as_inequalities(A, lower, upper)
+    cones = moreau.Cones(num_zero_cones=len(E), num_nonneg_cones=len(G))
+    return _moreau(P, P[P != 0], np.vstack([E, G]), cones, c, np.hstack([e, h]))
+
+
+def daqp_qp(P, c, A, lower, upper):
+    sense = np.where(lower[0] == upper[0], 5, 0).astype(np.intc)  # 5 marks an equality
+    P, A, bounds = P.copy(), A.copy(), list(zip(c, upper.clip(max=1e30), lower.clip(min=-1e30), strict=True))
+    return lambda: np.array([daqp.solve(P, f, A, above, below, sense.copy())[0] for f, above, below in bounds])
 
 
 def daqp_lcp(M, q, w):
     n = q.shape[1]
     A, upper, lower = np.zeros((0, n)), np.full(n, 1e30), np.zeros(n)
-    return lambda: np.array([daqp.solve(H, f, A, upper, lower)[0] for H, f in zip(M, q, strict=True)])
+    problems = list(zip(M if M.ndim == 3 else [M] * len(q), q, strict=True))
+    return lambda: np.array([daqp.solve(H, f, A, upper, lower)[0] for H, f in problems])
 
 
-def qpax_qp(P, c, G, h, backend):
-    """Minimise x'Px/2 + c'x for Gx <= h; P and h may be shared or batched."""
-    n = c.shape[1]
-
-    def one(P, c, G, h):
-        return qpax.solve_qp(P, c, jnp.zeros((0, n)), jnp.zeros(0), G, h, backend=backend)[0]
-
-    axes = (0 if P.ndim == 3 else None, 0, None, 0 if h.ndim == 2 else None)
-    solve, arguments = jax.jit(jax.vmap(one, axes)), jax.device_put((P, c, G, h))
+def qpax_qp(P, c, A, lower, upper, backend="e"):
+    """As `moreau_qp`, but P may be batched."""
+    E, e, G, h = _as_inequalities(A, lower, upper)
+    axes = (0 if P.ndim == 3 else None, 0, None, 0, None, 0)
+    solve = jax.jit(jax.vmap(lambda *problem: qpax.solve_qp(*problem, backend=backend)[0], axes))
+    arguments = jax.device_put((P, c, E, e, G, h))
     return lambda: solve(*arguments).block_until_ready()
 
 
 def qpax_lcp(M, q, w, backend="e"):
-    n = q.shape[1]
-    return qpax_qp(M, q, -np.eye(n), np.zeros(n), backend)
+    return qpax_qp(M, q, np.eye(q.shape[1]), np.zeros_like(q), np.full_like(q, np.inf), backend)
 
 
 def clarabel_market(utilities, budgets, supply):

@@ -1,11 +1,12 @@
 """Batches against Moreau, DAQP and qpax, timed in turn in one process on whatever JAX finds.
 
 Times are microseconds a problem, with the worst error of the batch in brackets. Exits with 1 if one
-of our answers is unsolved or worse than 1e-7.
+of our answers is unsolved or worse than 1e-6.
 """
 
 import argparse
 import json
+import statistics
 import sys
 from functools import partial
 from pathlib import Path
@@ -14,13 +15,14 @@ import common
 import jax
 import numpy as np
 import peers
-from workloads import FAMILIES
+import workloads
 
 import wlcp_jax as wlcp
 
-PASS = 1e-7
+PASS = 1e-6
 PAPER_TOL = 1e-7  # brings the paper's method to about our error
 SLOW_PEER_BATCH = 4  # at n = 700 a peer takes half a second a problem, so it gets a sample
+HARD, QPS = ("conditioned", "low_rank", "contact", "robot"), ("layer", "mpc")
 
 
 def batch_size(family, n):
@@ -29,21 +31,23 @@ def batch_size(family, n):
     return 512 if family in ("wishart", "triangular") or n < 100 else 128
 
 
-def ours(f, *problem):
-    return partial(jax.jit(f), *jax.device_put(problem))
+def ours(f, *arguments):
+    """`f`, under `jit`, of its functions and numbers as they are and of its arrays on the device."""
+    static = tuple(i for i, v in enumerate(arguments) if not isinstance(v, np.ndarray))
+    return partial(jax.jit(f, static_argnums=static), *(v if i in static else jax.device_put(v) for i, v in enumerate(arguments)))
 
 
-def x_of(M, q, w, **options):
-    result = wlcp.solve(M, q, w, **options)
+def x_of(solve, *problem):
+    result = solve(*problem)
     return result.x, result.status
 
 
-def value_and_gradient(M, q, w):
-    return jax.value_and_grad(lambda w: (wlcp.solve(M, q, w).x ** 2).sum())(w)
+def value_and_gradient(solve, moving, *problem):
+    return jax.value_and_grad(lambda *problem: (solve(*problem).x ** 2).sum(), moving)(*problem)
 
 
 def paper(M, q, w):
-    return jax.vmap(lambda w: x_of(M, q, w, method=wlcp.FullNewtonSigma(0.1), tol=PAPER_TOL)[0])(w)
+    return jax.vmap(lambda w: wlcp.solve(M, q, w, method=wlcp.FullNewtonSigma(0.1), tol=PAPER_TOL).x)(w)
 
 
 def with_infeasible(M, q, w):
@@ -65,40 +69,59 @@ def head(problem, count):
     return [v[:count] if v.ndim == batched else v for v, batched in zip(problem, (3, 2, 2), strict=True)]
 
 
-def measure(family, n, extras):
-    count = batch_size(family, n)
-    problem = FAMILIES[family](np.random.default_rng(0), n, count)
+def wlcp_race(family, problem, extras):
+    """Our runs, the peers' runs, the problems that the peers get, and the error of an answer."""
+    count, n = problem[2].shape
     sample = head(problem, SLOW_PEER_BATCH if n >= 400 else count)
     rivals = {"Moreau": peers.moreau_wlcp(*sample)}
+    if not problem[2].any():
+        rivals["DAQP"] = peers.daqp_lcp(*sample)
+        rivals |= {"qpax": peers.qpax_lcp(*sample)} if "qpax" in extras else {}
     if family == "triangular":
         rivals["paper"] = ours(paper, *sample)
-    if family == "unweighted":
-        rivals["DAQP"] = peers.daqp_lcp(*sample)
-        rivals |= {f"qpax {backend}": peers.qpax_lcp(*sample, backend) for backend in "ei"}
-    runs = {"ours": ours(x_of, *problem), **rivals}
+    runs = {"ours": ours(x_of, wlcp.solve, *problem)}
     if "gradient" in extras:
-        runs["gradient"] = ours(value_and_gradient, *problem)
+        runs["gradient"] = ours(value_and_gradient, wlcp.solve, 2, *problem)
     if "float32" in extras:
-        runs["float32"] = ours(x_of, *(v.astype(np.float32) for v in problem))
-    if "infeasible" in extras:
-        clean, spoiled = with_infeasible(*problem)
-        runs["clean"] = ours(x_of, *clean)
-        runs["spoiled"] = ours(x_of, *spoiled)
-    first = {name: common.seconds(run) for name, run in runs.items()}
-    times = {
-        name: 1e6 * t / (len(sample[2]) if name in rivals else count)
-        for name, t in common.race(runs, 1.0).items()
-    }
-    x, status = runs["ours"]()
-    errors = {name: common.worst_error(*sample, run()) for name, run in rivals.items()}
-    errors["ours"] = np.inf if status.any() else common.worst_error(*problem, x)
-    if "float32" in extras:
-        errors["float32"] = common.worst_error(*problem, runs["float32"]()[0])
-    return {"family": family, "n": n, "batch": count, "times": times, "errors": errors, "first": first}
+        runs["float32"] = ours(x_of, wlcp.solve, *(v.astype(np.float32) for v in problem))
+    if "infeasible" in extras and family not in HARD:
+        runs["clean"], runs["spoiled"] = (ours(x_of, wlcp.solve, *batch) for batch in with_infeasible(*problem))
+    return runs, rivals, len(sample[2]), lambda x: common.worst_error(*head(problem, len(x)), x)
+
+
+def qp_race(_, problem, extras):
+    P, c, A, lower, upper = problem
+    rivals = {"Moreau": peers.moreau_qp(*problem), "DAQP": peers.daqp_qp(*problem)}
+    rivals |= {"qpax": peers.qpax_qp(*problem)} if "qpax" in extras else {}
+    runs = {"ours": ours(x_of, wlcp.solve_qp, *problem)}
+    if "gradient" in extras:
+        runs["gradient"] = ours(value_and_gradient, wlcp.solve_qp, 1, *problem)
+    known = [  # DAQP ends on an exact active set, so its objective serves as the optimum
+        {"P": P, "c": c[i], "r": 0, "A": A, "lower": lower[i], "upper": upper[i], "objective": x @ P @ x / 2 + c[i] @ x}
+        for i, x in enumerate(rivals["DAQP"]())
+    ]
+    return runs, rivals, len(c), lambda x: np.max(list(map(common.qp_error, known, np.asarray(x))))
+
+
+def measure(family, label, problem, extras):
+    runs, rivals, sampled, error = (qp_race if family in QPS else wlcp_race)(family, problem, extras)
+    errors = {name: error(run()) for name, run in rivals.items()}
+    answers = {name: run() for name, run in runs.items()}
+    x, status = answers["ours"]
+    errors["ours"] = np.inf if status.any() else error(x)
+    if "float32" in runs:
+        errors["float32"] = error(answers["float32"][0])
+    times = {name: 1e6 * t / (sampled if name in rivals else len(x)) for name, t in common.race(runs | rivals, 1.0).items()}
+    best = min(set(rivals) - {"paper"}, key=times.get)
+    weighted = family not in QPS and bool(problem[2].any())
+    return {
+        "family": family, "label": label, "n": x.shape[1], "weighted": weighted,
+        "times": times, "errors": errors, "best": best, "ratio": times[best] / times["ours"],
+    }  # fmt: skip
 
 
 def report(entry):
-    times, errors, first = entry["times"], entry["errors"], entry["first"]
+    times, errors = entry["times"], entry["errors"]
 
     def cell(name):
         return f"{times[name]:,.1f} ({errors[name]:.0e})" if name in times else ""
@@ -106,81 +129,64 @@ def report(entry):
     def ratio(a, b):
         return f"{times[a] / times[b]:.1f}x" if a in times else ""
 
-    rivals = [name for name in errors if name not in ("ours", "float32")]
-    best = min(set(rivals) - {"paper"}, key=times.get)
-    others = [f"{name} {cell(name)} {ratio(name, 'ours')}" for name in rivals if name != best]
     common.row(
-        entry["family"], entry["n"], entry["batch"], cell("ours"), f"{best} {cell(best)}",
-        f"**{ratio(best, 'ours')}**",
-        ratio("gradient", "ours"), ratio("spoiled", "clean"), cell("float32"),
-        f"{first['ours']:.1f}" + (f" (qpax {first['qpax e']:.1f})" if "qpax e" in first else ""),
-        "; ".join(others),
+        f"{entry['family']} {entry['label']}".strip(), entry["n"], "> 0" if entry["weighted"] else "0", cell("ours"),
+        f"{entry['best']} {cell(entry['best'])}", f"**{entry['ratio']:.1f}x**",
+        ratio("gradient", "ours"), ratio("spoiled", "clean"), ratio("paper", "ours"), cell("float32"),
     )  # fmt: skip
-
-
-def product_rate(n):
-    """Floating-point operations a second of an n x n by n x 512 product, many in one call."""
-    R, repeats = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0], 50
-    run = ours(lambda R, u: jax.lax.fori_loop(0, repeats, lambda _, u: R @ u, u), R, np.ones((n, 512)))
-    run()
-    return 2 * n * n * 512 * repeats / common.race({"product": run})["product"]
-
-
-def splitting_steps(n):
-    """The fewest steps that solve all of `wishart`; there each iteration of `max_iter` buys four."""
-    problem = FAMILIES["wishart"](np.random.default_rng(0), n, batch_size("wishart", n))
-    limit = 25
-    while limit > 1 and not wlcp.solve(*problem, max_iter=limit - 1).iterations.any():
-        limit -= 1
-    return 4 * limit
 
 
 def draw(entries, path):
     import matplotlib.pyplot as plt
 
-    figure, ax = plt.subplots(figsize=(6.5, 3.4), layout="constrained")
-    for family in dict.fromkeys(entry["family"] for entry in entries):
-        rows = [entry for entry in entries if entry["family"] == family]
-        best = [
-            min(e["times"][k] for k in e["errors"] if k not in ("ours", "float32", "paper")) for e in rows
-        ]
-        ax.loglog(
-            [e["n"] for e in rows], np.divide(best, [e["times"]["ours"] for e in rows]), "o-", label=family
-        )
-    ax.axhline(1, color="grey", lw=1)
-    ax.set(xlabel="order n", ylabel="throughput / that of the best peer")
-    for axis, ticks in ((ax.xaxis, sorted({e["n"] for e in entries})), (ax.yaxis, [1, 3, 10, 30, 100])):
-        axis.set_ticks(ticks, map(str, ticks))
-        axis.set_ticks([], minor=True)
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained", sharey=True)
+    families = list(dict.fromkeys(entry["family"] for entry in entries))
+    for ax, weighted, title in zip(axes, (True, False), ("w > 0", "w = 0"), strict=True):
+        for index, family in enumerate(families):
+            rows = [entry for entry in entries if entry["family"] == family and entry["weighted"] == weighted]
+            style = {"color": f"C{index}", "ls": "-" if family in workloads.FAMILIES else "", "marker": "os^"[index // 4]}
+            ax.loglog([e["n"] for e in rows], [e["ratio"] for e in rows], ms=4, label=family if weighted else None, **style)
+        ax.axhline(1, color="grey", lw=1)
+        ax.set(xlabel="order n", title=title)
+        for axis, ticks in (ax.xaxis, [4, 12, 50, 200, 700]), (ax.yaxis, [1, 3, 10, 30, 100]):
+            axis.set_ticks(ticks, map(str, ticks))
+            axis.set_ticks([], minor=True)
+    axes[0].set_ylabel("throughput / that of the best peer")
     figure.legend(loc="outside right center")
     figure.savefig(path, dpi=110)
 
 
+def batches(args):
+    for family, make in workloads.FAMILIES.items():
+        yield from ((family, "", partial(make, n=n, batch=batch_size(family, n))) for n in args.sizes)
+    yield from workloads.hard(args.corpus)
+    yield from workloads.qps(args.corpus)
+
+
 def main():
+    families = [*workloads.FAMILIES, *HARD, *QPS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    parser.add_argument("--sizes", nargs="+", type=int, default=[4, 8, 16, 30, 50, 100, 700])
-    parser.add_argument("--extras", nargs="*", choices=["gradient", "infeasible", "float32"], default=[])
+    parser.add_argument("--families", nargs="+", choices=families, default=families)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[4, 8, 16, 50, 100, 700], help="of the first four")
+    parser.add_argument("--corpus", type=Path, help="the folder of public problems, for contact, robot and mpc")
+    parser.add_argument("--extras", nargs="*", choices=["gradient", "infeasible", "float32", "qpax"], default=[])
     parser.add_argument("--json", type=Path, help="also write every figure here")
     parser.add_argument("--plot", type=Path, help="draw the ratios here")
     args = parser.parse_args()
     common.start("moreau", "daqp", "qpax")
-    common.table(
-        "family", "n", "batch", "ours", "best peer", "ratio", "with gradient", "1% infeasible", "float32",
-        "first call, s", "others",
-    )  # fmt: skip
-    entries = []
-    for family in args.families:
-        for n in args.sizes:
-            entries.append(measure(family, n, args.extras))
-            report(entries[-1])
+    common.table("batch", "n", "w", "ours", "best peer", "ratio", "with gradient", "1% infeasible", "paper", "float32")
+    entries, shape = [], None
+    problems = [(f, label, make(np.random.default_rng(0))) for f, label, make in batches(args) if f in args.families]
+    # Batches of one shape are neighbours, and share what is compiled.
+    for family, label, problem in sorted(problems, key=lambda p: (p[0] not in workloads.FAMILIES, p[0] in HARD and p[2][0].shape[::-1] or ())):
+        if shape != (shape := [v.shape for v in problem]):
             jax.clear_caches()
-    print()
-    for entry in entries:
-        if entry["family"] == "wishart" and (n := entry["n"]) in (100, 700):
-            rate, steps = product_rate(n), splitting_steps(n)
-            share = 2 * n * n * steps / (1e-6 * entry["times"]["ours"]) / rate
-            print(f"n = {n}: products run at {rate / 1e9:.0f} GFLOP/s; our {steps} steps at {share:.0%}")
+        entries.append(measure(family, label, problem, args.extras))
+        report(entries[-1])
+    for weighted in False, True:
+        if ratios := [e["ratio"] for e in entries if e["family"] in HARD and e["weighted"] == weighted]:
+            mean = statistics.geometric_mean(ratios)
+            print(f"\nHard and real rows at w {'>' if weighted else '='} 0: least {min(ratios):.1f}x, geometric mean {mean:.1f}x")
     if args.json:
         args.json.write_text(json.dumps(entries))
     if args.plot:

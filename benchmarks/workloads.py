@@ -1,5 +1,8 @@
 """The benchmark families. Each gives float64 `(M, q, w)` for a batch of problems of order n."""
 
+import itertools
+from functools import partial
+
 import numpy as np
 
 
@@ -67,3 +70,38 @@ def layer(rng, n, rows, equalities, batch):
     A, equal = rng.standard_normal((rows, n)), np.arange(rows) < equalities
     upper = rng.standard_normal((batch, n)) @ A.T + rng.uniform(0, 1, (batch, rows)) * ~equal
     return wishart_matrix(rng, n), rng.standard_normal((batch, n)), A, np.where(equal, upper, -np.inf), upper
+
+
+CONDITIONS = {"1e4": 1e4, "1e8": 1e8}
+HARD_BATCH, HARD_WEIGHT, LAYER_BATCH = 256, 1e-3, 1024
+
+
+def hard(corpus):
+    """Each hard or real batch of WLCPs, as `(family, label, make)`. Those of the corpus need its folder."""
+    for weight, n, shared in itertools.product((0, HARD_WEIGHT), (12, 24, 50), (False, True)):
+        label, options = "one M" if shared else "many M", {"n": n, "batch": HARD_BATCH, "weight": weight, "shared": shared}
+        for name, condition in CONDITIONS.items():
+            yield "conditioned", f"{name}, {label}", partial(conditioned, condition=condition, **options)
+        yield "low_rank", label, partial(low_rank, **options)
+    for path in sorted(corpus.glob("contact/*.npz")) if corpus else ():
+        data = np.load(path)
+        for weighted in (False, True) if 20 <= len(data["q"]) <= 110 else ():
+            yield "contact", path.stem[:20], partial(contact, M=data["M"], q=data["q"], batch=HARD_BATCH, weighted=weighted)
+    for path in sorted(corpus.glob("robot/*.npz")) if corpus else ():
+        data = np.load(path)
+        yield "robot", path.stem, lambda _, data=data: (data["M"], data["q"], np.zeros_like(data["q"]))
+
+
+def qps(corpus):
+    """The same for batches of QPs."""
+    for n, rows, equalities in (10, 20, 2), (24, 40, 4), (50, 80, 10):
+        yield "layer", f"{rows} rows", partial(layer, n=n, rows=rows, equalities=equalities, batch=LAYER_BATCH)
+    for name in ("LIPMWALK", "WHLIPBAL") if corpus else ():
+        yield "mpc", name, lambda _, name=name: mpc([np.load(path) for path in sorted(corpus.glob(f"mpc/{name}*.npz"))])
+
+
+def mpc(problems):
+    """Control problems that share `P` and `A`, without their rows that have no bound."""
+    rows = np.isfinite(problems[0]["lower"]) | np.isfinite(problems[0]["upper"])
+    c, lower, upper = (np.stack([problem[key] for problem in problems]) for key in ("c", "lower", "upper"))
+    return problems[0]["P"], c, problems[0]["A"][rows], lower[:, rows], upper[:, rows]

@@ -70,9 +70,7 @@ def test_a_huge_slack_does_not_hide_infeasibility(rng):
     M, q = np.pad(M, ((0, 0), (0, 1), (0, 1))), np.pad(q, ((0, 0), (0, 1)), constant_values=1e12)
     M[:, -1, -1] = 1
     result = quietly(wlcp.solve, M, q, np.pad(w, ((0, 0), (0, 1))))
-    assert not result.converged.any()
-    if not (result.status == wlcp.Status.INFEASIBLE).all():
-        pytest.xfail("beside a slack of 1e12, a few end at the iteration limit without a certificate")
+    assert (result.status == wlcp.Status.INFEASIBLE).all()
 
 
 @both_paths

@@ -29,6 +29,7 @@ def solve(M, q, w=0.0, free=False):
         (([[0]], [2e-9], 1e9), [5e17]),
         (([[0]], [0]), [0]),
         (([[1, 0], [0, 1]], [1e12, -1]), [0, 1]),
+        (([[1, 0], [0, 1]], [1e200, 0], [0, 1]), [0, 1]),
     ],
 )
 def test_known_answers(problem, x):
@@ -49,7 +50,8 @@ def test_singular_problem_has_exact_derivatives_of_what_is_unique():
     assert result.converged
     np.testing.assert_allclose([result.x.sum(), consistent.x.sum()], [1, -1], rtol=1e-7)
     np.testing.assert_allclose(consistent.s, 0, atol=1e-7)
-    kink = jax.jvp(lambda q: solve(M, q), (q,), (np.array([1.0, 0]),))[1]
+    # The interior-point method ends inside the set of answers, where the equations are singular.
+    kink = jax.jvp(lambda q: wlcp.solve(M, q, method=wlcp.PredictorCorrector()), (q,), (np.array([1.0, 0]),))[1]
     np.testing.assert_allclose(kink.x, -np.linalg.pinv(M)[:, 0], atol=1e-6)
 
 
@@ -58,7 +60,7 @@ def test_a_large_row_does_not_make_a_small_one_degenerate():
     np.testing.assert_allclose(slope, -1)
 
 
-@pytest.mark.parametrize("problem", [(np.eye(2), [1e200, 0], [0, 1]), ([[1e-300]], [-1e100], 0)])
+@pytest.mark.parametrize("problem", [(np.eye(2), [1e200, 0], [1e-200, 1]), ([[1e-300]], [-1e100], 0)])
 def test_what_the_dtype_cannot_hold_is_not_solved(problem):
     result = solve(*problem)
     assert not result.converged

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from wlcp_jax._systems.cholesky import CholeskyStack
 from wlcp_jax._systems.condensed import CondensedStack
-from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.dense import CholeskyStack, Dense, DenseStack
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import QuadraticProgram
 from wlcp_jax._systems.tiny import TinyStack
@@ -44,14 +43,14 @@ def test_condensed_qp(rng):
     system, n = qp(rng, 4, 9)
     d, unit, r = 10 ** rng.uniform(-3, 3, n) * (np.arange(n) >= 4), rng.uniform(0.5, 2, n), rng.random(n)
     stack = CondensedStack(jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), system))
-    z = jax.jit(lambda: stack.factor(d[:, None], unit[:, None])(r[:, None]))()[:, 0]
+    z = jax.jit(lambda: stack.factor(d[None], unit[None])(r[None]))()[0]
     np.testing.assert_allclose(unit * system.apply(unit * z) + d * z, r, rtol=1e-7)
 
 
-@pytest.mark.parametrize("stack", [TinyStack, CholeskyStack])
+@pytest.mark.parametrize("stack", [TinyStack, CholeskyStack, DenseStack])
 def test_quick_factorisations(rng, stack):
-    G, d, r = rng.standard_normal((9, 5, 5)), 10 ** rng.uniform(-2, 30, (5, 9)), rng.random((5, 9))
+    G, d, r = rng.standard_normal((9, 5, 5)), 10 ** rng.uniform(-2, 30, (9, 5)), rng.random((9, 5))
     solve = jax.jit(lambda M: stack(Dense(M)).factor(d, np.ones_like(d))(r))
     for M in G @ G.mT, G @ G.mT + G - G.mT:
         z = np.asarray(solve(M))
-        np.testing.assert_allclose(np.einsum("bij,jb->ib", M, z) + d * z, r)
+        np.testing.assert_allclose(np.einsum("bij,bj->bi", M, z) + d * z, r)

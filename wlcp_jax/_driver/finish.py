@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from wlcp_jax._arrays import as_chunk, divide, epsilon, every, finite_or_zero, first_code, huge, norm, norms, select, some
+from wlcp_jax._arrays import as_chunk, divide, every, finite_or_zero, first_code, huge, norm, select, some
 from wlcp_jax._methods import loop
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector, is_cold
 from wlcp_jax._problem import scaling
@@ -20,7 +20,7 @@ from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._status import RUNNING, UNBOUNDED_IF_FEASIBLE, Status
 
 _CLOSE = 1e-2
-"""A rejected proposal with a smaller scaled residual is a better start than any other."""
+"""A rejected proposal with a smaller error is a better start than any other."""
 
 _FIRST_COLD, _LAST_ATTEMPT = 1, 4
 """Attempt 0 may be warm, and each one after the first cold attempt starts farther out."""
@@ -34,7 +34,7 @@ def finish(task: Task, old: Outcome, _: Any) -> Outcome:
     if objective is not None:
         task = task._replace(q=jnp.where(checking & objective, 0, task.q), w=jnp.where(checking, 0, task.w))
 
-    unit = scaling.balancing_unit(task.matrix, task.q, task.w)
+    unit = scaling.balancing_unit(task.matrix, task.q, task.w, old.attempt > _FIRST_COLD)
     scaled = scaling.scale(task, task.matrix, unit, jnp.ones_like(checking), old.attempt - _FIRST_COLD)
     problem, start = (scaled, _start(scaled, old)) if method._scaled else (scaling.as_given(task), task.start)
     fault = method._fault(problem, start)
@@ -44,7 +44,7 @@ def finish(task: Task, old: Outcome, _: Any) -> Outcome:
     )
     new = loop.run(method, problem, start, first._replace(unit=None, fault=None, attempt=None))  # type: ignore[arg-type]
 
-    attempt = jnp.maximum(old.attempt + 1, _FIRST_COLD + (True if start is None else is_cold(start)) * jnp.int32(1))
+    attempt = jnp.maximum(old.attempt, jnp.where(start is None or is_cold(start), _FIRST_COLD, old.attempt)) + 1
     # From farther out, a problem that only lacks precision would just lack it again.
     close = new.residual <= jnp.sqrt(task.tol)
     stalled = (new.status == Status.STALLED) & (new.iterations < task.max_iter) & method._scaled
@@ -82,8 +82,5 @@ def _start(problem: Problem, old: Outcome) -> Point:
     cold = jax.tree.map(jnp.zeros_like, proposal)
     start = cold if task.start is None else problem.to_scaled(task.start)
     if task.method is None:
-        miss, extent = norms(problem.residual(*proposal), proposal.x)
-        # One that ran far along a ray looks close, but its rounding alone fails the test.
-        close = (miss < _CLOSE) & (epsilon(extent) * extent <= task.tol) & (old.iterations > 0)
-        start = select(close, proposal, start)
+        start = select(old.residual < _CLOSE, proposal, start)
     return select(old.attempt == 0, start, cold)

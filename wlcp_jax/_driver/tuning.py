@@ -105,5 +105,6 @@ def for_platform(platform: str, eager: bool) -> Tuning:
     tuning = CPU if platform == "cpu" else ACCELERATOR
     if eager and tuning is CPU:
         # Blocks are padded and copied, so they are small; and each group costs calls from the host.
-        return replace(CPU, block_entries=2**19, max_block=1024, min_group=256)
+        # One size of chunk in the loop means one compilation of it.
+        return replace(CPU, block_entries=2**19, max_block=1024, min_group=256, loop_entries=2**13, leftover_share=1)
     return tuning

@@ -1,4 +1,4 @@
-"""Newton's equations in a homogeneous embedding, solved with refinement.
+"""Newton's equations in a homogeneous embedding.
 
 From E. Andersen and Y. Ye, "On a homogeneous algorithm for the monotone complementarity problem"
 (1999), with weights added:
@@ -48,6 +48,8 @@ def factor(
     errors = []
 
     def solve(rhs: Array) -> Array:
+        if problem.task.system.has_stable_factor:
+            return inexact(rhs)
         dx, error = refine(problem.apply, inexact, rhs, d)
         errors.append(error[0])
         return dx
@@ -82,5 +84,5 @@ def factor(
         newton=newton,
         embedded=embedded,
         ray=first.dx[2],
-        linear_error=errors[0],
+        linear_error=errors[0] if errors else jnp.zeros_like(kappa),
     )

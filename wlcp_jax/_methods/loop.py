@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, select, while_loop
+from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, huge, select, while_loop
 from wlcp_jax._methods.base import Method, Report
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point
@@ -24,13 +24,14 @@ class _Carry(NamedTuple):
 def run(method: Method, problem: Problem, start: Point | None, outcome: Outcome) -> Outcome:
     """Iterate from `start` where `outcome` is `RUNNING`, counting on and keeping the best answer."""
     state, first = method._init(problem, start)
-    max_iter = problem.task.max_iter
+    max_iter, promising = problem.task.max_iter, method._may_be_solved(problem, state)
 
     def advance(carry: _Carry) -> _Carry:
         old, running = carry.outcome, carry.outcome.status == RUNNING
         stepping = running & ~carry.at_start
         state, report = method._step(problem, carry.state)
         answer, error = method._judge(problem, state, select(carry.at_start, first.answer, report.answer))
+        error = jnp.where(carry.at_start & ~promising, huge(error), error)  # as if it had not been judged
         iterations = old.iterations + stepping.astype(jnp.int32)
         stopped = first_code((iterations >= max_iter, Status.MAX_ITERATIONS), otherwise=RUNNING)
         status = jnp.where(stepping & (report.status != RUNNING), report.status, stopped)
@@ -53,7 +54,7 @@ def run(method: Method, problem: Problem, start: Point | None, outcome: Outcome)
     if outcome.history is not None:
         history = _record(outcome.history, _entry(problem, first), outcome.iterations, outcome.iterations == 0)
         outcome = outcome._replace(history=history)
-    carry = _Carry(state, outcome, method._may_be_solved(problem, state) | (outcome.iterations >= max_iter))
+    carry = _Carry(state, outcome, promising | (outcome.iterations >= max_iter))
     return while_loop(lambda carry: carry.outcome.status == RUNNING, advance, carry, problem.q.dtype).outcome
 
 

@@ -17,9 +17,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, every, first_code, norm, norms, per_problem, select, some, totals
+from wlcp_jax._arrays import divide, epsilon, every, first_code, norm, norms, per_problem, select, totals
 from wlcp_jax._methods import embedding, mehrotra
 from wlcp_jax._methods.base import Method, Report
 from wlcp_jax._problem import certificates, termination
@@ -30,12 +30,6 @@ from wlcp_jax._status import RUNNING, Status
 
 _JAMMED = 0.3
 """A step shorter than this sends the problem to the embedding."""
-
-_CENTRALITY = 0.05
-"""No product may fall below this share of both its old value and its target."""
-
-_FIRST_CUT, _CUT_GROWTH, _BACKTRACKS = 0.004, 4.0, 24
-"""Backtracking cuts 0.4%, then four times as much each time up to a half, and stops near 1e-6."""
 
 _PATIENCE, _PROGRESS, _GROWTH = 8, 0.9, 2.0
 """Give up after this many steps without a 10% gain, or a doubling towards a certificate."""
@@ -153,7 +147,7 @@ class PredictorCorrector(Method):
         full = Point(full.x, jnp.where(probing, problem.apply(full.x) + problem.q, full.s))
         answer = problem.settle(*full)
 
-        length = _backtrack(problem, base, step, embedded, on_path)
+        length = step.length
         moved, tau = step.direction.of(base, length), 1 + length * step.direction.dtau
         point = select(starting, _shift(problem, full), state.point)
         point = select(on_path, Point(moved.x / tau, moved.s / tau), point)
@@ -217,23 +211,6 @@ def _lift(problem: Problem, start: Point, miss: Array) -> Point:
     smaller = jnp.maximum(jnp.minimum(x, s), product / larger)
     inside = select(x > s, Point(larger, smaller), Point(smaller, larger))
     return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
-
-
-def _backtrack(problem: Problem, point: Point, step: mehrotra.Step, embedded: Array, on_path: Array) -> Array:
-    """Shorten the step until no product falls far below the others."""
-    tau = jnp.minimum(1 + step.length * step.direction.dtau, 1)
-    aim = jnp.where(embedded, problem.w * tau**2 + step.mu, step.target)
-    least = jnp.where(on_path & ~problem.free, _CENTRALITY * jnp.minimum(point.x * point.s, aim), -jnp.inf)
-
-    def shorten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length, _, cuts = carry
-        new = step.direction.of(point, length)
-        too_long = ~every(~(new.x * new.s < least))
-        cut = jnp.minimum(_FIRST_CUT * _CUT_GROWTH**cuts, 0.5)
-        return jnp.where(too_long, length * (1 - cut), length), too_long, cuts + 1
-
-    start = step.length, jnp.ones_like(on_path), jnp.zeros((), step.length.dtype)
-    return lax.while_loop(lambda carry: some(carry[1] & (carry[2] < _BACKTRACKS)), shorten, start)[0]
 
 
 def _watch(old: _Progress, merit: Array, extent: Array, on_path: Array) -> _Progress:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import Tree, divide, finite_or_zero
+from wlcp_jax._arrays import Tree, divide, finite_or_zero, norm
 from wlcp_jax._problem.termination import share
 from wlcp_jax._status import FAULT_KINDS, Fault
 
@@ -15,6 +15,10 @@ INFINITE = 1e20
 
 _NOISE = 1e-15
 """A coefficient under this share of the largest in its row is what rounding in float64 left of a zero."""
+
+_NOISE_ROW, _LARGE_ROW = 1e-12, 1e4
+"""Public problem files hold bounds of that share of their rows where 0 is meant. A row beyond the second
+size may just be near a bound that stands for none, so it makes no other row noise."""
 
 
 def first_fault(*cases: tuple[Array, Fault]) -> Array:
@@ -51,8 +55,9 @@ def noise_level(matrix: Array) -> Array:
     return jnp.where((sizes > 0) & (sizes <= level), level, 0)
 
 
-def unless_noise(miss: Array, terms: Array, noise: Array) -> Array:
-    """Each miss as a share of its row's terms, or 0 if those are no more than its noisy coefficients make."""
+def row_errors(miss: Array, terms: Array) -> Array:
+    """Each miss as a share of its row's terms, or 0 if the whole row is noise beside the largest."""
+    noise = _NOISE_ROW * jnp.minimum(norm(terms), _LARGE_ROW)
     return jnp.where(terms <= noise, 0, share(jnp.abs(miss), terms))
 
 

@@ -19,7 +19,7 @@ from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
-from wlcp_jax._models.common import constant_unless, first_fault, noise_level, not_finite, unless_noise, without_noise
+from wlcp_jax._models.common import constant_unless, first_fault, noise_level, not_finite, row_errors, without_noise
 from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import SWEEPS
@@ -138,7 +138,7 @@ class _Equations(Judge):
     def _error(self, answer: Point) -> Array:
         v = jnp.concatenate(self.values(answer))
         terms = matmul(jnp.abs(self.data), jnp.abs(v)) + jnp.abs(self.a)
-        return norm(unless_noise(matmul(self.data, v) - self.a, terms, matmul(noise_level(self.data), jnp.abs(v))))
+        return norm(row_errors(matmul(self.data, v) - self.a, terms))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:
         """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
@@ -147,7 +147,7 @@ class _Equations(Judge):
         z = without_noise(matmul(y, self.inverse), exactness(y) * matmul(y, jnp.abs(self.inverse)))
         image, terms = matmul(z, self.data), matmul(jnp.abs(z), jnp.abs(self.data))
         excess = image.at[: 2 * n].min(0)
-        holds = norm(unless_noise(excess, terms, matmul(jnp.abs(z), noise_level(self.data))))[0] <= tol
+        holds = norm(row_errors(excess, terms))[0] <= tol
         clear = share(-matmul(z, self.a), matmul(jnp.abs(z), jnp.abs(self.a))) > tol
         return holds & (clear | (out.status == Status.NO_INTERIOR))
 

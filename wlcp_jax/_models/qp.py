@@ -14,7 +14,7 @@ from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Argument, Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
-from wlcp_jax._models.common import Bounds, constant_unless, first_fault, noise_level, not_finite, unless_noise, without_noise
+from wlcp_jax._models.common import Bounds, constant_unless, first_fault, not_finite, row_errors, without_noise
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import CANCELLATION, ROUNDING, Judge, share
@@ -176,6 +176,7 @@ class _Judge(Judge):
         """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
         task = problem.task
         x, lower, upper = task.system.unpack(problem.unit * direction)  # type: ignore[attr-defined]
+        lower, upper = task.system.has_lower * lower, task.system.has_upper * upper
         # Both sides of one row cancel, and the user sees only their difference.
         both = jnp.maximum(jnp.minimum(lower, upper), 0)
         duals = jnp.concatenate([0 * x, lower - both, upper - both], axis=1) / problem.unit
@@ -188,8 +189,7 @@ def _error(qp: QuadraticProgram, v: Array, q: Array, w: Array, free: Array, tol:
     row = Bounds.nearest(Ax, -y, *qp.limits(q, free), jnp.maximum(*qp.unpack(w)[1:]))
     P_terms, row_terms = matmul(jnp.abs(qp.P), jnp.abs(x)), matmul(jnp.abs(qp.A), jnp.abs(x)) + row.size
     gradient, gradient_terms = Px + c + matmul(y, qp.A), P_terms + jnp.abs(c) + matmul(jnp.abs(y), jnp.abs(qp.A))
-    rows = unless_noise(Ax - row.value, row_terms, matmul(noise_level(qp.A), jnp.abs(x)))
-    columns = unless_noise(gradient, gradient_terms, matmul(noise_level(qp.A.T), jnp.abs(y)))
+    rows, columns = row_errors(Ax - row.value, row_terms), row_errors(gradient, gradient_terms)
 
     # The duals times the misses, against the objective's own terms: diverging cannot shrink this share.
     primal, primal_terms, rounding = totals(x * (Px + c), jnp.abs(x) * (jnp.abs(Px) + jnp.abs(c)), jnp.abs(x) * P_terms)

@@ -52,19 +52,19 @@ def as_given(task: Task) -> Problem:
     return Problem(task, matrix, matrix.entrywise(jnp.abs), jnp.ones_like(task.q), one, one > 0, task.q, task.w)
 
 
-def balancing_unit(matrix: Stack, q: Array, w: Array) -> Array:
-    """The system's units where they balance it, and Sinkhorn's elsewhere."""
+def balancing_unit(matrix: Stack, q: Array, w: Array, all_binding: Array | bool = False) -> Array:
+    """The system's units where they balance it, and Sinkhorn's elsewhere. With `all_binding` no bound is loose."""
     unit, balanced = matrix.units(w)
     if matrix.system.always_balanced:
         return unit
-    return lax.cond(some(~balanced), lambda: jnp.where(balanced, unit, _sinkhorn(matrix, q, w)), lambda: unit)
+    return lax.cond(some(~balanced), lambda: jnp.where(balanced, unit, _sinkhorn(matrix, q, w, all_binding)), lambda: unit)
 
 
 def _both_ways(matrix: Stack, v: Array) -> Array:
     return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
 
 
-def _sinkhorn(matrix: Stack, q: Array, w: Array) -> Array:
+def _sinkhorn(matrix: Stack, q: Array, w: Array, all_binding: Array | bool) -> Array:
     """Bring the mean size of the non-zeros in each row of `[M, q]` to 1, by Sinkhorn's iteration.
 
     Ruiz's scaling has many fixed points, so it keeps a change of units; a fit of logarithms
@@ -74,7 +74,7 @@ def _sinkhorn(matrix: Stack, q: Array, w: Array) -> Array:
     count = _both_ways(matrix.entrywise(jnp.sign), jnp.ones_like(q))
 
     def sweep(i: Array, unit: Array) -> Array:
-        unit = lax.cond(i == _LEVEL_AT, lambda: _level(magnitudes, count, unit, q), lambda: unit)
+        unit = lax.cond(i == _LEVEL_AT, lambda: _level(magnitudes, count, unit, q, all_binding), lambda: unit)
         border = unit * jnp.abs(q)
         rows = unit * _both_ways(magnitudes, unit) + border * divide(*totals(in_q, border))
         return unit * jnp.sqrt(divide(count + in_q, rows, 1.0))
@@ -85,7 +85,7 @@ def _sinkhorn(matrix: Stack, q: Array, w: Array) -> Array:
     return jnp.where((count == 0) & (w > 0), divide(jnp.sqrt(w), jnp.abs(q), 1.0), unit)
 
 
-def _level(magnitudes: Stack, count: Array, unit: Array, q: Array) -> Array:
+def _level(magnitudes: Stack, count: Array, unit: Array, q: Array, all_binding: Array | bool) -> Array:
     """Give `q` the same typical size on both sides of an `M` that only links one side to the other.
 
     In an LP, multiplying the primal units and dividing the dual ones leaves `M` as it is, so sweeps
@@ -99,9 +99,9 @@ def _level(magnitudes: Stack, count: Array, unit: Array, q: Array) -> Array:
     def excess(a: Array, b: Array) -> Array:
         """How far the harmonic mean of `a` lies above the arithmetic mean of `b`, if it does.
 
-        So no single entry, huge or only noise, moves anything.
+        So no single entry, huge or only noise, moves anything, unless all of them count.
         """
-        return jnp.maximum(divide(a[0], a[2]) * divide(b[0], b[1]), 1)
+        return jnp.maximum(jnp.where(all_binding, divide(a[1], a[0]), divide(a[0], a[2])) * divide(b[0], b[1]), 1)
 
     root = jnp.sqrt(unit * jnp.abs(q))
     sums = jnp.stack([jnp.sign(root), root, divide(1.0, root)])

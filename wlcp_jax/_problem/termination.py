@@ -63,7 +63,7 @@ def row_error(task: Task, answer: Point, residual: Array, terms: Array) -> Array
 def data_in_force(q: Array, w: Array, point: Point) -> Array:
     """The size of each row if nothing cancelled. Neither a slack row nor a diverging `x` raises it."""
     s = jnp.abs(point.s)
-    active, weight, extent = norms(jnp.maximum(jnp.abs(q) - 2 * s, 0), w, point.x)
+    active, weight, extent = norms(jnp.maximum(jnp.maximum(-q, q - 2 * s), 0), w, point.x)
     return active + divide(weight, extent) + jnp.abs(q) + s
 
 

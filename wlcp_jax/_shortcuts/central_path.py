@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import epsilon, every, norm, select, while_loop
+from wlcp_jax._arrays import epsilon, norm, norms, select, while_loop
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._problem.problem import Problem, ratio
 from wlcp_jax._problem.task import Point
@@ -24,10 +24,15 @@ _MAX_STEPS = 40
 _JAMMED = 1e-3
 """A shorter step means that there is no solution, or that it takes the robust method to reach it."""
 
+_AT_REST = 1e-2
+"""The last step must be under this share of `x`. Where no point is strictly feasible, `x` grows for ever
+while its residual vanishes, and only the robust method can say so."""
+
 
 class _State(NamedTuple):
     point: Point
     count: Array
+    converged: Array
     running: Array
 
 
@@ -54,9 +59,11 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
         smaller, larger = jnp.minimum(*point), jnp.maximum(*point)
         miss = jnp.abs(point.x * point.s - problem.w) + (1 - step.length) * jnp.abs(residual[0]) * larger
         met = miss <= larger * (problem.tol * smaller + epsilon(x))
-        unsolved = ~every(jnp.where(problem.free, step.length == 1, met))
-        return _State(point=point, count=count, running=moving & unsolved & (count < budget))
+        stray, change, extent = norms(jnp.where(problem.free, 1 - step.length, (~met).astype(x.dtype)), step.direction.dx, x)
+        converged = jnp.where(state.running, (stray == 0) & (change <= _AT_REST * extent), state.converged)
+        return _State(point=point, count=count, converged=converged, running=moving & ~converged & (count < budget))
 
     count = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
-    last = while_loop(lambda state: state.running, advance, _State(start, count, count < budget), u.dtype)
-    return Proposal(last.point, last.count)
+    first = _State(point=start, count=count, converged=jnp.zeros_like(count, bool), running=count < budget)
+    last = while_loop(lambda state: state.running, advance, first, u.dtype)
+    return Proposal(Point(*(jnp.where(last.converged, v, jnp.nan) for v in last.point)), last.count)

@@ -27,6 +27,8 @@ class System:
     """Whether `solve` is an iteration that may fail to converge."""
     always_balanced: ClassVar[bool] = False
     """Whether it has a `natural_unit`."""
+    has_stable_factor: ClassVar[bool] = False
+    """Whether `solve` is accurate enough for a Newton step without refinement."""
     has_quick_factor: ClassVar[bool] = False
     """Whether `Tuning.quick_stack` knows a faster way to factor it."""
     has_exact_zeros: ClassVar[bool] = True

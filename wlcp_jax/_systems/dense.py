@@ -30,7 +30,7 @@ def is_semidefinite(M: Array) -> Array:
 class Dense(System):
     M: Array
 
-    has_quick_factor = True
+    has_stable_factor = has_quick_factor = True
 
     def stack(self) -> "DenseStack":
         return DenseStack(self)

@@ -37,7 +37,7 @@ def lu(K: Array) -> Factors:
         return jnp.where(order == k, other, jnp.where(order == other, k, order))
 
     order = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
-    return Factors(packed.mT, lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, order))
+    return Factors(packed.mT, lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, order) if K.size else order)
 
 
 def lu_solve(factors: Factors, r: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The corpus's markets beside Clarabel, and its mpc batches beside qpax and Moreau."""
+"""The corpus's markets beside Clarabel."""
 
 import argparse
 import statistics
@@ -7,7 +7,6 @@ from pathlib import Path
 
 import common
 import corpus
-import jax
 import numpy as np
 import peers
 
@@ -33,32 +32,9 @@ def markets(folder):
         )
 
 
-def mpc(folder):
-    names = "ours", "qpax e", "qpax i", "Moreau"
-    common.table("mpc batch", *(f"{name}, ms (error)" for name in names))
-    for family in "LIPMWALK", "WHLIPBAL":  # each shares P and A, and has only upper bounds
-        problems = [dict(np.load(path)) for path in sorted((folder / "mpc").glob(f"{family}*.npz"))]
-        rows = np.isfinite(problems[0]["upper"])
-        P, G = problems[0]["P"], problems[0]["A"][rows]
-        c, h = np.stack([p["c"] for p in problems]), np.stack([p["upper"][rows] for p in problems])
-        runs = [
-            partial(jax.jit(lambda P, c, G, h: wlcp.solve_qp(P, c, G, upper=h).x), P, c, G, h),
-            peers.qpax_qp(P, c, G, h, "e"),
-            peers.qpax_qp(P, c, G, h, "i"),
-            peers.moreau_qp(P, c, G, h),
-        ]
-        errors = [np.max(list(map(common.qp_error, problems, run()))) for run in runs]
-        times = common.race(dict(zip(names, runs, strict=True))).values()
-        common.row(
-            f"{len(c)} x {family}", *(f"{1e3 * t:.1f} ({e:.0e})" for t, e in zip(times, errors, strict=True))
-        )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the corpus")
     folder = parser.parse_args().folder
-    common.start("clarabel", "cvxpy", "moreau", "qpax")
+    common.start("clarabel", "cvxpy")
     markets(folder)
-    print()
-    mpc(folder)
