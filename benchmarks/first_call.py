@@ -107,7 +107,11 @@ def main():
     if args.process:
         jax.config.update("jax_enable_x64", True)
         jax.block_until_ready(jax.numpy.zeros(1) + 1)  # starts the back end, which is nobody's time
-        print(json.dumps({name: common.seconds(run) for name, run in PROCESSES[args.process](np.random.default_rng(0))}))
+        print(
+            json.dumps(
+                {name: common.seconds(run) for name, run in PROCESSES[args.process](np.random.default_rng(0))}
+            )
+        )
         return False
     common.start("qpax")
     times = {}
@@ -118,7 +122,12 @@ def main():
     medians = {name: statistics.median(values) for name, values in times.items()}
     common.table("first call", "seconds", "times qpax's", "limit")
     for name, seconds in medians.items():
-        common.row(name, f"{seconds:.1f}", f"{seconds / medians['qpax']:.1f}x", f"{LIMITS[name]}x" if name in LIMITS else "")
+        common.row(
+            name,
+            f"{seconds:.1f}",
+            f"{seconds / medians['qpax']:.1f}x",
+            f"{LIMITS[name]}x" if name in LIMITS else "",
+        )
     return any(medians[name] > limit * medians["qpax"] for name, limit in LIMITS.items())
 
 

@@ -63,7 +63,10 @@ def qp(rng, n, m, kind, twist, tol):
     Ax, room = A @ x, np.where(rng.random((2, m)) < 0.5, rng.uniform(0.1, 3, (2, m)), np.inf)
     if kind == "unbounded":
         room[:] = np.inf
-    lower, upper = Ax - np.where(np.isin(role, (0, 2, 3)), 0, room[0]), Ax + np.where(np.isin(role, (1, 2)), 0, room[1])
+    lower, upper = (
+        Ax - np.where(np.isin(role, (0, 2, 3)), 0, room[0]),
+        Ax + np.where(np.isin(role, (1, 2)), 0, room[1]),
+    )
     y = rng.uniform(0.2, 2, m) * np.choose(role, [-1, 1, rng.choice([-1, 1], m), 0, 0])
     if kind == "weighted":
         lower, upper, w = Ax - rng.uniform(0.1, 3, m), Ax + room[1], 10 ** rng.uniform(-3, 1, m)
@@ -94,7 +97,11 @@ def qp(rng, n, m, kind, twist, tol):
     def is_unbounded(result):
         z = result.ray * unit
         rows, allowed = A @ z, tol * (np.abs(A) @ np.abs(z))
-        return c @ z < 0 and ((rows >= -allowed) | (lower == -np.inf)).all() and ((rows <= allowed) | (upper == np.inf)).all()
+        return (
+            c @ z < 0
+            and ((rows >= -allowed) | (lower == -np.inf)).all()
+            and ((rows <= allowed) | (upper == np.inf)).all()
+        )
 
     def judge(result):
         if kind == "crossing":
@@ -116,7 +123,11 @@ def general(rng, n, m, kind, twist, tol):
         role = rng.choice(3, n, p=[0.5, 0.3, 0.2]) if kind == "degenerate" else rng.permutation(n) < m
         x, s = x * (role == 1), s * (role == 0)
     if twist == "loose":
-        s = np.where((x == 0) & (s > 0) & (rng.random(n) < 0.3) & (kind != "mixed_rows"), 10 ** rng.uniform(6, 12, n), s)
+        s = np.where(
+            (x == 0) & (s > 0) & (rng.random(n) < 0.3) & (kind != "mixed_rows"),
+            10 ** rng.uniform(6, 12, n),
+            s,
+        )
     if kind == "infeasible":
         A[0] = np.abs(A[0])
     data = np.block([[A, np.zeros((m, n + m))], [np.zeros((n, n)), np.eye(n), A.T]])
@@ -136,7 +147,11 @@ def general(rng, n, m, kind, twist, tol):
         sizes = np.maximum(np.abs(planted), np.minimum(np.abs(found), SLACK * np.abs(a).max()))
         allowed = SLACK * tol * (np.abs(data) @ (sizes + 1))
         signs = min(result.x.min(), result.s.min()) >= 0
-        return signs and (np.abs(data @ found - a) <= allowed).all() and np.allclose(result.x * result.s, x * s, tol, 0)
+        return (
+            signs
+            and (np.abs(data @ found - a) <= allowed).all()
+            and np.allclose(result.x * result.s, x * s, tol, 0)
+        )
 
     def judge(result):
         if kind == "infeasible":
@@ -147,13 +162,20 @@ def general(rng, n, m, kind, twist, tol):
 
 
 def market(rng, buyers, goods, kind, tol):
-    U = rng.random((buyers, goods)) if kind == "uniform" else rng.integers(0, 4, (buyers, goods)).astype(float)
+    U = (
+        rng.random((buyers, goods))
+        if kind == "uniform"
+        else rng.integers(0, 4, (buyers, goods)).astype(float)
+    )
     U[np.arange(buyers), rng.integers(goods, size=buyers)] += 1
     budgets = 10 ** rng.uniform(-3, 3, buyers) if kind == "wide_budgets" else np.ones(buyers)
     supply = _units(rng, goods, kind)
     U = _units(rng, buyers, kind)[:, None] * U / supply
 
     def judge(result):
-        return verdict(result, lambda: common.market_error(U, budgets, supply, result.prices, result.allocation) <= SLACK * tol)
+        return verdict(
+            result,
+            lambda: common.market_error(U, budgets, supply, result.prices, result.allocation) <= SLACK * tol,
+        )
 
     return (U, budgets, supply), judge

@@ -58,7 +58,12 @@ def _as_inequalities(A, lower, upper):
     """`(E, e, G, h)` with `Ex = e` and `Gx <= h`, for a batch whose rows all have the same sides."""
     equal = lower[0] == upper[0]
     above, below = np.isfinite(lower[0]) & ~equal, np.isfinite(upper[0]) & ~equal
-    return A[equal], upper[:, equal], np.vstack([A[below], -A[above]]), np.hstack([upper[:, below], -lower[:, above]])
+    return (
+        A[equal],
+        upper[:, equal],
+        np.vstack([A[below], -A[above]]),
+        np.hstack([upper[:, below], -lower[:, above]]),
+    )
 
 
 def moreau_qp(P, c, A, lower, upper):
@@ -71,7 +76,9 @@ def moreau_qp(P, c, A, lower, upper):
 def daqp_qp(P, c, A, lower, upper):
     sense = np.where(lower[0] == upper[0], 5, 0).astype(np.intc)  # 5 marks an equality
     P, A, bounds = P.copy(), A.copy(), list(zip(c, upper.clip(max=1e30), lower.clip(min=-1e30), strict=True))
-    return lambda: np.array([daqp.solve(P, f, A, above, below, sense.copy())[0] for f, above, below in bounds])
+    return lambda: np.array(
+        [daqp.solve(P, f, A, above, below, sense.copy())[0] for f, above, below in bounds]
+    )
 
 
 def daqp_lcp(M, q, w):

@@ -34,7 +34,10 @@ def batch_size(family, n):
 def ours(f, *arguments):
     """`f`, under `jit`, of its functions and numbers as they are and of its arrays on the device."""
     static = tuple(i for i, v in enumerate(arguments) if not isinstance(v, np.ndarray))
-    return partial(jax.jit(f, static_argnums=static), *(v if i in static else jax.device_put(v) for i, v in enumerate(arguments)))
+    return partial(
+        jax.jit(f, static_argnums=static),
+        *(v if i in static else jax.device_put(v) for i, v in enumerate(arguments)),
+    )
 
 
 def x_of(solve, *problem):
@@ -85,7 +88,9 @@ def wlcp_race(family, problem, extras):
     if "float32" in extras:
         runs["float32"] = ours(x_of, wlcp.solve, *(v.astype(np.float32) for v in problem))
     if "infeasible" in extras and family not in HARD:
-        runs["clean"], runs["spoiled"] = (ours(x_of, wlcp.solve, *batch) for batch in with_infeasible(*problem))
+        runs["clean"], runs["spoiled"] = (
+            ours(x_of, wlcp.solve, *batch) for batch in with_infeasible(*problem)
+        )
     return runs, rivals, len(sample[2]), lambda x: common.worst_error(*head(problem, len(x)), x)
 
 
@@ -97,7 +102,15 @@ def qp_race(_, problem, extras):
     if "gradient" in extras:
         runs["gradient"] = ours(value_and_gradient, wlcp.solve_qp, 1, *problem)
     known = [  # DAQP ends on an exact active set, so its objective serves as the optimum
-        {"P": P, "c": c[i], "r": 0, "A": A, "lower": lower[i], "upper": upper[i], "objective": x @ P @ x / 2 + c[i] @ x}
+        {
+            "P": P,
+            "c": c[i],
+            "r": 0,
+            "A": A,
+            "lower": lower[i],
+            "upper": upper[i],
+            "objective": x @ P @ x / 2 + c[i] @ x,
+        }
         for i, x in enumerate(rivals["DAQP"]())
     ]
     return runs, rivals, len(c), lambda x: np.max(list(map(common.qp_error, known, np.asarray(x))))
@@ -111,7 +124,10 @@ def measure(family, label, problem, extras):
     errors["ours"] = np.inf if status.any() else error(x)
     if "float32" in runs:
         errors["float32"] = error(answers["float32"][0])
-    times = {name: 1e6 * t / (sampled if name in rivals else len(x)) for name, t in common.race(runs | rivals, 1.0).items()}
+    times = {
+        name: 1e6 * t / (sampled if name in rivals else len(x))
+        for name, t in common.race(runs | rivals, 1.0).items()
+    }
     best = min(set(rivals) - {"paper"}, key=times.get)
     weighted = family not in QPS and bool(problem[2].any())
     return {
@@ -130,7 +146,8 @@ def report(entry):
         return f"{times[a] / times[b]:.1f}x" if a in times else ""
 
     common.row(
-        f"{entry['family']} {entry['label']}".strip(), entry["n"], "> 0" if entry["weighted"] else "0", cell("ours"),
+        f"{entry['family']} {entry['label']}".strip(), entry["n"],
+        "> 0" if entry["weighted"] else "0", cell("ours"),
         f"{entry['best']} {cell(entry['best'])}", f"**{entry['ratio']:.1f}x**",
         ratio("gradient", "ours"), ratio("spoiled", "clean"), ratio("paper", "ours"), cell("float32"),
     )  # fmt: skip
@@ -144,8 +161,18 @@ def draw(entries, path):
     for ax, weighted, title in zip(axes, (True, False), ("w > 0", "w = 0"), strict=True):
         for index, family in enumerate(families):
             rows = [entry for entry in entries if entry["family"] == family and entry["weighted"] == weighted]
-            style = {"color": f"C{index}", "ls": "-" if family in workloads.FAMILIES else "", "marker": "os^"[index // 4]}
-            ax.loglog([e["n"] for e in rows], [e["ratio"] for e in rows], ms=4, label=family if weighted else None, **style)
+            style = {
+                "color": f"C{index}",
+                "ls": "-" if family in workloads.FAMILIES else "",
+                "marker": "os^"[index // 4],
+            }
+            ax.loglog(
+                [e["n"] for e in rows],
+                [e["ratio"] for e in rows],
+                ms=4,
+                label=family if weighted else None,
+                **style,
+            )
         ax.axhline(1, color="grey", lw=1)
         ax.set(xlabel="order n", title=title)
         for axis, ticks in (ax.xaxis, [4, 12, 50, 200, 700]), (ax.yaxis, [1, 3, 10, 30, 100]):
@@ -167,18 +194,30 @@ def main():
     families = [*workloads.FAMILIES, *HARD, *QPS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=families, default=families)
-    parser.add_argument("--sizes", nargs="+", type=int, default=[4, 8, 16, 50, 100, 700], help="of the first four")
-    parser.add_argument("--corpus", type=Path, help="the folder of public problems, for contact, robot and mpc")
-    parser.add_argument("--extras", nargs="*", choices=["gradient", "infeasible", "float32", "qpax"], default=[])
+    parser.add_argument(
+        "--sizes", nargs="+", type=int, default=[4, 8, 16, 50, 100, 700], help="of the first four"
+    )
+    parser.add_argument(
+        "--corpus", type=Path, help="the folder of public problems, for contact, robot and mpc"
+    )
+    parser.add_argument(
+        "--extras", nargs="*", choices=["gradient", "infeasible", "float32", "qpax"], default=[]
+    )
     parser.add_argument("--json", type=Path, help="also write every figure here")
     parser.add_argument("--plot", type=Path, help="draw the ratios here")
     args = parser.parse_args()
     common.start("moreau", "daqp", "qpax")
-    common.table("batch", "n", "w", "ours", "best peer", "ratio", "with gradient", "1% infeasible", "paper", "float32")
+    common.table(
+        "batch", "n", "w", "ours", "best peer", "ratio", "with gradient", "1% infeasible", "paper", "float32"
+    )
     entries, shape = [], None
-    problems = [(f, label, make(np.random.default_rng(0))) for f, label, make in batches(args) if f in args.families]
+    problems = [
+        (f, label, make(np.random.default_rng(0))) for f, label, make in batches(args) if f in args.families
+    ]
     # Batches of one shape are neighbours, and share what is compiled.
-    for family, label, problem in sorted(problems, key=lambda p: (p[0] not in workloads.FAMILIES, p[0] in HARD and p[2][0].shape[::-1] or ())):
+    for family, label, problem in sorted(
+        problems, key=lambda p: (p[0] not in workloads.FAMILIES, (p[0] in HARD and p[2][0].shape[::-1]) or ())
+    ):
         if shape != (shape := [v.shape for v in problem]):
             jax.clear_caches()
         entries.append(measure(family, label, problem, args.extras))
@@ -186,7 +225,10 @@ def main():
     for weighted in False, True:
         if ratios := [e["ratio"] for e in entries if e["family"] in HARD and e["weighted"] == weighted]:
             mean = statistics.geometric_mean(ratios)
-            print(f"\nHard and real rows at w {'>' if weighted else '='} 0: least {min(ratios):.1f}x, geometric mean {mean:.1f}x")
+            print(
+                f"\nHard and real rows at w {'>' if weighted else '='} 0:",
+                f"least {min(ratios):.1f}x, geometric mean {mean:.1f}x",
+            )
     if args.json:
         args.json.write_text(json.dumps(entries))
     if args.plot:

@@ -52,7 +52,9 @@ def infeasible_verdicts(M, q, w, dtype="float64"):
     for i, result in enumerate(each(wlcp.solve(*(v.astype(dtype) for v in (M, q, w))))):
         y = result.certificate
         proved = y.min() >= 0 and q[i] @ y < 0 and (y @ M[i]).max() <= PASS[dtype] * -(q[i] @ y)
-        yield hard_models.verdict(result, lambda: False, {wlcp.Status.INFEASIBLE: lambda proved=proved: proved})
+        yield hard_models.verdict(
+            result, lambda: False, {wlcp.Status.INFEASIBLE: lambda proved=proved: proved}
+        )
 
 
 def model_verdicts(solve, generate, rng, options, dtype, count=BATCH):
@@ -90,7 +92,12 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
         {(5, 2): 0.6, (16, 7): 0.4},
         (hard_models.GENERAL_KINDS, hard_models.TWISTS),
     ),
-    "market": (_model(wlcp.fisher_market, hard_models.market), 30_000, {(3, 4): 0.6, (20, 8): 0.4}, (hard_models.MARKET_KINDS,)),
+    "market": (
+        _model(wlcp.fisher_market, hard_models.market),
+        30_000,
+        {(3, 4): 0.6, (20, 8): 0.4},
+        (hard_models.MARKET_KINDS,),
+    ),
 }
 
 
@@ -123,7 +130,10 @@ def main():
     failed = False
     for dtype, group in itertools.product(args.dtypes, args.groups):
         tally = run(group, dtype, args.fraction, args.seed)
-        print(f"{dtype} {group}: {dict(tally)}, {1 - tally['ok'] / max(tally.total(), 1):.3%} not ok", flush=True)
+        print(
+            f"{dtype} {group}: {dict(tally)}, {1 - tally['ok'] / max(tally.total(), 1):.3%} not ok",
+            flush=True,
+        )
         failed |= any(verdict.startswith("false") for verdict in tally)
         failed |= dtype == "float64" and group in ("solvable", "infeasible") and set(tally) != {"ok"}
     return failed

@@ -79,14 +79,21 @@ HARD_BATCH, HARD_WEIGHT, LAYER_BATCH = 256, 1e-3, 1024
 def hard(corpus):
     """Each hard or real batch of WLCPs, as `(family, label, make)`. Those of the corpus need its folder."""
     for weight, n, shared in itertools.product((0, HARD_WEIGHT), (12, 24, 50), (False, True)):
-        label, options = "one M" if shared else "many M", {"n": n, "batch": HARD_BATCH, "weight": weight, "shared": shared}
+        label, options = (
+            "one M" if shared else "many M",
+            {"n": n, "batch": HARD_BATCH, "weight": weight, "shared": shared},
+        )
         for name, condition in CONDITIONS.items():
             yield "conditioned", f"{name}, {label}", partial(conditioned, condition=condition, **options)
         yield "low_rank", label, partial(low_rank, **options)
     for path in sorted(corpus.glob("contact/*.npz")) if corpus else ():
         data = np.load(path)
         for weighted in (False, True) if 20 <= len(data["q"]) <= 110 else ():
-            yield "contact", path.stem[:20], partial(contact, M=data["M"], q=data["q"], batch=HARD_BATCH, weighted=weighted)
+            yield (
+                "contact",
+                path.stem[:20],
+                partial(contact, M=data["M"], q=data["q"], batch=HARD_BATCH, weighted=weighted),
+            )
     for path in sorted(corpus.glob("robot/*.npz")) if corpus else ():
         data = np.load(path)
         yield "robot", path.stem, lambda _, data=data: (data["M"], data["q"], np.zeros_like(data["q"]))
@@ -95,9 +102,17 @@ def hard(corpus):
 def qps(corpus):
     """The same for batches of QPs."""
     for n, rows, equalities in (10, 20, 2), (24, 40, 4), (50, 80, 10):
-        yield "layer", f"{rows} rows", partial(layer, n=n, rows=rows, equalities=equalities, batch=LAYER_BATCH)
+        yield (
+            "layer",
+            f"{rows} rows",
+            partial(layer, n=n, rows=rows, equalities=equalities, batch=LAYER_BATCH),
+        )
     for name in ("LIPMWALK", "WHLIPBAL") if corpus else ():
-        yield "mpc", name, lambda _, name=name: mpc([np.load(path) for path in sorted(corpus.glob(f"mpc/{name}*.npz"))])
+        yield (
+            "mpc",
+            name,
+            lambda _, name=name: mpc([np.load(path) for path in sorted(corpus.glob(f"mpc/{name}*.npz"))]),
+        )
 
 
 def mpc(problems):

@@ -1,10 +1,13 @@
 """Problems with known answers, in the few shapes that the tests share."""
 
+import re
 import warnings
+from pathlib import Path
 
 import hard_problems
 import numpy as np
 import paper_tables
+import scipy.sparse
 
 import wlcp_jax as wlcp
 
@@ -46,3 +49,20 @@ def assert_close(actual, expected, tol):
     actual, expected = np.broadcast_arrays(np.asarray(actual), np.asarray(expected))
     error = np.abs(actual - expected).max(axis=-1)
     np.testing.assert_array_less(error, tol * np.abs(expected).max(axis=-1) + 1e-300)
+
+
+def stopping_problem(grid, volatility, drift):
+    """When to stop a diffusion on a grid: a sparse tridiagonal `M`, and `q`."""
+    h = grid[1] - grid[0]
+    spread = (volatility * grid / h) ** 2 / 2
+    up, down = spread + max(drift, 0) / h, spread + max(-drift, 0) / h
+    down[0] = up[-1] = 0
+    return scipy.sparse.diags_array(
+        [-down[1:], 0.05 + down + up, -up[:-1]], offsets=[-1, 0, 1]
+    ), 0.5 - np.sqrt(grid)
+
+
+def snippets(page):
+    """The Python blocks of a page, given by its path or by its name in the manual."""
+    text = (Path(__file__).parents[1] / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)

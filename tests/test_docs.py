@@ -6,11 +6,11 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+from problems import snippets
 
 import wlcp_jax as wlcp
 
 ROOT = Path(__file__).parents[1]
-SNIPPET = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     [
         pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
         for page in PAGES
-        if SNIPPET.search(page.read_text(encoding="utf-8"))
+        if snippets(page)
     ],
 )
 def test_snippets_run(page, tmp_path, monkeypatch):
@@ -28,7 +28,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     variables = {}
     # As a reader would run them; a warning about an unsolved problem is still an error.
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        for snippet in SNIPPET.findall(page.read_text(encoding="utf-8")):
+        for snippet in snippets(page):
             exec(compile(snippet, page.name, "exec"), variables)
     assert variables["wlcp"] is wlcp
 

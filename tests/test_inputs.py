@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from problems import PAPER
+from problems import PAPER, quietly
 
 import wlcp_jax as wlcp
 
@@ -61,3 +61,46 @@ def test_python_numbers_follow_the_dtype_of_the_arrays():
 def test_bad_input_is_named(problem, error, message):
     with pytest.raises(error, match=message):
         wlcp.solve(*problem)
+
+
+def test_labels_that_disagree_are_an_error():
+    frame = pd.DataFrame(M, index=list("abcd"), columns=list("abcd"))
+    for shuffled in pd.Series(q, list("bacd")), [pd.Series(q, list("abcd")), pd.Series(q, list("bacd"))]:
+        with pytest.raises(
+            ValueError, match=r"q has the labels \['b', 'a', 'c', 'd'\] where M has \['a', 'b'"
+        ):
+            wlcp.solve(frame, shuffled)
+    with pytest.raises(ValueError, match="M has the labels"):
+        wlcp.solve(frame[list("bacd")], q)
+    with pytest.raises(ValueError, match=r"w has the labels \['y', 'x'\]"):
+        wlcp.solve(M, pd.DataFrame([q, q], list("xy")), pd.DataFrame([w, w], list("yx")))
+    renamed = frame.set_axis(list("wxyz"), axis=1)
+    np.testing.assert_array_equal(
+        solve(renamed, pd.Series(q, list("abcd")), pd.Series(w)).x, solve(M, q, w).x
+    )
+
+
+@pytest.mark.parametrize(
+    "batch",
+    [
+        [np.ma.array(q), np.ma.array(q, mask=[0, 1, 0, 0])],
+        [q.tolist(), [1, np.ma.masked, 1, 1]],
+        [q.tolist(), [1, None, 1, 1]],
+        pd.DataFrame([q.tolist(), [1, pd.NA, 1, 1]]),
+        pd.DataFrame([q.tolist(), [1, pd.NA, 1, 1]], dtype="Float64"),
+    ],
+)
+def test_a_missing_value_is_the_status_of_its_own_problem(batch):
+    assert quietly(solve, M, batch, w).status.tolist() == [wlcp.Status.SOLVED, wlcp.Status.INVALID_INPUT]
+
+
+@pytest.mark.parametrize(
+    "vector",
+    [np.ma.array(q.astype(np.float32), mask=[0, 1, 0, 0]), pd.Series([1, pd.NA, 1, 1], dtype="Float32")],
+)
+def test_missing_values_leave_the_dtype_alone(vector):
+    assert jax.eval_shape(lambda: wlcp.solve(M.astype(np.float32), vector)).x.dtype == np.float32
+
+
+def test_none_among_bounds_is_no_bound():
+    np.testing.assert_allclose(wlcp.solve_qp(np.eye(2), [-1, -1], np.eye(2), upper=[0.5, None]).x, [0.5, 1])

@@ -51,7 +51,9 @@ def test_singular_problem_has_exact_derivatives_of_what_is_unique():
     np.testing.assert_allclose([result.x.sum(), consistent.x.sum()], [1, -1], rtol=1e-7)
     np.testing.assert_allclose(consistent.s, 0, atol=1e-7)
     # The interior-point method ends inside the set of answers, where the equations are singular.
-    kink = jax.jvp(lambda q: wlcp.solve(M, q, method=wlcp.PredictorCorrector()), (q,), (np.array([1.0, 0]),))[1]
+    kink = jax.jvp(lambda q: wlcp.solve(M, q, method=wlcp.PredictorCorrector()), (q,), (np.array([1.0, 0]),))[
+        1
+    ]
     np.testing.assert_allclose(kink.x, -np.linalg.pinv(M)[:, 0], atol=1e-6)
 
 

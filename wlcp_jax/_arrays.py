@@ -151,7 +151,9 @@ def first_code(*cases: tuple[Any, int], otherwise: Array | int) -> Array:
 
 def as_chunk(tree: Tree, width: int) -> Tree:
     """Broadcast the leading axis of each leaf to `width`, and give numbers their second axis."""
-    return jax.tree.map(lambda v: lax.broadcast_in_dim(v, (width, *(v.shape[1:] or (1,))), range(v.ndim)), tree)
+    return jax.tree.map(
+        lambda v: lax.broadcast_in_dim(v, (width, *(v.shape[1:] or (1,))), range(v.ndim)), tree
+    )
 
 
 def while_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, dtype: Any) -> Tree:
@@ -178,4 +180,6 @@ def while_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], sta
             parts[i] = lax.slice_in_dim(packed, k, k + 1).reshape(-1, 1).astype(leaves[i].dtype)
         return jax.tree.unflatten(structure, parts)
 
-    return unpack(lax.while_loop(lambda c: some(going(unpack(c))), lambda c: pack(body(unpack(c))), pack(state)))
+    return unpack(
+        lax.while_loop(lambda c: some(going(unpack(c))), lambda c: pack(body(unpack(c))), pack(state))
+    )

@@ -57,3 +57,24 @@ def test_a_failed_krylov_solve_is_a_status_and_has_no_gradient():
 def test_a_small_matrix_with_padding():
     M, q, w = PAPER
     np.testing.assert_allclose(wlcp.solve(BCOO.fromdense(M, nse=20), q, w).x, PAPER_X, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_negative_index_counts_from_the_end(traced):
+    n, i = 2049, np.arange(2049)
+    indices = np.stack([np.tile(i, 3), np.r_[i - 1, i, (i + 1) % n]], axis=1)
+    M, q = BCOO((np.repeat([-1, 2.5, -1], n), indices), shape=(n, n)), -2 - np.cos(i)
+    result = (jax.jit(wlcp.solve) if traced else wlcp.solve)(M, q)
+    np.testing.assert_allclose(M @ result.x, -q, rtol=1e-7)
+
+
+@pytest.mark.parametrize("library", ["scipy", "jax"])
+@pytest.mark.parametrize("n", [3, pytest.param(2049, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("entries", [np.float32([1024, -1024, 0.5]), np.array([True, True, False])])
+def test_duplicates_mean_what_their_library_says(library, n, entries):
+    data, places = np.repeat(entries, n), np.tile(np.arange(n), 3)
+    M = sp.coo_array((data, (places, places)))
+    M = M if library == "scipy" else BCOO((data, np.stack([places, places], axis=1)), shape=(n, n))
+    q = -np.linspace(1, 2, n, dtype=np.float32)
+    np.testing.assert_allclose(np.diag(M.todense()) * np.asarray(wlcp.solve(M, q).x), -q, rtol=2e-5)

@@ -98,14 +98,18 @@ class _Work:
         moved = xp.moveaxis(xp.broadcast_to(r, (*shape, n)), own, tuple(behind))
         if n == 0:
             return xp.broadcast_to(r, (*shape, n))
-        du = engine.run(_JOBS[self.transposed], (equations, moved.reshape(*matrices, -1, n)), rank, tuning, eager)
+        du = engine.run(
+            _JOBS[self.transposed], (equations, moved.reshape(*matrices, -1, n)), rank, tuning, eager
+        )
         return xp.moveaxis(du.reshape(moved.shape), tuple(behind), own)
 
 
 def _inverses(equations: Equations) -> tuple[Array, Array]:
     """Each `du[i]` is read from the larger of `a[i]` and `b[i]`: as `z / a`, or as `(r - Mz) / b`."""
     by_a = equations.a >= equations.b
-    return divide(1.0, jnp.where(by_a, equations.a, 0))[None], divide(1.0, jnp.where(by_a, 0, equations.b))[None]
+    return divide(1.0, jnp.where(by_a, equations.a, 0))[None], divide(1.0, jnp.where(by_a, 0, equations.b))[
+        None
+    ]
 
 
 def _begin(transposed: bool, data: tuple[Equations, Array]) -> tuple[_Task, _State, Array]:
@@ -156,9 +160,8 @@ class _Step:
 
     def __call__(self, task: _Task, old: _State | None = None, prepared: Any = None) -> Any:
         system, width = task.system.transposed() if self.transposed else task.system, batch_shape(task, 1)[0]
-        sides = task.r
-        task = as_chunk(task._replace(system=None), width)._replace(system=system, r=None)
-        task = task._replace(r=jnp.swapaxes(as_chunk(sides, width), 0, 1))  # type: ignore[arg-type]
+        unit, d, q, w, r = as_chunk(task[1:], width)
+        task = _Task(system=system, unit=unit, d=d, q=q, w=w, r=jnp.swapaxes(r, 0, 1))
         if old is None:
             return self.f(task)
         z, accepted = self.f(task, self.tuning or prepared)
@@ -205,7 +208,9 @@ def _in_units(unit: Array, task: _Task, f: Any) -> tuple:
     """`f(unit, d, r)`, whose first result is `z`, for the same equations in other units."""
     change = unit / task.unit
     pinned = task.d >= ratio(jnp.zeros_like(unit), unit, False)
-    z, *rest = f(unit, jnp.where(pinned, task.d, ratio(1 / change, task.d * change, False)), change[None] * task.r)
+    z, *rest = f(
+        unit, jnp.where(pinned, task.d, ratio(1 / change, task.d * change, False)), change[None] * task.r
+    )
     return change[None] * z, *rest
 
 
@@ -220,7 +225,13 @@ def _robust(task: _Task, _: Any) -> tuple[Array, Array]:
     def by_factors(unit: Array, d: Array, r: Array) -> tuple[Array]:
         z, error, growth = _with_probe(matrix, unit, d, r)
         singular = (error > eps ** (_ACCEPT_EXPONENT / 2)) | (growth > eps**_SINGULAR_EXPONENT)
-        return (lax.cond(some(singular), lambda: jnp.where(singular[None], _least_norm(matrix, unit, d, r), z), lambda: z),)
+        return (
+            lax.cond(
+                some(singular),
+                lambda: jnp.where(singular[None], _least_norm(matrix, unit, d, r), z),
+                lambda: z,
+            ),
+        )
 
     unit = scaling.balancing_unit(matrix, task.q, task.w)
     (z,) = _in_units(unit, task, by_krylov if task.system.iterative else by_factors)

@@ -60,7 +60,9 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 @jax.jit
-def _equations(data: tuple[System, Array, Array], moving: dict[int, Array], free: Array, outcome: Outcome) -> tuple:
+def _equations(
+    data: tuple[System, Array, Array], moving: dict[int, Array], free: Array, outcome: Outcome
+) -> tuple:
     (system, q, w), unit, solved = data, outcome.unit, outcome.status == 0
     free = jnp.zeros(q.shape, bool) if free is None else free
     x, s = outcome.x / unit, outcome.s * unit
@@ -71,7 +73,11 @@ def _equations(data: tuple[System, Array, Array], moving: dict[int, Array], free
     b = jnp.where(regular, s * inverse, 1 - a)
 
     last = len(jax.tree.leaves(data)) - 1
-    dw, dq, d_system = moving.get(last), moving.get(last - 1), {i: t for i, t in moving.items() if i < last - 1}
+    dw, dq, d_system = (
+        moving.get(last),
+        moving.get(last - 1),
+        {i: t for i, t in moving.items() if i < last - 1},
+    )
     dw_share = r = jnp.zeros_like(x)
     if dw is not None:
         dw_share = inverse * jnp.where(solved, dw, 0)

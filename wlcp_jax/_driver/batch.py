@@ -41,7 +41,9 @@ def over(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
         lambda *leaves: over(f, jax.tree.unflatten(structure, leaves), rank - 1),
         [None if flag else 0 for flag in shared],
     )
-    return mapped(*(jnp.squeeze(leaf, 0) if flag else leaf for leaf, flag in zip(leaves, shared, strict=True)))
+    return mapped(
+        *(jnp.squeeze(leaf, 0) if flag else leaf for leaf, flag in zip(leaves, shared, strict=True))
+    )
 
 
 def over_sharing(f: Callable[[Any], Tree], block: Any) -> Tree:
@@ -56,7 +58,9 @@ def over_sharing(f: Callable[[Any], Tree], block: Any) -> Tree:
 
     leaves, structure = jax.tree.flatten(over(lambda tree: watch(f(tree)), block, 1))
     flags = varies or [False] * len(leaves)
-    return jax.tree.unflatten(structure, [v if flag else v[:1] for v, flag in zip(leaves, flags, strict=True)])
+    return jax.tree.unflatten(
+        structure, [v if flag else v[:1] for v, flag in zip(leaves, flags, strict=True)]
+    )
 
 
 def take(tree: Tree, shape: tuple[int, ...], index: Any, first: Array | None = None) -> Tree:
@@ -90,7 +94,9 @@ def in_blocks(f: Callable[[Any], Tree], tree: Any, rank: int, limit: int) -> Tre
         return f(take(tree, shape, jnp.arange(size, dtype=jnp.int32), first))
 
     def visit(whole: Tree, first: Array) -> tuple[Tree, None]:
-        return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), whole, block(first)), None
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), whole, block(first)
+        ), None
 
     if blocks == 1:
         flat = block(jnp.int32(0))
@@ -98,9 +104,12 @@ def in_blocks(f: Callable[[Any], Tree], tree: Any, rank: int, limit: int) -> Tre
         block = jax.jit(block, inline=True)  # traced once, for its shapes and for the loop
         like = jax.tree.leaves(tree)[0]
         empty = jax.tree.map(
-            lambda v: jnp.zeros_like(like, v.dtype, (count, *v.shape[1:])), jax.eval_shape(block, jnp.int32(0))
+            lambda v: jnp.zeros_like(like, v.dtype, (count, *v.shape[1:])),
+            jax.eval_shape(block, jnp.int32(0)),
         )
-        flat = lax.scan(visit, empty, np.minimum(size * np.arange(blocks), count - size).astype(np.int32))[0]
+        flat = lax.scan(visit, empty, jnp.minimum(size * jnp.arange(blocks, dtype=jnp.int32), count - size))[
+            0
+        ]
     return jax.tree.map(lambda v: v.reshape(*shape, *v.shape[1:]), flat)
 
 

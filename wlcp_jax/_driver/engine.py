@@ -103,7 +103,9 @@ def run(job: Job, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
     room = max(tuning.block_entries, 4 * batch.entries(tree, rank, shared=True) * (count > 1))
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
     if eager:
-        return batch.in_padded_blocks(partial(_stage_by_stage, job, tuning, count), tree, rank, limit, on_host)
+        return batch.in_padded_blocks(
+            partial(_stage_by_stage, job, tuning, count), tree, rank, limit, on_host
+        )
     return batch.in_blocks(partial(_in_one_program, job, tuning, count), tree, rank, limit)
 
 
@@ -122,8 +124,9 @@ def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: 
 
 
 def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
+    # Without the barriers, XLA may spend minutes folding reductions of data that is constant.
+    block = lax.optimization_barrier(block)
     task, state, kind = _begin(job.begin, block)
-    # Otherwise XLA may spend minutes folding reductions of data that is constant.
     task, state = lax.optimization_barrier((task, state))
     numbers = jnp.arange(len(kind), dtype=jnp.int32)
 
@@ -166,9 +169,12 @@ def _end(end: Callable, block: Any, task: Any, state: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
-def _sweep(step: Callable, prepare: Callable | None, width: int, task: Any, state: Any, order: Array, left: Array) -> Any:
+def _sweep(
+    step: Callable, prepare: Callable | None, width: int, task: Any, state: Any, order: Array, left: Array
+) -> Any:
     """Apply `step` to the first `left` problems of `order`."""
     size = len(order)
+    width = width - width % _LANES or width
     width = math.ceil(size / math.ceil(size / width))
     if width > _LANES:
         width = min(math.ceil(width / _LANES) * _LANES, size)
@@ -190,7 +196,11 @@ def _sweep(step: Callable, prepare: Callable | None, width: int, task: Any, stat
                 if part is None:
                     return whole
                 part = part.reshape(width, *whole.shape[1:])
-                return part if size == 1 else whole.at[target].set(part, mode="drop", wrap_negative_indices=False)
+                return (
+                    part
+                    if size == 1
+                    else whole.at[target].set(part, mode="drop", wrap_negative_indices=False)
+                )
 
             return jax.tree.map(put, new, state, is_leaf=lambda part: part is None)
 

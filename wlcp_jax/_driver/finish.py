@@ -44,7 +44,9 @@ def finish(task: Task, old: Outcome, _: Any) -> Outcome:
     )
     new = loop.run(method, problem, start, first._replace(unit=None, fault=None, attempt=None))  # type: ignore[arg-type]
 
-    attempt = jnp.maximum(old.attempt, jnp.where(start is None or is_cold(start), _FIRST_COLD, old.attempt)) + 1
+    attempt = (
+        jnp.maximum(old.attempt, jnp.where(start is None or is_cold(start), _FIRST_COLD, old.attempt)) + 1
+    )
     # From farther out, a problem that only lacks precision would just lack it again.
     close = new.residual <= jnp.sqrt(task.tol)
     stalled = (new.status == Status.STALLED) & (new.iterations < task.max_iter) & method._scaled
@@ -61,8 +63,13 @@ def finish(task: Task, old: Outcome, _: Any) -> Outcome:
         ray = proved & every(objective | (certificate == 0))
         unbounded = checking & (status == Status.SOLVED)
         keep = unbounded | (checking & again)
-        status = first_code((unbounded, Status.UNBOUNDED), (ray | keep, UNBOUNDED_IF_FEASIBLE), otherwise=status)
-        certificate, attempt = jnp.where(keep, old.certificate, certificate), jnp.where(ray, _FIRST_COLD, attempt)
+        status = first_code(
+            (unbounded, Status.UNBOUNDED), (ray | keep, UNBOUNDED_IF_FEASIBLE), otherwise=status
+        )
+        certificate, attempt = (
+            jnp.where(keep, old.certificate, certificate),
+            jnp.where(ray, _FIRST_COLD, attempt),
+        )
         new = new._replace(residual=jnp.where(checking, old.residual, new.residual))
 
     return new._replace(

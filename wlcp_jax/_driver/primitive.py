@@ -97,7 +97,9 @@ def _traced(platform: str, *leaves: Any, **params: Any) -> list:
         return _run(platform, False, *leaves, **params)
 
 
-def _add_axis(_: Any, leaves: list, axes: list, *, work: Work, structure: Any, rank: int) -> tuple[list, list]:
+def _add_axis(
+    _: Any, leaves: list, axes: list, *, work: Work, structure: Any, rank: int
+) -> tuple[list, list]:
     mapped = any(axis is not None for axis in axes)
     if mapped:
         pairs = zip(leaves, axes, strict=True)

@@ -45,7 +45,9 @@ def _begin(model: Any) -> tuple[Task, Outcome, Array]:
     blank = Outcome(
         x=zero,
         s=zero,
-        status=first_code((fault != 0, Status.INVALID_INPUT), otherwise=RUNNING if len(zero) else Status.SOLVED),
+        status=first_code(
+            (fault != 0, Status.INVALID_INPUT), otherwise=RUNNING if len(zero) else Status.SOLVED
+        ),
         iterations=count,
         residual=jnp.asarray(huge(zero) if len(zero) else 0, zero.dtype),
         unit=zero + 1,

@@ -68,7 +68,9 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
         shared = len(system.P) == len(system.A) == 1
         unweighted = stage(pivoting.propose, _CURVED_UNWEIGHTED, condensed)
         if 0 < m <= 2 * tuning.tableau_order:
-            unweighted = stage(dual_lemke.propose, _CURVED_UNWEIGHTED, m * m, dual_lemke.prepare if shared else None)
+            unweighted = stage(
+                dual_lemke.propose, _CURVED_UNWEIGHTED, m * m, dual_lemke.prepare if shared else None
+            )
         return [
             *[stage(pivoting.resume, _CURVED, condensed)] * warm,
             unweighted,
@@ -82,6 +84,7 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
         return [
             *[stage(splitting.propose, split, 0, splitting.prepare, tuning.splitting_chunk(n))] * shared,
             *[stage(pivoting.resume, _CURVED)] * warm,
+            *[stage(pivoting.if_easy, _CURVED_UNWEIGHTED)] * (small and n > tuning.pivoting_order),
             stage(lemke.propose, _UNWEIGHTED) if small else stage(pivoting.propose, _CURVED_UNWEIGHTED),
             stage(central_path.propose, _CURVED_WEIGHTED if small else _CURVED),
             *[stage(lemke.unless_monotone, _UNWEIGHTED)] * (not small),
@@ -111,7 +114,11 @@ class _Shortcut:
         judge = termination.judge if task.system.has_exact_zeros else termination.judge_without_noise
         answer, error = judge(problem, point)
         (x, s), residual = select(
-            (error <= old.residual) & (error < huge(error)), (answer, error), (Point(old.x, old.s), old.residual)
+            (error <= old.residual) & (error < huge(error)),
+            (answer, error),
+            (Point(old.x, old.s), old.residual),
         )
         status = first_code((error <= task.tol, Status.SOLVED), otherwise=RUNNING)
-        return Outcome(x=x, s=s, status=status, iterations=old.iterations + spent, residual=residual, unit=problem.unit)
+        return Outcome(
+            x=x, s=s, status=status, iterations=old.iterations + spent, residual=residual, unit=problem.unit
+        )

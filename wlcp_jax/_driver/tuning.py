@@ -44,6 +44,8 @@ class Tuning:
     """Up to this order, a factorisation is unrolled with the batch as the vector axis."""
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
+    pivoting_order: int
+    """Beyond this order, that holds only for matrices that are not well conditioned."""
 
     def splitting_chunk(self, n: int) -> int:
         return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
@@ -82,6 +84,7 @@ CPU = Tuning(
     may_widen=False,
     unrolled_order=10,
     tableau_order=128,
+    pivoting_order=32,
 )
 """Chunks that stay in a core's cache."""
 
@@ -96,6 +99,7 @@ ACCELERATOR = Tuning(
     may_widen=True,
     unrolled_order=0,
     tableau_order=128,
+    pivoting_order=32,
 )
 """Chunks only bound memory, and groups run together, since each loop predicate stalls for the host.
 These sizes have not been measured on a device."""
@@ -106,5 +110,7 @@ def for_platform(platform: str, eager: bool) -> Tuning:
     if eager and tuning is CPU:
         # Blocks are padded and copied, so they are small; and each group costs calls from the host.
         # One size of chunk in the loop means one compilation of it.
-        return replace(CPU, block_entries=2**19, max_block=1024, min_group=256, loop_entries=2**13, leftover_share=1)
+        return replace(
+            CPU, block_entries=2**19, max_block=1024, min_group=256, loop_entries=2**13, leftover_share=1
+        )
     return tuning

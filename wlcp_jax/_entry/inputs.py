@@ -75,15 +75,24 @@ class Inputs:
             start = [getattr(start, name) for name in parts]
         if not isinstance(start, tuple | list) or len(start) != len(parts):
             raise TypeError(
-                f"start must be a {result.__name__} or a pair ({', '.join(parts)}), but is a {type(start).__name__}"
+                f"start must be a {result.__name__} or a pair ({', '.join(parts)}), "
+                f"but is a {type(start).__name__}"
             )
         return tuple(
-            self._argument(f"start[{i}]", value, cast(as_array("start", value), self.dtype), dimensions, scalar)
+            self._argument(
+                f"start[{i}]", value, cast(as_array("start", value), self.dtype), dimensions, scalar
+            )
             for i, (value, dimensions) in enumerate(zip(start, parts.values(), strict=True))
         )
 
     def _argument(
-        self, name: str, given: Any, array: Any, dimensions: tuple[str, ...], scalar: bool, renames: bool = False
+        self,
+        name: str,
+        given: Any,
+        array: Any,
+        dimensions: tuple[str, ...],
+        scalar: bool,
+        renames: bool = False,
     ) -> Argument:
         if scalar and array.ndim == 0:
             return Argument(array, name, 0)
@@ -99,7 +108,9 @@ class Inputs:
         if len(shape) >= len(dimensions) and all(self.lengths.setdefault(d, got) == got for d, got in last):
             return
         either = "be a scalar or " if scalar else ""
-        message = f"{name} must {either}have shape (..., {', '.join(map(str, wanted))}), but has shape {shape}"
+        message = (
+            f"{name} must {either}have shape (..., {', '.join(map(str, wanted))}), but has shape {shape}"
+        )
         if len(dimensions) == 1 and shape[-2:] == (wanted[0], 1):
             message += f"; if it is a column vector, pass {name}.ravel() or {name}[..., 0]"
         raise ValueError(message)

@@ -13,7 +13,11 @@ def labels_of(value: Any) -> Iterator[tuple[int, Any]]:
     """Each labelled axis, counted from the last as -1, with its labels."""
     if is_pandas(value):
         yield from enumerate(value.axes, -value.ndim)
-    elif isinstance(value, list | tuple) and value and (is_pandas(value[0]) or isinstance(value[0], list | tuple)):
+    elif (
+        isinstance(value, list | tuple)
+        and value
+        and (is_pandas(value[0]) or isinstance(value[0], list | tuple))
+    ):
         for part in value:
             yield from labels_of(part)
 
@@ -33,7 +37,9 @@ class Labels:
             # Positions, which pandas supplies by default, disagree only with a shuffle of themselves.
             unlabelled = _are_positions(labels) or _are_positions(known)
             if len(labels) == len(known) and (
-                set(labels) == set(known) if unlabelled else not (may_rename and set(labels).isdisjoint(known))
+                set(labels) == set(known)
+                if unlabelled
+                else not (may_rename and set(labels).isdisjoint(known))
             ):
                 raise ValueError(
                     f"{name} has the labels {_show(labels)} where {other} has {_show(known)}. Entries are "

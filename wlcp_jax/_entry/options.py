@@ -72,7 +72,11 @@ def _check_tol(tol: Any, dtype: Any) -> Any:
 
 
 def _check_max_iter(max_iter: Any) -> Any:
-    if isinstance(max_iter, jax.Array) and is_traced(max_iter) and jnp.issubdtype(max_iter.dtype, jnp.integer):
+    if (
+        isinstance(max_iter, jax.Array)
+        and is_traced(max_iter)
+        and jnp.issubdtype(max_iter.dtype, jnp.integer)
+    ):
         return max_iter
     try:
         count = operator.index(None if isinstance(max_iter, bool) else max_iter)  # type: ignore[arg-type]

@@ -18,7 +18,9 @@ def coordinates(name: str, matrix: Any) -> tuple[Any, Any]:
     Each place has one entry, save that a traced pattern keeps its length with zeros at `(0, 0)`.
     """
     if len(matrix.shape) != 2:
-        raise ValueError(f"a sparse {name} must have two axes, but has shape {matrix.shape}; batch it with vmap")
+        raise ValueError(
+            f"a sparse {name} must have two axes, but has shape {matrix.shape}; batch it with vmap"
+        )
     if scipy.sparse.issparse(matrix):
         matrix = matrix.tocoo(copy=True)
         matrix.sum_duplicates()

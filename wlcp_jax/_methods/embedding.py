@@ -58,7 +58,12 @@ def factor(
     used, zero = embedded.astype(x.dtype), jnp.zeros_like(x)
     ray_rhs = jnp.where(seek_ray, (d + REGULARISATION * epsilon(d)) * x, 0)
     first = mehrotra.directions(
-        problem, point, d, solve, jnp.stack([change, 2 * used * change, zero]), jnp.stack([r, used * r, -ray_rhs])
+        problem,
+        point,
+        d,
+        solve,
+        jnp.stack([change, 2 * used * change, zero]),
+        jnp.stack([r, used * r, -ray_rhs]),
     )
     affine, by_tau = nth(first, 0), nth(first, 1)
 
@@ -76,7 +81,9 @@ def factor(
         return Direction(plain.dx + dtau * x_tau, plain.ds + dtau * s_tau, dtau, dkappa)
 
     def newton(changes: Array, share: Array, pair_changes: Array) -> Direction:
-        return embed(mehrotra.directions(problem, point, d, solve, changes, (share * r)[None]), share, pair_changes)
+        return embed(
+            mehrotra.directions(problem, point, d, solve, changes, (share * r)[None]), share, pair_changes
+        )
 
     return Equations(
         affine=affine,

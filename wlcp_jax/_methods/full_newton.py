@@ -14,7 +14,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from wlcp_jax._arrays import divide, epsilon, euclidean, every, first_code, is_traced, norm, per_problem, total
+from wlcp_jax._arrays import (
+    divide,
+    epsilon,
+    euclidean,
+    every,
+    first_code,
+    is_traced,
+    norm,
+    per_problem,
+    total,
+)
 from wlcp_jax._methods.base import Method, Report, shrinkage
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point

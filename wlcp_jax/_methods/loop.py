@@ -52,7 +52,9 @@ def run(method: Method, problem: Problem, start: Point | None, outcome: Outcome)
         return _Carry(select(stepping, state, carry.state), new, at_start=jnp.zeros_like(running))
 
     if outcome.history is not None:
-        history = _record(outcome.history, _entry(problem, first), outcome.iterations, outcome.iterations == 0)
+        history = _record(
+            outcome.history, _entry(problem, first), outcome.iterations, outcome.iterations == 0
+        )
         outcome = outcome._replace(history=history)
     carry = _Carry(state, outcome, promising | (outcome.iterations >= max_iter))
     return while_loop(lambda carry: carry.outcome.status == RUNNING, advance, carry, problem.q.dtype).outcome

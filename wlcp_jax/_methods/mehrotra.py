@@ -63,7 +63,9 @@ class Step(NamedTuple):
     target: Array
 
 
-def directions(problem: Problem, point: Point, d: Array, solve: Any, changes: Array, residual: Array) -> Direction:
+def directions(
+    problem: Problem, point: Point, d: Array, solve: Any, changes: Array, residual: Array
+) -> Direction:
     """Solve the Newton equations, given a `solve` for `M + diag(d)` with `d = s / x`."""
     free = problem.free[None]
     change_over_x = jnp.where(free, 0, changes * divide(1.0, point.x)[None])

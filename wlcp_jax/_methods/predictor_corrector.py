@@ -140,7 +140,9 @@ class PredictorCorrector(Method):
         change = jnp.where(starting, 0, problem.w - base.x * base.s)
         equations = embedding.factor(problem, base, d, change, state.kappa, embedded, embedded | probing)
         embedded = equations.embedded
-        step = mehrotra.step(problem, base, equations.predictor, equations.newton, state.kappa, embedded, ~probing)
+        step = mehrotra.step(
+            problem, base, equations.predictor, equations.newton, state.kappa, embedded, ~probing
+        )
 
         # The undamped step meets s = Mx + q, and may be a little negative.
         full = select(embedded | starting, equations.affine, step.direction).of(base)
@@ -160,7 +162,9 @@ class PredictorCorrector(Method):
         progress = _watch(state.progress, jnp.maximum(residual, jnp.sqrt(mu)), extent, on_path)
         failed = on_path & (equations.linear_error > _LINEAR_FAILURE) & problem.matrix.system.iterative
         status = first_code(
-            (failed, Status.LINEAR_SOLVE_FAILED), (progress.idle > _PATIENCE, Status.STALLED), otherwise=RUNNING
+            (failed, Status.LINEAR_SOLVE_FAILED),
+            (progress.idle > _PATIENCE, Status.STALLED),
+            otherwise=RUNNING,
         )
         jammed = on_path & (length < _JAMMED)
         state = _State(
@@ -191,7 +195,9 @@ def is_cold(start: Point) -> Array:
 
 
 def _mu(problem: Problem, point: Point) -> Array:
-    return divide(*totals(mehrotra.excess(point.x * point.s, problem.w), (~problem.free).astype(point.x.dtype)))
+    return divide(
+        *totals(mehrotra.excess(point.x * point.s, problem.w), (~problem.free).astype(point.x.dtype))
+    )
 
 
 def _shift(problem: Problem, point: Point) -> Point:

@@ -68,7 +68,7 @@ class Nearest(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """Two-sided bounds as two sets of rows, lower and then upper. An equality is a lower side with a free dual."""
+    """Two-sided bounds as rows, lower and then upper. An equality is a lower side with a free dual."""
 
     present: Array
     offsets: Array
@@ -92,7 +92,9 @@ class Bounds(NamedTuple):
         # Moving either bound of an equality then moves it half as far, and moving both moves it fully.
         lower = jnp.where(equality, lower / 2 + upper / 2, lower)
         present = jnp.stack([has_lower, has_upper & ~equality])
-        return Bounds(present, jnp.where(present, jnp.stack([-lower, upper]), 0), finite_or_zero(w), equality, faults)
+        return Bounds(
+            present, jnp.where(present, jnp.stack([-lower, upper]), 0), finite_or_zero(w), equality, faults
+        )
 
     def beside(self, c: Array) -> tuple[Array, Array, Array]:
         """`q`, `w` and `free` for free variables with the constant `c`, followed by the duals."""

@@ -19,7 +19,14 @@ from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
-from wlcp_jax._models.common import constant_unless, first_fault, noise_level, not_finite, row_errors, without_noise
+from wlcp_jax._models.common import (
+    constant_unless,
+    first_fault,
+    noise_level,
+    not_finite,
+    row_errors,
+    without_noise,
+)
 from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import SWEEPS
@@ -183,18 +190,31 @@ class _General:
         slope, offset, inverse = _eliminate(basis, -unknown, without_noise(rows * a, a_noise))
         return Task(
             system=Dense(slope[:n]),
-            judge=_Equations(data=given, a=a, swapped=swapped, y_slope=slope[n:], y_offset=offset[n:], inverse=inverse[:n] * rows[None]),
+            judge=_Equations(
+                data=given,
+                a=a,
+                swapped=swapped,
+                y_slope=slope[n:],
+                y_offset=offset[n:],
+                inverse=inverse[:n] * rows[None],
+            ),
             q=offset[:n],
             w=jnp.broadcast_to(self.w, (n,)),
             free=None,
             start=None if self.start is None else Point(*_swap(swapped, *self.start)),
-            fault=first_fault(not_finite(self.P, self.Q, self.R, self.a), (singular, Fault.DEPENDENT_EQUATIONS)),
+            fault=first_fault(
+                not_finite(self.P, self.Q, self.R, self.a), (singular, Fault.DEPENDENT_EQUATIONS)
+            ),
             **self.options.of_task(),
         )
 
     def read(self, task: Task, out: Outcome) -> GeneralSolution:
         proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
-        out = out._replace(status=first_code((proved & ~task.judge.confirms(out, task.tol), Status.STALLED), otherwise=out.status))
+        out = out._replace(
+            status=first_code(
+                (proved & ~task.judge.confirms(out, task.tol), Status.STALLED), otherwise=out.status
+            )
+        )
         x, s, y = task.judge.values(Point(out.x, out.s))
         values = dict(x=x, s=s, y=jnp.where(out.fault == 0, finite_or_zero(y), 0))
         return GeneralSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
@@ -263,7 +283,9 @@ def _eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:
         z = lax.custom_linear_solve(
             partial(matmul, basis),
             side,
-            lambda _, r: lapack.lu_solve(factors, r.reshape(len(r), -1 if r.size else 0).T).T.reshape(r.shape),
+            lambda _, r: lapack.lu_solve(factors, r.reshape(len(r), -1 if r.size else 0).T).T.reshape(
+                r.shape
+            ),
             lambda _, r: matmul(inverse.T, r),
         )
         missed = jnp.abs(side - matmul(basis, z)) + epsilon(z) * matmul(jnp.abs(basis), jnp.abs(z))

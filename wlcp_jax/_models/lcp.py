@@ -72,7 +72,9 @@ def trace(
     return call(_model(M, q, w, method, free, start, tol, max_iter, record=True))
 
 
-def _model(M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any, record: bool) -> "_LCP":
+def _model(
+    M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any, record: bool
+) -> "_LCP":
     inputs = Inputs(sparse=("M",), M=M, q=q, w=w)
     M = inputs.read("M", "n", "n")
     if not isinstance(M, Sparse):

@@ -94,7 +94,12 @@ class _Market:
         budgets = finite_or_zero(jnp.broadcast_to(self.w, self.U.shape[:1]))
         supply = jnp.broadcast_to(self.supply, self.U.shape[1:])
         money = lax.stop_gradient(jnp.where(budgets.sum() > 0, budgets.sum() / max(len(supply), 1), 1))
-        return finite_or_zero(self.U), budgets, jnp.where(jnp.isfinite(supply) & (supply > 0), supply, 1), money
+        return (
+            finite_or_zero(self.U),
+            budgets,
+            jnp.where(jnp.isfinite(supply) & (supply > 0), supply, 1),
+            money,
+        )
 
     def pose(self) -> Task:
         U, budgets, supply, money = self._data()
@@ -112,17 +117,30 @@ class _Market:
         system = Market(worth.T, links.T.astype(U.dtype))
         # A slack of 1 holds at zero the variables that were cut off.
         q = system.pack(1 - system.links, (budgets <= 0).astype(U.dtype), jnp.ones_like(supply))
-        w = system.pack(jnp.zeros_like(U.T), jnp.where(budgets > 0, budgets / money, 0), jnp.zeros_like(supply))
+        w = system.pack(
+            jnp.zeros_like(U.T), jnp.where(budgets > 0, budgets / money, 0), jnp.zeros_like(supply)
+        )
         start = None
         if self.start is not None:
             start = _start(system, q, self.start[0] * supply / money, self.start[1].T / supply[:, None])
-        return Task(system=system, judge=_Judge(), q=q, w=w, free=None, start=start, fault=fault, **self.options.of_task())
+        return Task(
+            system=system,
+            judge=_Judge(),
+            q=q,
+            w=w,
+            free=None,
+            start=start,
+            fault=fault,
+            **self.options.of_task(),
+        )
 
     def read(self, task: Task, out: Outcome) -> MarketSolution:
         U, _, supply, money = self._data()
         shares, _, prices = task.system.unpack(out.x)  # type: ignore[attr-defined]
         allocation = shares.T * supply[None]
-        values = dict(prices=prices * money / supply, allocation=allocation, utilities=jnp.sum(U * allocation, axis=1))
+        values = dict(
+            prices=prices * money / supply, allocation=allocation, utilities=jnp.sum(U * allocation, axis=1)
+        )
         return MarketSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
 
 

@@ -14,7 +14,14 @@ from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Argument, Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
-from wlcp_jax._models.common import Bounds, constant_unless, first_fault, not_finite, row_errors, without_noise
+from wlcp_jax._models.common import (
+    Bounds,
+    constant_unless,
+    first_fault,
+    not_finite,
+    row_errors,
+    without_noise,
+)
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import CANCELLATION, ROUNDING, Judge, share
@@ -129,7 +136,9 @@ class _QP:
         P, c, A = finite_or_zero(P / 2 + P.T / 2), finite_or_zero(self.c), finite_or_zero(self.A)
         bounds = Bounds.read(m, self.lower, self.upper, self.w, self.options.tol)
         noise = _BOUND_NOISE * epsilon(A) * jnp.minimum(jnp.max(jnp.abs(bounds.offsets), initial=0), 1)
-        bounds = bounds._replace(offsets=without_noise(bounds.offsets, jnp.where(A.any(axis=1), 0, noise)[None]))
+        bounds = bounds._replace(
+            offsets=without_noise(bounds.offsets, jnp.where(A.any(axis=1), 0, noise)[None])
+        )
         fault = first_fault(
             not_finite(self.P, self.c, self.A),
             *bounds.faults,
@@ -138,7 +147,16 @@ class _QP:
         system = QuadraticProgram(P, A, *bounds.present.astype(A.dtype))
         q, w, free = bounds.beside(c)
         start = None if self.start is None else _start(system, q, w, free, *self.start)
-        return Task(system=system, judge=_Judge(), q=q, w=w, free=free, start=start, fault=fault, **self.options.of_task())
+        return Task(
+            system=system,
+            judge=_Judge(),
+            q=q,
+            w=w,
+            free=free,
+            start=start,
+            fault=fault,
+            **self.options.of_task(),
+        )
 
     def read(self, task: Task, out: Outcome) -> QPSolution:
         system: Any = task.system
@@ -174,13 +192,13 @@ class _Judge(Judge):
 
     def rays(self, problem: Problem, direction: Array) -> list[Array]:
         """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
-        task = problem.task
-        x, lower, upper = task.system.unpack(problem.unit * direction)  # type: ignore[attr-defined]
-        lower, upper = task.system.has_lower * lower, task.system.has_upper * upper
+        system: Any = problem.task.system
+        x, lower, upper = system.unpack(problem.unit * direction)
+        lower, upper = system.has_lower * lower, system.has_upper * upper
         # Both sides of one row cancel, and the user sees only their difference.
         both = jnp.maximum(jnp.minimum(lower, upper), 0)
         duals = jnp.concatenate([0 * x, lower - both, upper - both], axis=1) / problem.unit
-        return [duals, jnp.where(self.objective(task), direction, 0)]
+        return [duals, jnp.where(self.objective(problem.task), direction, 0)]
 
 
 def _error(qp: QuadraticProgram, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
@@ -188,11 +206,16 @@ def _error(qp: QuadraticProgram, v: Array, q: Array, w: Array, free: Array, tol:
     Px, Ax, eps = matmul(qp.P, x), matmul(qp.A, x), epsilon(x)
     row = Bounds.nearest(Ax, -y, *qp.limits(q, free), jnp.maximum(*qp.unpack(w)[1:]))
     P_terms, row_terms = matmul(jnp.abs(qp.P), jnp.abs(x)), matmul(jnp.abs(qp.A), jnp.abs(x)) + row.size
-    gradient, gradient_terms = Px + c + matmul(y, qp.A), P_terms + jnp.abs(c) + matmul(jnp.abs(y), jnp.abs(qp.A))
+    gradient, gradient_terms = (
+        Px + c + matmul(y, qp.A),
+        P_terms + jnp.abs(c) + matmul(jnp.abs(y), jnp.abs(qp.A)),
+    )
     rows, columns = row_errors(Ax - row.value, row_terms), row_errors(gradient, gradient_terms)
 
     # The duals times the misses, against the objective's own terms: diverging cannot shrink this share.
-    primal, primal_terms, rounding = totals(x * (Px + c), jnp.abs(x) * (jnp.abs(Px) + jnp.abs(c)), jnp.abs(x) * P_terms)
+    primal, primal_terms, rounding = totals(
+        x * (Px + c), jnp.abs(x) * (jnp.abs(Px) + jnp.abs(c)), jnp.abs(x) * P_terms
+    )
     dual, dual_terms = totals(y * row.value, jnp.abs(y) * row.size)
     size = primal_terms + dual_terms
     gap = share(jnp.abs(primal + dual), jnp.clip(ROUNDING * eps / tol * rounding, size, CANCELLATION * size))

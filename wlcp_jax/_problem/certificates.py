@@ -43,7 +43,9 @@ def _verdict(problem: Problem, y: Array) -> Array:
     doubt = jnp.maximum(jnp.maximum(violation, eps) * eps**_REACH_EXPONENT, problem.tol)
     clear = gap > jnp.maximum(doubt * gap_terms, _EXACT)  # beside scaled data of 1, less would be noise
     level = (jnp.abs(gap) <= exactness(y) * gap_terms) & (weight > _WEIGHTY * exactness(y))
-    return first_code((exact & clear, Status.INFEASIBLE), (exact & level, Status.NO_INTERIOR), otherwise=RUNNING)
+    return first_code(
+        (exact & clear, Status.INFEASIBLE), (exact & level, Status.NO_INTERIOR), otherwise=RUNNING
+    )
 
 
 def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Array]:
@@ -54,14 +56,18 @@ def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Arr
     signed = jnp.where(problem.free, direction, jnp.maximum(direction, 0))
     candidates = problem.task.judge.rays(problem, signed)
     # A positive q[i] only weakens the proof, so there y[i] counts for what it adds to M'y.
-    weight = jnp.where(problem.q > 0, jnp.minimum(problem.unit * problem.magnitudes.apply(problem.unit), 1), 1)
+    weight = jnp.where(
+        problem.q > 0, jnp.minimum(problem.unit * problem.magnitudes.apply(problem.unit), 1), 1
+    )
     weight = jnp.where(problem.free, 1, weight)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         status, certificate, turn = carry
         y = lax.select_n(lax.div(turn, np.int32(termination.RUNGS)), *candidates)
         y = divide(y, norm(y))
-        y = jnp.where(weight * jnp.abs(y) > termination.noise_level(y, lax.rem(turn, np.int32(termination.RUNGS))), y, 0)
+        y = jnp.where(
+            weight * jnp.abs(y) > termination.noise_level(y, lax.rem(turn, np.int32(termination.RUNGS))), y, 0
+        )
         return *select(undecided(carry), (_verdict(problem, y), y), (status, certificate)), turn + 1
 
     def undecided(carry: tuple[Array, Array, Array]) -> Array:

@@ -79,7 +79,7 @@ class Problem:
         return Point(jnp.where(self.free, free_x, x), jnp.where(self.free, 0, s))
 
 
-def ratio(x: Array, s: Array, free: Array) -> Array:
+def ratio(x: Array, s: Array, free: Array | bool) -> Array:
     """`s / x`, the diagonal of the Newton system: 0 where free, and finite even where `x = 0`."""
     rigid = epsilon(x) ** -3  # large enough to pin x[i], small enough not to overflow
     return jnp.where(free, 0, jnp.minimum(divide(s, x, rigid), rigid))

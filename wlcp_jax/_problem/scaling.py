@@ -49,15 +49,22 @@ def quickly(task: Task, matrix: Stack) -> Problem:
 def as_given(task: Task) -> Problem:
     """In the user's units."""
     matrix, one = task.matrix, jnp.ones_like(task.tol)
-    return Problem(task, matrix, matrix.entrywise(jnp.abs), jnp.ones_like(task.q), one, one > 0, task.q, task.w)
+    return Problem(
+        task, matrix, matrix.entrywise(jnp.abs), jnp.ones_like(task.q), one, one > 0, task.q, task.w
+    )
 
 
 def balancing_unit(matrix: Stack, q: Array, w: Array, all_binding: Array | bool = False) -> Array:
-    """The system's units where they balance it, and Sinkhorn's elsewhere. With `all_binding` no bound is loose."""
+    """The system's units where they balance it, and Sinkhorn's elsewhere.
+
+    With `all_binding`, no bound is taken for loose.
+    """
     unit, balanced = matrix.units(w)
     if matrix.system.always_balanced:
         return unit
-    return lax.cond(some(~balanced), lambda: jnp.where(balanced, unit, _sinkhorn(matrix, q, w, all_binding)), lambda: unit)
+    return lax.cond(
+        some(~balanced), lambda: jnp.where(balanced, unit, _sinkhorn(matrix, q, w, all_binding)), lambda: unit
+    )
 
 
 def _both_ways(matrix: Stack, v: Array) -> Array:
@@ -101,7 +108,9 @@ def _level(magnitudes: Stack, count: Array, unit: Array, q: Array, all_binding: 
 
         So no single entry, huge or only noise, moves anything, unless all of them count.
         """
-        return jnp.maximum(jnp.where(all_binding, divide(a[1], a[0]), divide(a[0], a[2])) * divide(b[0], b[1]), 1)
+        return jnp.maximum(
+            jnp.where(all_binding, divide(a[1], a[0]), divide(a[0], a[2])) * divide(b[0], b[1]), 1
+        )
 
     root = jnp.sqrt(unit * jnp.abs(q))
     sums = jnp.stack([jnp.sign(root), root, divide(1.0, root)])

@@ -19,7 +19,8 @@ class Point(NamedTuple):
 class Task(NamedTuple):
     """The standard form: `s = Mx + q`, and `x, s >= 0` with `x * s = w`, or `s = 0` where `free`.
 
-    A model poses one. In a chunk every leaf has a leading axis, which may have length 1 in `system` and `judge`.
+    A model poses one. In a chunk every leaf has a leading axis, which may have length 1 in
+    `system` and `judge`.
     """
 
     system: System

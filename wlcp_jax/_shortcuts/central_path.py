@@ -31,7 +31,7 @@ while its residual vanishes, and only the robust method can say so."""
 
 class _State(NamedTuple):
     point: Point
-    count: Array
+    spent: Array
     converged: Array
     running: Array
 
@@ -54,16 +54,20 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
         step = mehrotra.step(problem, point, mehrotra.nth(newton((problem.w - x * s)[None]), 0), newton)
         moving = state.running & (step.length > _JAMMED)
         point = select(moving, step.direction.of(point, step.length), point)
-        count = state.count + state.running.astype(jnp.int32)
+        spent = state.spent + state.running.astype(jnp.int32)
         # What settling would change, and what the step left of the residual.
         smaller, larger = jnp.minimum(*point), jnp.maximum(*point)
         miss = jnp.abs(point.x * point.s - problem.w) + (1 - step.length) * jnp.abs(residual[0]) * larger
         met = miss <= larger * (problem.tol * smaller + epsilon(x))
-        stray, change, extent = norms(jnp.where(problem.free, 1 - step.length, (~met).astype(x.dtype)), step.direction.dx, x)
+        stray, change, extent = norms(
+            jnp.where(problem.free, 1 - step.length, (~met).astype(x.dtype)), step.direction.dx, x
+        )
         converged = jnp.where(state.running, (stray == 0) & (change <= _AT_REST * extent), state.converged)
-        return _State(point=point, count=count, converged=converged, running=moving & ~converged & (count < budget))
+        return _State(
+            point=point, spent=spent, converged=converged, running=moving & ~converged & (spent < budget)
+        )
 
-    count = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
-    first = _State(point=start, count=count, converged=jnp.zeros_like(count, bool), running=count < budget)
+    spent = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
+    first = _State(point=start, spent=spent, converged=jnp.zeros_like(spent, bool), running=spent < budget)
     last = while_loop(lambda state: state.running, advance, first, u.dtype)
-    return Proposal(Point(*(jnp.where(last.converged, v, jnp.nan) for v in last.point)), last.count)
+    return Proposal(Point(*(jnp.where(last.converged, v, jnp.nan) for v in last.point)), last.spent)

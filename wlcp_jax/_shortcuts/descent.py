@@ -12,7 +12,7 @@ dozen of them leave just one to take.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import generic_vector, norms, totals
+from wlcp_jax._arrays import generic_vector, norm, totals
 from wlcp_jax._problem.problem import Problem
 
 _STEPS, _BETA, _LENGTH = 24, 0.5, 1.9
@@ -36,12 +36,12 @@ def guess(problem: Problem) -> Array:
     t = _LENGTH * jnp.minimum(jnp.sqrt(jnp.divide(*totals(v * v, image * image))), 1)
 
     def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, last, _ = carry
+        x, last = carry[:2]
         s = apply(x) + q
         u = x - t * s + _BETA * (x - last)
         return jnp.where(problem.free, u, (u + jnp.sqrt(u * u + 4 * t * w)) / 2), x, s
 
     zero = jnp.zeros_like(q)
     following, x, s = lax.fori_loop(0, _STEPS + 1, step, (zero, zero, zero))
-    (change,) = norms(following - x)
+    change = norm(following - x)
     return jnp.where(change < 1, jnp.where(problem.free, x, x - s).astype(problem.q.dtype), -problem.q)

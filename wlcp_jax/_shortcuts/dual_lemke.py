@@ -22,7 +22,7 @@ from wlcp_jax._systems.dense import Dense
 
 
 class Dual(NamedTuple):
-    """Each has a leading axis, of length 1 if it is shared. Rows are scaled so that `M` has a unit diagonal."""
+    """Each has a leading axis, of length 1 if it is shared. `unit` gives `M` a unit diagonal."""
 
     P_inverse: Array
     unit: Array
@@ -62,5 +62,7 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
 
     x, z = lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z()))
     z = unit * z
-    v = jnp.concatenate([x, jnp.where(equality, z, jnp.maximum(z, 0)), jnp.where(equality, 0, jnp.maximum(-z, 0))], axis=1)
+    v = jnp.concatenate(
+        [x, jnp.where(equality, z, jnp.maximum(z, 0)), jnp.where(equality, 0, jnp.maximum(-z, 0))], axis=1
+    )
     return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), path.iterations())

@@ -1,4 +1,8 @@
-"""A shortcut for Fisher markets: Mehrotra's steps from a feasible start, with no safeguards.
+"""For Fisher markets: the steps of Mehrotra (1992) from a feasible start, with no safeguards.
+
+In the form of Ye (2008), with `Z = U * X` and `slack = p / U - beta`, the equations are
+
+    Z * slack = 0,        beta * sum(Z over goods) = budgets,        sum(Z / U over buyers) = 1.
 
 A market's factorisation is so cheap that passes over the allocation set the cost. A feasible start
 is known and every wanted good sells out, so a step needs a tenth of the robust method's passes.
@@ -100,7 +104,9 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         error = jnp.max(by_buyer(jnp.minimum(dropped, slack * (1 / beta)[None])))
         error = jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length))
         stalled = (error < _ENDGAME * tol) & (error > _PROGRESS * state.error)
-        return _State(Z, slack, beta, p, jnp.where(sound & ~stalled, error, 0), count + 1)
+        return _State(
+            Z=Z, slack=slack, beta=beta, p=p, error=jnp.where(sound & ~stalled, error, 0), steps=count + 1
+        )
 
     Z = U * divide(1.0, matmul(links, budgets))[:, None] * budgets[None]
     beta = divide(budgets, by_buyer(Z), 1.0)
@@ -109,7 +115,7 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
     Z, slack, beta, p, _, count = lax.while_loop(
         lambda state: (state.error > _MARGIN * tol) & (state.steps < jnp.minimum(max_iter, _MAX_STEPS)),
         step,
-        _State(Z, slack, beta, p, jnp.ones_like(tol), jnp.zeros_like(max_iter)),
+        _State(Z=Z, slack=slack, beta=beta, p=p, error=jnp.ones_like(tol), steps=jnp.zeros_like(max_iter)),
     )
     x = market.pack(Z * cost, jnp.where(buying, beta, 0), jnp.where(wanted, p, 0))
     slack = jnp.where(links > 0, slack * U, 1)

@@ -30,6 +30,9 @@ _SETBACKS = 2
 _REUSE = 0.1
 """Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
 
+_EASY = 1e-2
+"""From a smaller residual a step or two is enough, which is faster than Lemke's method."""
+
 
 class _Iterate(NamedTuple):
     point: Point
@@ -41,7 +44,7 @@ class _Iterate(NamedTuple):
 
 class _State(NamedTuple):
     iterate: _Iterate
-    count: Array
+    spent: Array
     least_miss: Array
     setbacks: Array
 
@@ -57,8 +60,18 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
     """From gradient steps; for a QP from the unconstrained minimum, which pays if few rows are active."""
     if not isinstance(problem.matrix.system, Dense):
         return _iterate(problem, problem.settle(jnp.zeros_like(problem.q), problem.q), budget)
-    opening = jnp.minimum(budget, 1)
-    point, spent = _iterate(problem, problem.split(descent.guess(problem)), budget - opening)
+    return _after_descent(problem, budget, reach=jnp.inf)
+
+
+def if_easy(problem: Problem, budget: Array, _: Any) -> Proposal:
+    """Only where the gradient steps come close, for a matrix that Lemke's method takes otherwise."""
+    return _after_descent(problem, budget, reach=_EASY)
+
+
+def _after_descent(problem: Problem, budget: Array, reach: float) -> Proposal:
+    opening, start = jnp.minimum(budget, 1), problem.split(descent.guess(problem))
+    close = norm(problem.residual(*start)) < reach
+    point, spent = _iterate(problem, start, jnp.where(close, budget - opening, 0))
     return Proposal(point, spent + opening)
 
 
@@ -83,16 +96,16 @@ def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
             return assess(select(old.reusing, point, old.point), old.running, old.miss)
 
         new = lax.while_loop(lambda it: count(it.reusing) > few, step, old._replace(reusing=old.running))
-        spent = state.count + old.running.astype(jnp.int32)
+        spent = state.spent + old.running.astype(jnp.int32)
         setbacks = state.setbacks + (new.miss >= state.least_miss).astype(jnp.int32)
         return _State(
             iterate=new._replace(running=new.running & (spent < budget) & (setbacks <= _SETBACKS)),
-            count=spent,
+            spent=spent,
             least_miss=jnp.minimum(state.least_miss, new.miss),
             setbacks=setbacks,
         )
 
     first, zero = assess(start, budget > 0, per_problem(start.x, 0)), jnp.zeros_like(budget)
-    state = _State(iterate=first, count=zero, least_miss=first.miss + jnp.inf, setbacks=zero)
+    state = _State(iterate=first, spent=zero, least_miss=first.miss + jnp.inf, setbacks=zero)
     state = lax.while_loop(lambda state: some(state.iterate.running), factor_and_step, state)
-    return Proposal(state.iterate.point, state.count)
+    return Proposal(state.iterate.point, state.spent)

@@ -122,17 +122,35 @@ def _iterate(
         running = state.running & (change > goal) & (idle < _PATIENCE) & (count < steps)
         plain = state.plain | (running & (idle >= _PATIENCE // 2))
         best = jnp.where(gained, change, state.best)
-        return _State(following=following, image=image, u=u, running=running, plain=plain, best=best, idle=idle, steps=count)
+        return _State(
+            following=following,
+            image=image,
+            u=u,
+            running=running,
+            plain=plain,
+            best=best,
+            idle=idle,
+            steps=count,
+        )
 
     no, idle = jnp.zeros_like(u[:1], bool), jnp.zeros_like(u[:1], jnp.int32)
-    state = _State(following=u, image=u, u=u, running=~no & (steps > 0), plain=no, best=jnp.full_like(u[:1], jnp.inf), idle=idle, steps=jnp.int32(0))
+    state = _State(
+        following=u,
+        image=u,
+        u=u,
+        running=~no & (steps > 0),
+        plain=no,
+        best=jnp.full_like(u[:1], jnp.inf),
+        idle=idle,
+        steps=jnp.int32(0),
+    )
     state = lax.while_loop(lambda state: some(state.running), advance, state)
     return state.u, state.image
 
 
 def prepare(sample: Task) -> Splitting:
     """Fit the units to a sample of the problems."""
-    sample = sample.as_chunk(max((len(v) for v in jax.tree.leaves(sample))))
+    sample = sample.as_chunk(max(len(v) for v in jax.tree.leaves(sample)))
     M, q, w, free = sample.system.M[0], sample.q.T, sample.w.T, sample.free.T  # type: ignore[attr-defined]
 
     def refit(carry: tuple) -> tuple:
@@ -159,7 +177,9 @@ def propose(problem: Problem, budget: Array, splitting: Splitting) -> Proposal:
     reflect = _reflection(problem.w.T, problem.free.T, q)
     u = jnp.zeros_like(q) if start is None else start.x.T / unit - start.s.T * unit
     steps = jnp.minimum(budget.T, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
-    u, image = _iterate(splitting.R, reflect, -q, u, jnp.maximum(_MARGIN * problem.tol.T, 2 * epsilon(q)), steps)
+    u, image = _iterate(
+        splitting.R, reflect, -q, u, jnp.maximum(_MARGIN * problem.tol.T, 2 * epsilon(q)), steps
+    )
     # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
     v = reflect(u)[0] + q
     return Proposal(Point(((v + image) / 2 * unit).T, ((v - image) / 2 / unit).T), jnp.zeros_like(budget))

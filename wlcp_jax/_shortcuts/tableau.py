@@ -12,9 +12,12 @@ comes to rest, and its partner drives the next piece. `t` is pair `n`.
 A pivot is a ratio test and one fused rank-one update, with no call to LAPACK.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, some
@@ -81,6 +84,24 @@ def _at(v: Array, index: Array, axis: int = 1) -> Array:
     return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds")
 
 
+def _at_least(key: Array, *values: Array) -> list[Array]:
+    """The entries of each of `values` where `key` is least, from one kernel."""
+    operands = list(jnp.broadcast_arrays(key, *values))
+    start = [np.asarray(np.inf, key.dtype), *(np.zeros((), v.dtype) for v in values)]
+
+    def less(a: list, b: list) -> list:
+        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))  # the same winner in any order
+        return [lax.select(first, *pair) for pair in zip(a, b, strict=True)]
+
+    return [v[:, None] for v in lax.reduce(operands, start, less, (1,))[1:]]
+
+
+def _updated(T: Array, pivot: _Pivot) -> Array:
+    here = lax.broadcasted_iota(jnp.int32, pivot.row.shape, 1) == pivot.pair
+    resting = jnp.where(here, 0, pivot.column)
+    return jnp.where(here[:, :, None], resting[:, None], T - pivot.row[:, :, None] * pivot.column[:, None])
+
+
 def follow(transposed: Array, q: Array, lower: Array, upper: Array, budget: Array) -> Path:
     """For `M'` of shape `(batch, n, n)` and vectors `(batch, n)`, all scaled to about 1."""
     n, eps = q.shape[1], epsilon(q)
@@ -97,20 +118,18 @@ def follow(transposed: Array, q: Array, lower: Array, upper: Array, budget: Arra
     overshoot = _pad(_TIE * eps * violation * jnp.ones_like(q), 0)
     lower, upper = _pad(lower, 0), _pad(upper, jnp.inf)
 
+    @partial(jax.jit, inline=True)  # traced once for both turns
     def pivot(carry: tuple[Path, _Pivot, Array]) -> tuple[Path, _Pivot, Array]:
         (T, value, side, rate, pivots, running), last, _ = carry
-        resting = jnp.where(pairs == last.pair, 0, last.column)
-        T = jnp.where(
-            (pairs == last.pair)[:, :, None], resting[:, None], T - last.row[:, :, None] * last.column[:, None]
-        )
+        T = _updated(T, last)
 
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
         gap = jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero)
         gap = jnp.maximum(gap, 0)
-        p = jnp.argmin(jnp.where(rate == 0, jnp.inf, (gap + overshoot) / jnp.abs(rate)), 1, keepdims=True)
-        p = p.astype(jnp.int32)
-        rate_p = _at(rate, p)
-        step = _at(gap, p) / jnp.abs(rate_p)
+        p, rate_p, gap_p = _at_least(
+            jnp.where(rate == 0, jnp.inf, (gap + overshoot) / jnp.abs(rate)), pairs, rate, gap
+        )
+        step = gap_p / jnp.abs(rate_p)
         moves = running & (step < jnp.inf)
 
         here, direction = (pairs == p) & moves, -jnp.sign(rate_p)
@@ -121,7 +140,7 @@ def follow(transposed: Array, q: Array, lower: Array, upper: Array, budget: Arra
             T=T,
             value=jnp.where(here, entering, jnp.where(moves, value + step * rate, value)),
             side=jnp.where(here & (pairs < n), jnp.where(side == 0, direction, 0), side),
-            rate=direction * jnp.where(here, 1, partner - _at(partner, p) * column),
+            rate=direction * jnp.where(here, 1, partner - _at(row, p) * column),
             pivots=pivots + moves.astype(jnp.int32),
             running=moves & (p < n) & (pivots + 1 < limit),
         )
@@ -130,6 +149,9 @@ def follow(transposed: Array, q: Array, lower: Array, upper: Array, budget: Arra
     value = _pad(start, 1)
     zero = jnp.zeros_like(value)
     T = jnp.pad(transposed, ((0, 0), (0, 1), (0, 1))) + zero[:, None]
-    path = Path(T, value, side=zero, rate=_pad(q - start, -1), pivots=jnp.zeros_like(limit), running=limit > 0)
+    path = Path(
+        T, value, side=zero, rate=_pad(q - start, -1), pivots=jnp.zeros_like(limit), running=limit > 0
+    )
     carry = path, _Pivot(pair=jnp.full_like(limit, n), row=zero, column=zero), some(path.running)
-    return lax.while_loop(lambda carry: carry[2], pivot, carry)[0]
+    # Two pivots a turn pass the tableau between two buffers. One would copy it back each time.
+    return lax.while_loop(lambda carry: carry[2], lambda carry: pivot(pivot(carry)), carry)[0]

@@ -99,7 +99,7 @@ class DenseStack(Stack):
 
 
 class CholeskyStack(DenseStack):
-    """Cholesky if the whole chunk is symmetric, and LU otherwise. A choice for each problem would run both."""
+    """Cholesky if the whole chunk is symmetric, and LU otherwise. A choice by problem would run both."""
 
     def __init__(self, system: Dense) -> None:
         super().__init__(system)
@@ -111,7 +111,11 @@ class CholeskyStack(DenseStack):
 
     def _factor(self, K: Array) -> Solver:
         unused = jnp.zeros_like(K, jnp.int32, shape=K.shape[:2])
-        factors = lax.cond(self.symmetric, lambda: lapack.Factors(lapack.cholesky(K), unused), lambda: lapack.lu(K))
+        factors = lax.cond(
+            self.symmetric, lambda: lapack.Factors(lapack.cholesky(K), unused), lambda: lapack.lu(K)
+        )
         return lambda r: lax.cond(
-            self.symmetric, lambda: lapack.cholesky_solve(factors.transposed, r), lambda: lapack.lu_solve(factors, r)
+            self.symmetric,
+            lambda: lapack.cholesky_solve(factors.transposed, r),
+            lambda: lapack.lu_solve(factors, r),
         )

@@ -37,14 +37,18 @@ def lu(K: Array) -> Factors:
         return jnp.where(order == k, other, jnp.where(order == other, k, order))
 
     order = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
-    return Factors(packed.mT, lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, order) if K.size else order)
+    return Factors(
+        packed.mT, lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, order) if K.size else order
+    )
 
 
 def lu_solve(factors: Factors, r: Array) -> Array:
     """Solve for each row of `r`, which has the shape `(..., k, n)`."""
     packed = factors.transposed.mT
     z = lax.linalg.triangular_solve(packed, r.mT, left_side=True, transpose_a=True)
-    z = lax.linalg.triangular_solve(packed, z, left_side=True, transpose_a=True, lower=True, unit_diagonal=True)
+    z = lax.linalg.triangular_solve(
+        packed, z, left_side=True, transpose_a=True, lower=True, unit_diagonal=True
+    )
     return jnp.take_along_axis(z.mT, jnp.expand_dims(factors.order, -2), -1, mode="promise_in_bounds")
 
 

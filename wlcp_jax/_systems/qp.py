@@ -98,7 +98,15 @@ class QuadraticProgram(System):
         kkt_unit = jnp.concatenate([unit_x, row_unit])
         kkt_d = jnp.concatenate([d[:n], divide(row_unit, theta[kept], 1.0) * row_unit])
         K, t = lapack.shifted(K, jnp.where(kkt_d > 0, kkt_d, 1), kkt_unit)
-        return _Factors(unit=unit, d=d, theta=theta, lower_leads=lower_leads, kept=kept, kkt_unit=t * kkt_unit, kkt=lapack.lu(K))
+        return _Factors(
+            unit=unit,
+            d=d,
+            theta=theta,
+            lower_leads=lower_leads,
+            kept=kept,
+            kkt_unit=t * kkt_unit,
+            kkt=lapack.lu(K),
+        )
 
     def solve(self, factors: _Factors, r: Array) -> Array:
         unit, d, theta, lower_leads, kept, kkt_unit, kkt = factors

@@ -1,0 +1,148 @@
+"""`SOLVED` and the certificates are true: by the manual's own NumPy, and by planted answers."""
+
+import hard_models
+import numpy as np
+import pytest
+import scipy.optimize
+import stress
+from problems import BATCH, N, quietly, snippets, stopping_problem
+
+import wlcp_jax as wlcp
+
+slow = pytest.mark.slow
+dtypes = pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+inf = np.inf
+
+
+@pytest.fixture(scope="module")
+def manual():
+    functions = {"np": np}
+    for snippet in snippets("statuses.md"):
+        if snippet.startswith("def "):
+            exec(snippet, functions)
+    return functions
+
+
+def solved_by_the_manual(solve, batch, dtype, error):
+    """Check that the solved pass `error`, and that the others do not. Gives the results."""
+    batch, tol, eps = [v.astype(dtype) for v in batch], stress.TOL[dtype], float(np.finfo(dtype).eps)
+    results = list(stress.each(quietly(solve, *batch)))
+    for result, *problem in zip(results, *(v.astype(float) for v in batch), strict=True):
+        found = error(problem, result, tol, eps)
+        if result.converged:
+            assert found <= tol + eps
+        elif result.status in (wlcp.Status.INFEASIBLE, wlcp.Status.UNBOUNDED):
+            assert not found <= tol
+    return results
+
+
+def assert_true(results, verdicts, dtype, share=1.0):
+    found = [verdict(result) for verdict, result in zip(verdicts, results, strict=True)]
+    assert not [verdict for verdict in found if verdict.startswith("false")]
+    assert found.count("ok") >= (share if dtype == "float64" else 0.9) * len(found)
+
+
+def generated(generate, rng, variations, dtype):
+    problems, verdicts = zip(*(generate(rng, *v, stress.TOL[dtype]) for v in variations), strict=True)
+    return list(map(np.stack, zip(*problems, strict=True))), verdicts
+
+
+@dtypes
+def test_wlcps(rng, manual, dtype):
+    batches = [stress.infeasible_batch(rng, "low_rank", N, BATCH)]
+    batches += [
+        stress.solvable_batch(rng, "non_symmetric", w, N, False, BATCH)
+        for w in ("degenerate", "mixed", "wide")
+    ]
+    for batch in batches:
+        solved_by_the_manual(
+            wlcp.solve, batch, dtype, lambda p, r, *more: manual["wlcp_error"](*p, r.x, r.s, *more)
+        )
+
+
+@dtypes
+def test_qps(rng, manual, dtype):
+    variations = [(4, 9, kind, twist) for kind in hard_models.QP_KINDS for twist in hard_models.TWISTS] * 4
+    batch, verdicts = generated(hard_models.qp, rng, variations, dtype)
+    results = solved_by_the_manual(
+        wlcp.solve_qp, batch, dtype, lambda p, r, *more: manual["qp_error"](*p, r.x, r.y, *more)
+    )
+    assert_true(results, verdicts, dtype, share=0.98)
+
+
+@dtypes
+def test_general_forms(rng, manual, dtype):
+    twists = ("plain", "units", "sparse", "noisy")
+    variations = [(5, 2, kind, twist) for kind in hard_models.GENERAL_KINDS for twist in twists] * 5
+    batch, verdicts = generated(hard_models.general, rng, variations, dtype)
+    results = solved_by_the_manual(
+        wlcp.solve_general, batch, dtype, lambda p, r, *_: manual["general_error"](*p[:4], r.x, r.s, r.y)
+    )
+    assert_true(results, verdicts, dtype, share=0.98)
+
+
+@dtypes
+def test_markets(rng, manual, dtype):
+    batch, verdicts = generated(
+        hard_models.market, rng, [(20, 3, kind) for kind in hard_models.MARKET_KINDS] * 10, dtype
+    )
+    results = solved_by_the_manual(
+        wlcp.fisher_market, batch, dtype, lambda p, r, *_: manual["market_error"](*p, r.prices, r.allocation)
+    )
+    assert_true(results, verdicts, dtype)
+
+
+@pytest.mark.parametrize(("dtype", "gap"), [(np.float32, 8e-4), pytest.param(np.float64, 8e-7, marks=slow)])
+def test_rows_that_barely_cross_are_infeasible(dtype, gap):
+    result = quietly(wlcp.solve_qp, 0, np.ones(1, dtype), [[1], [1]], [-inf, 1 + gap], [1, inf])
+    assert result.status == wlcp.Status.INFEASIBLE
+    np.testing.assert_allclose(result.certificate, [1, -1], rtol=1e-5)
+
+
+def pipe(segments=6):
+    """Flows `a` in and `b` out of each segment, pressures `p`, then the supply and the delivery."""
+    eye = np.eye(3 * segments + 3)
+    a, b, p, (supply, delivery) = np.split(eye, [segments, 2 * segments, 3 * segments + 1])
+    equations = [
+        ((b - a) / 1000 + 3.7e-10 * (p[:-1] + p[1:]), 0.0066),
+        (p[1:] - p[:-1], -5000),
+        (a[1:] - b[:-1], 0),
+        (np.stack([supply - a[0], delivery - b[-1]]), 0),
+        (p[:1], 9e6),
+    ]
+    sides = np.concatenate([np.full(len(rows), side) for rows, side in equations])
+    lower = np.r_[sides, [-inf] * 2 * segments, [1e4] * len(p), 0, 0]
+    upper = np.r_[sides, [inf] * (len(eye) - 1), 85]
+    return -delivery, np.vstack([*(rows for rows, _ in equations), eye]), lower, upper
+
+
+@slow
+def test_a_small_coefficient_of_a_large_variable_is_not_rounding():
+    c, A, lower, upper = pipe()
+    peer = scipy.optimize.milp(c, constraints=(A, lower, upper), bounds=(-inf, inf))
+    result = wlcp.solve_qp(0, *(v.astype(np.float32) for v in (c, A, lower, upper)))
+    np.testing.assert_allclose([result.x[-1], peer.x[-1]], 85, rtol=1e-4)
+
+
+@slow
+def test_a_non_monotone_problem_that_came_close_blames_the_precision():
+    M, q = stopping_problem(np.linspace(0.1, 1, 1000), volatility=0.02, drift=0.01)
+    result = quietly(wlcp.solve, M.toarray().astype(np.float32), q.astype(np.float32))
+    np.testing.assert_allclose(result.x[-1], 9.821355, rtol=2e-3)
+    assert result.converged or "precision of float32" in result._failures()
+
+
+@slow
+@pytest.mark.parametrize("factor", [1e-14, 1e14])
+def test_a_lopsided_lp_with_huge_slack_bounds_is_not_wrongly_solved(rng, factor):
+    A, upper = np.vstack([rng.random((4, 3)), np.eye(3)]), np.r_[rng.uniform(1, 2, 4), [1e19] * 3]
+    c, lower = -rng.random((20, 3)), np.r_[[-inf] * 4, 0, 0, 0]
+    result = quietly(wlcp.solve_qp, 0, *(v.astype(np.float32) for v in (factor * c, A, lower, upper)))
+    peer = np.stack([scipy.optimize.linprog(cost, A[:4], upper[:4]).x for cost in c])
+    solved = np.asarray(result.converged)
+    np.testing.assert_allclose(result.x[solved], peer[solved], atol=1e-3)
+    assert set(result.status.tolist()) <= {
+        wlcp.Status.SOLVED,
+        wlcp.Status.STALLED,
+        wlcp.Status.MAX_ITERATIONS,
+    }
