@@ -16,6 +16,9 @@ from wlcp_jax._systems.sparse import Sparse
 _ABSENT = {"lower": -np.inf, "upper": np.inf}
 """What `None` means, as the whole argument or as one entry."""
 
+_SQUARE = "M", "P"
+"""The arguments that are factored whole."""
+
 
 @dataclass(frozen=True)
 class Argument:
@@ -39,8 +42,8 @@ class Inputs:
         for name, value in values.items():
             if name in sparse and is_sparse(value):
                 value, self.patterns[name] = coordinates(name, value)
-            elif len(shape := getattr(value, "shape", ())) >= 2 and name in sparse:
-                refuse_if_too_large(name, min(shape[-2:]))
+            elif len(shape := getattr(value, "shape", ())) >= 2 and name in _SQUARE:
+                refuse_if_too_large(name, min(shape[-2:]))  # before a conversion allocates it
             if value is None and name in _ABSENT:
                 value = _ABSENT[name]
             array = self.arrays[name] = as_array(name, value, _ABSENT.get(name))

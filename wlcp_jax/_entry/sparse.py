@@ -44,4 +44,5 @@ def coordinates(name: str, matrix: Any) -> tuple[Any, Any]:
         where = np.zeros(len(indices), np.int32)
         where[real] = found.ravel()
     target = xp.where(real, where.ravel(), len(places))
-    return jnp.zeros(len(places), matrix.dtype).at[target].add(matrix.data, mode="drop"), places
+    entries = jnp.zeros(len(places), matrix.dtype).at[target]
+    return (entries.max if matrix.dtype == bool else entries.add)(matrix.data, mode="drop"), places
