@@ -52,8 +52,8 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
         """Restore stationarity. Starting from `x` spares it the rounding of `P^-1`."""
         return x + P_inverse.apply(A.apply_transposed(unit * z) - c - P.apply(x))
 
-    x = -P_inverse.apply(c)
-    path = tableau.follow(dual.M, unit * A.apply(x), lower, upper, budget)
+    x, factoring = -P_inverse.apply(c), jnp.minimum(budget, 1)  # that of P counts as one iteration
+    path = tableau.follow(dual.M, unit * A.apply(x), lower, upper, budget - factoring)
 
     def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, z = carry
@@ -65,4 +65,4 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
     v = jnp.concatenate(
         [x, jnp.where(equality, z, jnp.maximum(z, 0)), jnp.where(equality, 0, jnp.maximum(-z, 0))], axis=1
     )
-    return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), path.iterations())
+    return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), factoring + path.iterations())
