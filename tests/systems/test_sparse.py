@@ -75,6 +75,7 @@ def test_a_negative_index_counts_from_the_end(traced):
 def test_duplicates_mean_what_their_library_says(library, n, entries):
     data, places = np.repeat(entries, n), np.tile(np.arange(n), 3)
     M = sp.coo_array((data, (places, places)))
+    diagonal = M.toarray().diagonal()
     M = M if library == "scipy" else BCOO((data, np.stack([places, places], axis=1)), shape=(n, n))
     q = -np.linspace(1, 2, n, dtype=np.float32)
-    np.testing.assert_allclose(np.diag(M.todense()) * np.asarray(wlcp.solve(M, q).x), -q, rtol=2e-5)
+    np.testing.assert_allclose(diagonal * np.asarray(wlcp.solve(M, q).x), -q, rtol=2e-5)
