@@ -111,8 +111,7 @@ class _Shortcut:
         task, old = task.as_chunk(width), as_chunk(old, width)
         problem = scaling.quickly(task, self.tuning.quick_stack(task.system, width))
         point, spent = self.propose(problem, task.max_iter - old.iterations, prepared)
-        judge = termination.judge if task.system.has_exact_zeros else termination.judge_without_noise
-        answer, error = judge(problem, point)
+        answer, error = termination.judge_proposal(problem, point)
         (x, s), residual = select(
             (error <= old.residual) & (error < huge(error)),
             (answer, error),

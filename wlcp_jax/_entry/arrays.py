@@ -61,7 +61,7 @@ def as_array(name: str, value: Any, none: float | None = None) -> Any:
 def _convert(value: Any, none: float) -> Any:
     if isinstance(value, jax.Array):
         return value
-    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
+    if _is_missing(value):
         return np.asarray(none if value is None else np.nan)
     if isinstance(value, list | tuple) and not set(map(type, value)) <= _PLAIN:
         parts = [_convert(part, none) for part in value]
@@ -80,13 +80,14 @@ def _convert(value: Any, none: float) -> Any:
     array = np.asarray(value)
     if array.dtype != object:
         return array
-    entries = [entry if np.isscalar(entry) else float(_convert_missing(entry, none)) for entry in array.flat]
-    return np.array(entries, float).reshape(array.shape)
+    entries = [_convert(entry, none) if _is_missing(entry) else entry for entry in array.flat]
+    return np.array([entry if np.isscalar(entry) else float(entry) for entry in entries], float).reshape(
+        array.shape
+    )
 
 
-def _convert_missing(entry: Any, none: float) -> Any:
-    missing = entry is None or entry is getattr(sys.modules.get("pandas"), "NA", None)
-    return _convert(entry, none) if missing else entry
+def _is_missing(value: Any) -> bool:
+    return value is None or value is getattr(sys.modules.get("pandas"), "NA", None)
 
 
 def is_weak(value: Any) -> bool:

@@ -130,3 +130,8 @@ def judge_without_noise(problem: Problem, point: Point) -> tuple[Point, Array]:
     first = _Search(point, largest, jnp.int32(0), per_problem(largest, True, bool))
     last = while_loop(lambda search: search.hopeful & (search.rung < RUNGS), climb, first, largest.dtype)
     return last.answer, last.error
+
+
+def judge_proposal(problem: Problem, point: Point) -> tuple[Point, Array]:
+    """For a shortcut's point, which is searched for noise only if its system cannot give exact zeros."""
+    return (judge if problem.task.system.has_exact_zeros else judge_without_noise)(problem, point)

@@ -78,12 +78,11 @@ def _after_descent(problem: Problem, budget: Array, reach: float) -> Proposal:
 def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
     # Without a usable diagonal, pivoting mostly meets singular matrices.
     budget = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_FACTORISATIONS), 0)
-    judge = termination.judge if problem.task.system.has_exact_zeros else termination.judge_without_noise
 
     def assess(point: Point, running: Array, old_miss: Array) -> _Iterate:
         residual = problem.residual(*point)
         miss = norm(residual)
-        running &= (judge(problem, point)[1] > problem.tol) & jnp.isfinite(miss)
+        running &= (termination.judge_proposal(problem, point)[1] > problem.tol) & jnp.isfinite(miss)
         return _Iterate(point, residual, miss, running, reusing=running & (miss < _REUSE * old_miss))
 
     def factor_and_step(state: _State) -> _State:
