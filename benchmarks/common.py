@@ -59,6 +59,23 @@ def wlcp_error(M, q, w, x, free=False):
     return np.nan_to_num(np.abs(x / x_size - projected), nan=np.inf).max()
 
 
+def box_error(M, q, w, lower, upper, x):
+    """As `wlcp_error`, with a projection onto the box that bisection finds."""
+    x = np.asarray(x, float)
+    s = M @ x + q
+    s_size = max(np.abs(q).max(), np.abs(s).max()) or 1.0
+    x_size = max(np.abs(x).max(), s_size / (abs(M).max() or 1.0))
+    u, w = x / x_size - s / s_size, np.asarray(w, float) / x_size / s_size
+    lower, upper, reach = lower / x_size, upper / x_size, np.sqrt(w)
+    low, high = (np.clip(np.clip(u, lower, upper) + step, lower, upper) for step in (-reach, reach))
+    with np.errstate(all="ignore"):
+        for _ in range(60 * bool(np.any(w))):
+            p = (low + high) / 2
+            beyond = p - u > w / (p - lower) - w / (upper - p)
+            low, high = np.where(beyond, low, p), np.where(beyond, p, high)
+    return np.nan_to_num(np.abs(x / x_size - low), nan=np.inf).max()
+
+
 def worst_error(M, q, w, x):
     """The largest `wlcp_error` of a batch; `M`, `q` and `w` may be shared."""
     x = np.asarray(x)

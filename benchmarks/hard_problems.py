@@ -4,6 +4,7 @@ import numpy as np
 
 MATRICES = ("definite", "low_rank", "skew", "non_symmetric", "ill_conditioned")
 WEIGHTS = ("zero", "degenerate", "mixed", "tiny", "huge", "wide")
+BOXED_WEIGHTS = ("zero", "degenerate", "loose", "mixed", "positive", "wide", "tiny")
 
 
 def matrix(rng, kind, n):
@@ -39,13 +40,32 @@ def solvable(rng, M, weights):
     return s - M @ x, x * s
 
 
+def boxed(rng, M, weights):
+    """`q`, `w`, `lower` and `upper` for which the problem has a solution, with every kind of bound."""
+    n = len(M)
+    x, force = rng.uniform(-3, 3, n) * (rng.random(n) < 0.8), rng.uniform(0.2, 4, n)
+    far = 10 ** rng.uniform(6, 19, (2, n)) if weights == "loose" else np.inf
+    above, below = np.where(rng.random((2, n)) < 0.6, rng.uniform(0.1, 3, (2, n)), far)
+    # 0: at the lower bound, 1: at the upper, 2: between, 3: fixed, 4: at a bound with no force, 5: weighted.
+    roles = {"zero": [0, 1, 2, 3], "degenerate": [0, 1, 2, 4], "loose": [0, 1, 2], "mixed": [0, 1, 2, 5]}
+    role = rng.choice(roles.get(weights, [5]), n)
+    above, below = np.where(np.isin(role, (0, 3, 4)), 0, above), np.where(np.isin(role, (1, 3)), 0, below)
+    w = (role == 5) * 10 ** rng.uniform(-2, 1, n)
+    with np.errstate(invalid="ignore"):
+        s = np.choose(role, [force, -force, 0, force * rng.choice([-1, 1], n), 0, w / above - w / below])
+    if weights in ("wide", "tiny"):  # a strictly feasible point is enough for any weights
+        w = 10 ** (rng.uniform(-6, 6, n) if weights == "wide" else rng.uniform(-14, -8, n))
+    return s - M @ x, w, x - above, x + below
+
+
 def infeasible(rng, kind, n):
     """`M`, `q` and `w` with a planted `y >= 0` for which `M'y <= 0` and `q'y` is clearly negative."""
     y = rng.uniform(0.2, 1, n) * (rng.random(n) < rng.uniform(0.1, 1))
     y[rng.integers(n)] = 1
-    y /= np.linalg.norm(y)
-    projector = np.eye(n) - np.outer(y, y)
-    M = projector @ matrix(rng, kind, n) @ projector
+    # With more digits, the entries that nearly cancel are still right to their own last digit.
+    long = y.astype(np.longdouble)
+    projector = np.eye(n) - np.outer(long, long) / (long @ long)
+    y, M = y / np.linalg.norm(y), (projector @ matrix(rng, kind, n) @ projector).astype(float)
     M[np.abs(M) < 1e-14] = 0  # noise would be a real entry in other units
     if kind in ("skew", "non_symmetric"):
         v = rng.random(n) * (y == 0)

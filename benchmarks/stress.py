@@ -57,6 +57,35 @@ def infeasible_verdicts(M, q, w, dtype="float64"):
         )
 
 
+def boxed_batch(rng, kind, weights, n, count=BATCH):
+    matrices = [hard_problems.matrix(rng, kind, n) for _ in range(count)]
+    return tuple(map(np.stack, zip(*((M, *hard_problems.boxed(rng, M, weights)) for M in matrices), strict=True)))
+
+
+def infeasible_boxed_batch(rng, kind, n, count=BATCH):
+    """Infeasible problems, with their variables shifted and some of them turned around."""
+    M, q, w = infeasible_batch(rng, kind, n, count)
+    sign, bound = rng.choice([-1.0, 1], q.shape), rng.uniform(-1, 1, q.shape)
+    M = sign[..., None] * M * sign[:, None]
+    q = sign * q - np.einsum("bij,bj->bi", M, bound)
+    return M, q, w, np.where(sign > 0, bound, -np.inf), np.where(sign > 0, np.inf, bound)
+
+
+def boxed_verdicts(batch, dtype="float64", feasible=True):
+    M, q, w, lower, upper = batch = [v.astype(dtype) for v in batch]
+    for i, result in enumerate(each(wlcp.solve(M, q, w, lower=lower, upper=upper))):
+        x, y = result.x, result.certificate
+        if feasible:
+            right = ((lower[i] <= x) & (x <= upper[i])).all()
+            right &= common.box_error(*(v[i].astype(float) for v in batch), x) <= PASS[dtype]
+            yield hard_models.verdict(result, lambda right=right: right)
+        else:
+            sign, bound = np.where(lower[i] > -np.inf, 1, -1), np.where(lower[i] > -np.inf, lower[i], upper[i])
+            gap = -y @ (q[i] + M[i] @ bound)
+            proved = (sign * y).min() >= 0 and gap > 0 and (sign * (y @ M[i])).max() <= PASS[dtype] * gap
+            yield hard_models.verdict(result, lambda: False, {wlcp.Status.INFEASIBLE: lambda proved=proved: proved})
+
+
 def model_verdicts(solve, generate, rng, options, dtype, count=BATCH):
     problems, verdicts = zip(*(generate(rng, *options, TOL[dtype]) for _ in range(count)), strict=True)
     results = solve(*(np.stack(arrays).astype(dtype) for arrays in zip(*problems, strict=True)))
@@ -72,6 +101,13 @@ def _infeasible(rng, options, dtype):
     return infeasible_verdicts(*infeasible_batch(rng, options[1], options[0]), dtype)
 
 
+def _boxed(rng, options, dtype):
+    n, kind, weights = options
+    if weights == "infeasible":
+        return boxed_verdicts(infeasible_boxed_batch(rng, kind, n), dtype, feasible=False)
+    return boxed_verdicts(boxed_batch(rng, kind, weights, n), dtype)
+
+
 def _model(solve, generate):
     return lambda rng, options, dtype: model_verdicts(solve, generate, rng, options, dtype)
 
@@ -80,6 +116,12 @@ ORDERS = {(n,): share for n, share in SIZES.items()}
 GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share, and the variations
     "solvable": (_solvable, 200_000, ORDERS, (hard_problems.MATRICES, hard_problems.WEIGHTS, (False, True))),
     "infeasible": (_infeasible, 10_000, ORDERS, (hard_problems.MATRICES,)),
+    "boxed": (
+        _boxed,
+        40_000,
+        {(2,): 0.3, (8,): 0.4, (30,): 0.3},
+        (hard_problems.MATRICES, (*hard_problems.BOXED_WEIGHTS, "infeasible")),
+    ),
     "qp": (
         _model(wlcp.solve_qp, hard_models.qp),
         112_000,
@@ -135,7 +177,7 @@ def main():
             flush=True,
         )
         failed |= any(verdict.startswith("false") for verdict in tally)
-        failed |= dtype == "float64" and group in ("solvable", "infeasible") and set(tally) != {"ok"}
+        failed |= dtype == "float64" and group in ("solvable", "infeasible", "boxed") and set(tally) != {"ok"}
     return failed
 
 

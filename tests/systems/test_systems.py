@@ -8,7 +8,7 @@ import pytest
 from wlcp_jax._systems.condensed import CondensedStack
 from wlcp_jax._systems.dense import CholeskyStack, Dense, DenseStack
 from wlcp_jax._systems.market import Market
-from wlcp_jax._systems.qp import QuadraticProgram
+from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.tiny import TinyStack
 
 
@@ -19,7 +19,7 @@ def market(rng, buyers, goods):
 
 def qp(rng, n, m):
     G, sides = rng.standard_normal((n, n)), rng.integers(0, 2, (2, m)).astype(float)
-    return QuadraticProgram(G @ G.T, rng.standard_normal((m, n)), *sides), n + 2 * m
+    return DenseProgram(Dense(G @ G.T), Dense(rng.standard_normal((m, n))), *sides), n + 2 * m
 
 
 @pytest.mark.parametrize(("make", "shape"), [(market, (4, 3)), (market, (2, 5)), (qp, (4, 5)), (qp, (2, 9))])

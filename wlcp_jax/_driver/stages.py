@@ -16,9 +16,11 @@ from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._shortcuts import central_path, dual_lemke, lemke, market_path, pivoting, splitting
 from wlcp_jax._shortcuts.base import Propose
 from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.market import Market
-from wlcp_jax._systems.qp import QuadraticProgram
+from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.sparse import Sparse
 
 
 class Kind(enum.IntFlag):
@@ -62,10 +64,10 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
     if isinstance(system, Market):
         return [] if warm else [stage(market_path.propose, ALL_KINDS)]
 
-    if isinstance(system, QuadraticProgram):
-        m, n = system.A.shape[-2:]
+    if isinstance(system, DenseProgram):
+        m, n = system.A.M.shape[-2:]
         condensed = n * (n + m) // 2
-        shared = len(system.P) == len(system.A) == 1
+        shared = len(system.P.M) == len(system.A.M) == 1
         unweighted = stage(pivoting.propose, _CURVED_UNWEIGHTED, condensed)
         if 0 < m <= 2 * tuning.tableau_order:
             unweighted = stage(
@@ -90,7 +92,18 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
             *[stage(lemke.unless_monotone, _UNWEIGHTED)] * (not small),
         ]
 
-    return []
+    if isinstance(system, Box) and isinstance(system.P, Dense):
+        small = system.P.M.shape[-1] <= tuning.tableau_order
+        return [
+            *[stage(pivoting.resume, _CURVED)] * warm,
+            *[stage(lemke.within_bounds, _UNWEIGHTED)] * small,
+            stage(central_path.propose, _CURVED_WEIGHTED if small else _CURVED),
+        ]
+
+    return [
+        *[stage(pivoting.resume, _CURVED)] * (warm and not system.iterative),
+        *[stage(central_path.propose, _CURVED)] * (isinstance(system, Sparse) and system.has_quick_factor),
+    ]
 
 
 def kind_of(task: Task) -> Array:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.condensed import CondensedStack
 from wlcp_jax._systems.dense import CholeskyStack, Dense
-from wlcp_jax._systems.qp import QuadraticProgram
+from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.rows import CurvedStack, Rows
+from wlcp_jax._systems.sparse import Sparse
 from wlcp_jax._systems.tiny import TinyStack
 
 MIN_BATCH = 8
@@ -64,8 +66,10 @@ class Tuning:
 
     def quick_stack(self, system: System, width: int) -> Stack:
         """The fastest way to factor a chunk. It is not always stable, so results are checked."""
-        if isinstance(system, QuadraticProgram):
-            return CondensedStack(system)
+        if isinstance(system, Rows):
+            return CondensedStack(system) if isinstance(system, DenseProgram) else CurvedStack(system)
+        if isinstance(system, Sparse) and system.has_quick_factor:
+            return system.on_trial().stack()
         if not isinstance(system, Dense):
             return system.stack()
         if system.M.shape[-1] <= self.unrolled_order and width >= MIN_BATCH:

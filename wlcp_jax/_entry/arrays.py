@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,6 +13,15 @@ import scipy.sparse
 from wlcp_jax._systems.dense import MAX_ORDER
 
 _PLAIN = {bool, int, float}
+
+
+@dataclass(frozen=True)
+class Argument:
+    """An array whose last `core` axes belong to one problem; the axes before them are the batch."""
+
+    value: Any
+    name: str
+    core: int
 
 
 def is_from(module: str, names: tuple[str, ...], value: Any) -> bool:

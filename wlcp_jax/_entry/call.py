@@ -17,7 +17,7 @@ from wlcp_jax._driver.sharding import on_each_device
 from wlcp_jax._driver.solving import Solving
 from wlcp_jax._driver.stages import ALL_KINDS, Kind, Stages
 from wlcp_jax._driver.tuning import MEMORY_ENTRIES
-from wlcp_jax._entry.inputs import Argument
+from wlcp_jax._entry.arrays import Argument
 from wlcp_jax._results import SolveWarning
 
 

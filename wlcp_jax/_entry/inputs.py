@@ -1,6 +1,5 @@
 """The arrays of one call: converted to one dtype, and checked against each other as they are read."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,25 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from wlcp_jax._arrays import is_traced
-from wlcp_jax._entry.arrays import as_array, cast, is_sparse, is_weak, refuse_if_too_large
+from wlcp_jax._entry.arrays import Argument, as_array, cast, is_sparse, is_weak, refuse_if_too_large
 from wlcp_jax._entry.labels import Labels, labels_of
-from wlcp_jax._entry.sparse import coordinates
-from wlcp_jax._systems.sparse import Sparse
+from wlcp_jax._entry.sparse import argument, coordinates
 
 _ABSENT = {"lower": -np.inf, "upper": np.inf}
 """What `None` means, as the whole argument or as one entry."""
 
 _SQUARE = "M", "P"
 """The arguments that are factored whole."""
-
-
-@dataclass(frozen=True)
-class Argument:
-    """An array whose last `core` axes belong to one problem; the axes before them are the batch."""
-
-    value: Any
-    name: str
-    core: int
 
 
 class Inputs:
@@ -57,7 +46,7 @@ class Inputs:
         if name not in self.patterns:
             return self._argument(name, given, array, dimensions, scalar, renames)
         self._check(name, given.shape, dimensions, scalar=False)
-        return Sparse(Argument(array, name, 1), Argument(self.patterns[name], name, 2), given.shape)  # type: ignore[arg-type]
+        return argument(name, array, self.patterns[name], given.shape)
 
     def mask(self, name: str, value: Any, dimension: str) -> Any:
         if value is None:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wlcp_jax._arrays import is_traced
-from wlcp_jax._entry.arrays import as_array, cast
-from wlcp_jax._entry.inputs import Argument
+from wlcp_jax._entry.arrays import Argument, as_array, cast
 from wlcp_jax._messages import HOW_TO_ENABLE_FLOAT64
 from wlcp_jax._methods.base import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector

@@ -1,13 +1,17 @@
 """A sparse matrix from SciPy or JAX, as entries and coordinates that mean what it means."""
 
+from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from wlcp_jax._arrays import is_traced
-from wlcp_jax._entry.arrays import is_from
+from wlcp_jax._entry.arrays import Argument, is_from
+from wlcp_jax._systems.plan import plan_for
+from wlcp_jax._systems.sparse import Sparse
 
 _JAX = "jax.experimental.sparse"
 
@@ -22,27 +26,75 @@ def coordinates(name: str, matrix: Any) -> tuple[Any, Any]:
             f"a sparse {name} must have two axes, but has shape {matrix.shape}; batch it with vmap"
         )
     if scipy.sparse.issparse(matrix):
-        matrix = matrix.tocoo(copy=True)
+        matrix = matrix.tocsr(copy=True)
         matrix.sum_duplicates()
-        return matrix.data, np.stack([matrix.row, matrix.col], axis=1).astype(np.int32)
-    if is_from(_JAX, ("BCSR",), matrix):
-        matrix = matrix.to_bcoo()
-    if not is_from(_JAX, ("BCOO",), matrix) or matrix.n_batch or matrix.n_dense:
+        return matrix.data, np.stack(matrix.tocoo().coords, axis=1).astype(np.int32)
+    if not is_from(_JAX, ("BCOO", "BCSR"), matrix) or matrix.n_batch or matrix.n_dense:
         raise TypeError(f"a sparse {name} from JAX must be a BCOO or BCSR without batch or dense dimensions")
+    indices = matrix.indices
+    if is_from(_JAX, ("BCSR",), matrix):
+        with jax.ensure_compile_time_eval():
+            rows = jnp.searchsorted(
+                matrix.indptr, np.arange(len(indices), dtype=matrix.indptr.dtype), "right"
+            )
+            indices = jnp.stack([rows.astype(indices.dtype) - 1, indices], axis=1)
+    return _merged(matrix.data, indices, matrix.shape)
 
-    # A negative index counts from the end, and one that is out of range is padding.
-    traced = is_traced(matrix.indices)
-    xp: Any = jnp if traced else np
-    indices, shape = xp.asarray(matrix.indices).astype(np.int32), np.array([matrix.shape], np.int32)
-    indices = xp.where(indices < 0, indices + shape, indices)
-    real = ((indices >= 0) & (indices < shape)).all(axis=1)
-    if traced:
+
+def _merged(entries: Any, indices: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """Add up repeats. A negative index counts from the end, and one that is out of range is padding."""
+    xp: Any = jnp if is_traced(indices) else np
+    indices, limits = xp.asarray(indices).astype(np.int32), np.array([shape], np.int32)
+    indices = xp.where(indices < 0, indices + limits, indices)
+    real = ((indices >= 0) & (indices < limits)).all(axis=1)
+    if xp is jnp:
         indices = jnp.where(real[:, None], indices, 0)
-        places, where = jnp.unique(indices, return_inverse=True, axis=0, size=len(indices), fill_value=0)
+        places, target = jnp.unique(indices, return_inverse=True, axis=0, size=len(indices), fill_value=0)
+        target = jnp.where(real, target.ravel(), len(places))
     else:
-        places, found = np.unique(indices[real], return_inverse=True, axis=0)
-        where = np.zeros(len(indices), np.int32)
-        where[real] = found.ravel()
-    target = xp.where(real, where.ravel(), len(places))
-    entries = jnp.zeros(len(places), matrix.dtype).at[target]
-    return (entries.max if matrix.dtype == bool else entries.add)(matrix.data, mode="drop"), places
+        keys, found = np.unique(np.ravel_multi_index(indices[real].T, shape), return_inverse=True)
+        places, target = (
+            np.stack(np.unravel_index(keys, shape), axis=1).astype(np.int32),
+            np.full(len(real), len(keys)),
+        )
+        target[real] = found
+    sums = jnp.zeros((*entries.shape[:-1], len(places)), entries.dtype).at[..., target]
+    return (sums.max if entries.dtype == bool else sums.add)(entries, mode="drop"), places
+
+
+def argument(name: str, entries: Any, indices: Any, shape: tuple[int, int]) -> Any:
+    """A `Sparse` whose leaves are `Argument`s."""
+    return Sparse(Argument(entries, name, 1), Argument(indices, name, 2), shape)  # type: ignore[arg-type]
+
+
+def planned(name: str, indices: Any, order: int, dense_order: int | None = None) -> Any:
+    """`plan_for`, with `Argument`s for leaves."""
+    return jax.tree.map(lambda v: Argument(v, name, v.ndim), plan_for(indices, order, dense_order))
+
+
+def with_plan(matrix: Any, dense_order: int | None = None) -> Any:
+    return replace(
+        matrix, plan=planned(matrix.indices.name, matrix.indices.value, matrix.shape[0], dense_order)
+    )
+
+
+def as_sparse(matrix: Any, shape: tuple[int, int]) -> Any:
+    """From an `Argument` that is dense, or a scalar that stands for a multiple of the identity."""
+    if isinstance(matrix, Sparse):
+        return matrix
+    value = matrix.value if is_traced(matrix.value) else np.asarray(matrix.value)
+    if matrix.core == 0:
+        rows = columns = np.arange(shape[0] if is_traced(value) or value.any() else 0)
+        entries = value * np.ones(len(rows), value.dtype)
+    else:
+        filled = np.ones(shape, bool) if is_traced(value) else value.any(axis=tuple(range(value.ndim - 2)))
+        rows, columns = np.nonzero(filled)
+        entries = value[..., rows, columns]
+    return argument(matrix.name, entries, np.stack([rows, columns], axis=1).astype(np.int32), shape)
+
+
+def symmetric_part(matrix: Any) -> Any:
+    entries, indices = matrix.entries.value, matrix.indices.value
+    xp: Any = jnp if is_traced(indices) else np
+    both = jnp.concatenate([entries / 2] * 2, axis=-1), xp.concatenate([indices, indices[:, ::-1]])
+    return argument(matrix.entries.name, *_merged(*both, matrix.shape), matrix.shape)

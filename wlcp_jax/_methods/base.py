@@ -32,6 +32,7 @@ class Method:
 
     _scaled: ClassVar[bool]
     """Whether the method works in scaled units, and can start again in others, or on the data as given."""
+    _takes_bounds: ClassVar[bool] = False
     _max_iter: ClassVar[int]
     _tol: ClassVar[float | None] = None
     """The default tolerance, if it does not follow the dtype."""

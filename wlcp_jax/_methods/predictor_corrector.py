@@ -50,6 +50,9 @@ _NEAR = 0.3
 _RAY_AT = 30.0
 """Probe for a certificate once `x` is this many times the data, and at each further such factor."""
 
+_NEARLY, _TRIES = 1e-3, 4
+"""A ray whose negative entries are under this share of its largest is probed again, a few times."""
+
 _LINEAR_FAILURE = 1e-2
 """An iterative linear solve with a larger relative residual gives no usable direction."""
 
@@ -72,7 +75,9 @@ class _Probe(NamedTuple):
     due: Array
     point: Point
     miss: Array
-    """The residual of the latest answer."""
+    """The residual of the latest answer, or 0 before a probe for a certificate."""
+    tries: Array
+    """How often that probe may still be repeated."""
     finish_at: Array
     ray_at: Array
 
@@ -94,7 +99,7 @@ class PredictorCorrector(Method):
     makes one factorisation an iteration, and proves infeasibility.
     """
 
-    _scaled = True
+    _scaled = _takes_bounds = True
     _max_iter = 200
 
     def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
@@ -113,6 +118,7 @@ class PredictorCorrector(Method):
                 due=~cold & (miss < _NEAR),
                 point=answer,
                 miss=miss,
+                tries=zero.astype(jnp.int32),
                 finish_at=zero + _FINISH_AT,
                 ray_at=zero + _RAY_AT,
             ),
@@ -172,7 +178,7 @@ class PredictorCorrector(Method):
             point=point,
             kappa=jnp.where(probing, state.kappa, kappa),
             progress=progress,
-            probe=_plan(problem, state.probe, point, extent, answer, miss, on_path),
+            probe=_plan(problem, state.probe, point, extent, answer, miss, equations.ray, on_path),
         )
         return state, Report(
             answer=answer,
@@ -239,19 +245,28 @@ def _plan(
     extent: Array,
     answer: Point,
     miss: Array,
+    found: Array,
     on_path: Array,
 ) -> _Probe:
-    """Decide whether the next step is a probe, and from where."""
+    """Decide whether the next step is a probe, and from where. `found` is the ray that this step gave."""
     finish = on_path & (miss < old.finish_at) & (miss > _SLOW * old.miss)
     again = old.due & (miss < _KEEP_PROBING * old.miss)
     ray = on_path & ~finish & (extent > old.ray_at)
     # The entries of a certificate grow with the largest, and the others stay near 1.
     support = problem.free | (point.x > jnp.maximum(point.s, jnp.sqrt(extent)))
-    on_support = Point(jnp.where(support, point.x, 0), jnp.where(support, 0, point.s))
+    # If the ray or its image is a little negative, those entries change sides.
+    inside, image = problem.free | (old.point.s == 0), problem.apply(found)
+    flaw, length = norms(jnp.where(problem.free, 0, jnp.minimum(jnp.where(inside, found, image), 0)), found)
+    noise = certificates.exactness(miss) * length
+    sharpen = (old.tries > 0) & (flaw > noise) & (flaw < _NEARLY * length)
+    support = jnp.where(sharpen, problem.free | jnp.where(inside, found > flaw, image < -noise), support)
+    x = jnp.where(sharpen, jnp.where(problem.free, found, jnp.maximum(found, flaw)), point.x)
+    on_support = Point(jnp.where(support, x, 0), jnp.where(support, 0, point.s))
     return _Probe(
-        due=finish | again | ray,
-        point=select(ray, on_support, answer),
-        miss=jnp.where(ray, 0, miss),
+        due=finish | again | ray | sharpen,
+        point=select(ray | sharpen, on_support, answer),
+        miss=jnp.where(ray | sharpen, 0, miss),
+        tries=jnp.where(ray, _TRIES, jnp.where(sharpen, old.tries - 1, 0)),
         finish_at=jnp.where(finish, _FINISH_AGAIN * miss, old.finish_at),
         ray_at=jnp.where(ray, _RAY_AT * extent, old.ray_at),
     )

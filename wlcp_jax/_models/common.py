@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import Tree, divide, finite_or_zero, norm
+from wlcp_jax._problem.task import Point
 from wlcp_jax._problem.termination import share
 from wlcp_jax._status import FAULT_KINDS, Fault
+from wlcp_jax._systems.rows import Rows
 
 INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""
@@ -59,6 +61,15 @@ def row_errors(miss: Array, terms: Array) -> Array:
     """Each miss as a share of its row's terms, or 0 if the whole row is noise beside the largest."""
     noise = _NOISE_ROW * jnp.minimum(norm(terms), _LARGE_ROW)
     return jnp.where(terms <= noise, 0, share(jnp.abs(miss), terms))
+
+
+def start_of_rows(system: Rows, q: Array, w: Array, free: Array, x: Array, y: Array) -> Point:
+    """The start that goes with `x` and one dual for each row."""
+    v = jnp.concatenate([x, -system.has_lower * y, system.has_upper * y])
+    s = jnp.where(free, 0, jnp.maximum(system.apply(v) + q, 0))
+    v = jnp.where(free, v, jnp.where((w > 0) & (s > 0), divide(w, s), jnp.maximum(v, 0)))
+    given = x.any() | y.any()  # all zeros is a cold start
+    return Point(jnp.where(given, v, 0), jnp.where(given, s, 0))
 
 
 class Nearest(NamedTuple):

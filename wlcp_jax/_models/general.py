@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm, norms
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
@@ -126,6 +126,8 @@ class _Equations(Judge):
     data: Array
     """`[P, Q, R]`."""
     a: Array
+    rows: Array
+    """Factors that balance the equations."""
     swapped: Array
     """Where the unknown is `s[i]`, and not `x[i]`."""
     y_slope: Array
@@ -139,13 +141,17 @@ class _Equations(Judge):
         return *_swap(self.swapped, *answer), y
 
     def error(self, problem: Problem, answer: Point) -> Array:
-        error = unless_adrift(problem, problem.to_scaled(answer), Stack(self).map(_Equations._error, answer))
+        error = Stack(self).map(_Equations._error, answer, problem.task.w, problem.tol)
+        error = unless_adrift(problem, problem.to_scaled(answer), error)
         return jnp.where(problem.balanced, error, jnp.maximum(error, 1))  # or else drift would not show
 
-    def _error(self, answer: Point) -> Array:
+    def _error(self, answer: Point, w: Array, tol: Array) -> Array:
         v = jnp.concatenate(self.values(answer))
-        terms = matmul(jnp.abs(self.data), jnp.abs(v)) + jnp.abs(self.a)
-        return norm(row_errors(matmul(self.data, v) - self.a, terms))
+        miss, weighted = matmul(self.data, v) - self.a, jnp.pad(jnp.tile(w > 0, 2), (0, len(self.y_offset)))
+        terms, data = (matmul(jnp.abs(self.data), jnp.abs(part)) + jnp.abs(self.a) for part in (v, jnp.where(weighted, v, 0)))
+        # Noise that elimination left in M can carry x so far that only half the digits of `a` remain.
+        drift = share(*norms(self.rows * (jnp.abs(miss) + epsilon(v) * terms), self.rows * data)) ** 2
+        return jnp.maximum(norm(row_errors(miss, terms)), jnp.where(drift > tol, drift, 0))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:
         """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
@@ -193,6 +199,7 @@ class _General:
             judge=_Equations(
                 data=given,
                 a=a,
+                rows=rows,
                 swapped=swapped,
                 y_slope=slope[n:],
                 y_offset=offset[n:],

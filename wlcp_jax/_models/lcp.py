@@ -1,22 +1,30 @@
 """The entry points for a problem given as `M`, `q` and `w`."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Options, read_options
+from wlcp_jax._entry.sparse import with_plan
 from wlcp_jax._methods.base import Method
+from wlcp_jax._models import box
+from wlcp_jax._models.common import INFINITE
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge
 from wlcp_jax._results import Solution, Trace
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.sparse import Sparse
+
+_DENSE_ORDER = 2048
+"""Up to this order a sparse `M` without a plan is made dense, which is as fast as iterating, and surer."""
 
 
 def solve(
@@ -24,6 +32,8 @@ def solve(
     q: Any,
     w: Any = 0.0,
     *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
     method: Method | None = None,
     free: Any = None,
     start: Any = None,
@@ -32,16 +42,19 @@ def solve(
 ) -> Solution:
     """Find `x, s >= 0` with `s = M x + q` and `x * s = w`.
 
-    Leading axes are a batch, and broadcast as in NumPy. `x` and `s` are differentiable in `M`, `q`
-    and `w`. A bad value in one problem becomes its status; a wrong shape, type or option raises.
+    Leading axes are a batch, and broadcast as in NumPy. `x` and `s` are differentiable in `M`, `q`,
+    `w` and the bounds. A bad value in one problem becomes its status; a wrong shape, type or option raises.
 
     Args:
         M: `(..., n, n)`, monotone (`x'Mx >= 0`). Or one sparse matrix, scipy's or JAX's `BCOO`.
         q: `(..., n)`.
         w: a scalar or `(..., n)`, at least 0. With 0 this is the ordinary LCP.
+        lower, upper: scalars or `(..., n)`; infinite or `None` where there is no bound. Then
+            `lower <= x <= upper` and `s = w / (x - lower) - w / (upper - x)`. At `w = 0`, that is
+            `s >= 0` at a lower bound, `s <= 0` at an upper one, and `s = 0` between.
         method: `PredictorCorrector()`, `FullNewtonTheta(theta)` or `FullNewtonSigma(sigma)`. By
             default, fast shortcuts run first and the predictor-corrector finishes what they leave.
-        free: `(..., n)` booleans. Where set, `x[i]` has no sign, `s[i] = 0` and `w[i]` is ignored.
+        free: `(..., n)` booleans. Where set, `x[i]` has no bounds, `s[i] = 0` and `w[i]` is ignored.
         start: an earlier `Solution`, or `(x0, s0)` with shapes `(..., n)`.
         tol: the relative tolerance: 1e-8 in float64, and 1e-5 in float32 or for the paper's methods.
         max_iter: the iteration limit: 200, or 1000 for the paper's methods.
@@ -49,7 +62,7 @@ def solve(
     Returns:
         A `Solution` in the floating dtype of the data.
     """
-    return call(_model(M, q, w, method, free, start, tol, max_iter, record=False))
+    return call(_model(M, q, w, lower, upper, method, free, start, tol, max_iter, record=False))
 
 
 def trace(
@@ -57,6 +70,8 @@ def trace(
     q: Any,
     w: Any = 0.0,
     *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
     method: Method | None = None,
     free: Any = None,
     start: Any = None,
@@ -69,20 +84,41 @@ def trace(
         A `Trace`: a `Solution` whose `history` has `max_iter + 1` rows, so `max_iter` must not be
         traced. The history has no derivative.
     """
-    return call(_model(M, q, w, method, free, start, tol, max_iter, record=True))
+    return call(_model(M, q, w, lower, upper, method, free, start, tol, max_iter, record=True))
 
 
 def _model(
-    M: Any, q: Any, w: Any, method: Any, free: Any, start: Any, tol: Any, max_iter: Any, record: bool
+    M: Any,
+    q: Any,
+    w: Any,
+    lower: Any,
+    upper: Any,
+    method: Any,
+    free: Any,
+    start: Any,
+    tol: Any,
+    max_iter: Any,
+    record: bool,
 ) -> "_LCP":
-    inputs = Inputs(sparse=("M",), M=M, q=q, w=w)
-    M = inputs.read("M", "n", "n")
-    if not isinstance(M, Sparse):
-        refuse_if_too_large("M", inputs.lengths["n"])
+    inputs = Inputs(sparse=("M",), M=M, q=q, w=w, lower=lower, upper=upper)
+    M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
+    if isinstance(M, Sparse):
+        M = with_plan(M, n if n <= _DENSE_ORDER else None)
+    else:
+        refuse_if_too_large("M", n)
+    bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
+    plain = all(isinstance(v.value, np.ndarray) and v.core == 0 for v in bounds)
+    plain = plain and bounds[0].value == 0 and bounds[1].value >= INFINITE
+    if not plain and isinstance(method, Method) and not method._takes_bounds:
+        raise ValueError(
+            f"{type(method).__name__} cannot take lower or upper, since the paper's algorithm is for "
+            "x >= 0. Use the default method, or PredictorCorrector()"
+        )
     return _LCP(
         M=M,
         q=inputs.read("q", "n"),
         w=inputs.read("w", "n", scalar=True),
+        bounds=None if plain else bounds,
         free=inputs.mask("free", free, "n"),
         start=inputs.start(start, Solution, {"x": ("n",), "s": ("n",)}, scalar=True),
         options=read_options(method, tol, max_iter, inputs.dtype, record),
@@ -95,6 +131,7 @@ class _LCP:
     M: Array | Sparse
     q: Array
     w: Array
+    bounds: tuple[Array, Array] | None
     free: Array | None
     start: tuple[Array, Array] | None
     options: Options
@@ -102,11 +139,16 @@ class _LCP:
     def matrices(self) -> Any:
         return self.M
 
+    def _system(self) -> Dense | Sparse:
+        if not isinstance(self.M, Sparse):
+            return Dense(self.M)
+        return self.M if self.M.plan or len(self.q) > _DENSE_ORDER else Dense(self.M.dense())
+
     def pose(self) -> Task:
         shape = self.q.shape
         free = None if self.free is None else jnp.broadcast_to(self.free, shape)
-        return Task(
-            system=self.M.for_solving() if isinstance(self.M, Sparse) else Dense(self.M),
+        task = Task(
+            system=self._system(),
             judge=Judge(),
             q=self.q,
             w=jnp.broadcast_to(self.w, shape) if free is None else jnp.where(free, 0, self.w),
@@ -115,7 +157,9 @@ class _LCP:
             fault=jnp.int32(0),
             **self.options.of_task(),
         )
+        return task if self.bounds is None else box.pose(task, *self.bounds)
 
     def read(self, task: Task, out: Outcome) -> Solution:
+        out = out if self.bounds is None else box.read(task, out)
         fields = dict(out.common(), x=out.x, s=out.s, certificate=out.certificate)
         return Solution(**fields) if out.history is None else Trace(**fields, history=out.history)

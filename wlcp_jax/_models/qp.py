@@ -1,6 +1,6 @@
 """Convex quadratic programs, with weighted centring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm, totals
-from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, totals
+from wlcp_jax._entry import sparse
+from wlcp_jax._entry.arrays import Argument, refuse_if_too_large
 from wlcp_jax._entry.call import call
-from wlcp_jax._entry.inputs import Argument, Inputs
+from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
 from wlcp_jax._models.common import (
@@ -20,6 +21,7 @@ from wlcp_jax._models.common import (
     first_fault,
     not_finite,
     row_errors,
+    start_of_rows,
     without_noise,
 )
 from wlcp_jax._problem.problem import Problem
@@ -27,8 +29,12 @@ from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import CANCELLATION, ROUNDING, Judge, share
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status
-from wlcp_jax._systems.dense import is_semidefinite
-from wlcp_jax._systems.qp import QuadraticProgram, kept_rows
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.ordering import MAX_ENTRIES
+from wlcp_jax._systems.plan import Plan
+from wlcp_jax._systems.qp import DenseProgram, SparseProgram, joint_pattern, kept_rows
+from wlcp_jax._systems.rows import Rows
+from wlcp_jax._systems.sparse import Sparse
 
 _BOUND_NOISE = 8
 """The bound of an all-zero row counts as 0 within this many epsilons of the largest bound, or of 1
@@ -86,7 +92,7 @@ def solve_qp(
         P: `(..., n, n)`, convex; only its symmetric part counts. A scalar is that multiple of the
             identity, so `0` or `None` gives an LP.
         c: `(..., n)`.
-        A: `(..., m, n)`, or `None` for no constraints.
+        A: `(..., m, n)`, or `None` for no constraints. It and `P` may each be one sparse matrix.
         lower, upper: scalars or `(..., m)`; infinite or `None` where there is no bound, and equal
             for an equality.
         w: a scalar or `(..., m)`, the weight on the log of each finite slack of an inequality row.
@@ -95,22 +101,36 @@ def solve_qp(
     """
     if A is None and (lower is not None or upper is not None):
         raise ValueError("lower and upper bound A @ x, but A is None; to bound x, pass the identity")
-    inputs = Inputs(P=0.0 if P is None else P, c=c, A=0.0 if A is None else A, lower=lower, upper=upper, w=w)
+    given = dict(P=0.0 if P is None else P, c=c, A=0.0 if A is None else A, lower=lower, upper=upper, w=w)
+    inputs = Inputs(sparse=("P", "A"), **given)
     P = inputs.read("P", "n", "n", scalar=True)
     c, n = inputs.read("c", "n"), inputs.lengths["n"]
     A = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
-    refuse_if_too_large("this QP", n + kept_rows(n, inputs.lengths.setdefault("m", 0)))
+    values = _entries(P).value  # type: ignore[attr-defined]
     model = _QP(
-        P=P,
+        **_matrices(P, A, n, inputs.lengths.setdefault("m", 0)),
         c=c,
-        A=A,
         lower=inputs.read("lower", "m", scalar=True),
         upper=inputs.read("upper", "m", scalar=True),
         w=inputs.read("w", "m", scalar=True),
         start=inputs.start(start, QPSolution, {"x": ("n",), "y": ("m",)}),
         options=read_options(method, tol, max_iter, inputs.dtype),
     )
-    return call(model, flat=isinstance(P.value, np.ndarray) and n > 0 and not P.value.any())
+    return call(model, flat=isinstance(values, np.ndarray) and n > 0 and not values.any())
+
+
+def _matrices(P: Any, A: Any, n: int, m: int) -> dict[str, Any]:
+    """If either is sparse both become so, unless a dense factorisation fits and serves better."""
+    order = n + kept_rows(n, m)
+    if isinstance(P, Sparse) or isinstance(A, Sparse):
+        fits = max(2 * order**2, m * n) <= MAX_ENTRIES
+        sparse_P, sparse_A = sparse.symmetric_part(sparse.as_sparse(P, (n, n))), sparse.as_sparse(A, (m, n))
+        pattern = joint_pattern(sparse_P.indices.value, sparse_A.indices.value, n)
+        plan = sparse.planned("A", pattern, n + m, order if fits else None)
+        if plan or not fits:
+            return dict(P=sparse.with_plan(sparse_P), A=sparse_A, plan=plan, stays_sparse=True)
+    refuse_if_too_large("this QP", order)
+    return dict(P=P, A=A, plan=None, stays_sparse=False)
 
 
 @jax.tree_util.register_dataclass
@@ -118,35 +138,43 @@ def solve_qp(
 class _QP:
     """Posed as its optimality conditions, in `x` and a dual for each side of each row."""
 
-    P: Array
+    P: Any
     c: Array
-    A: Array
+    A: Any
     lower: Array
     upper: Array
     w: Array
     start: tuple[Array, Array] | None
     options: Options
+    plan: Plan | None
+    stays_sparse: bool = field(metadata={"static": True})
 
     def matrices(self) -> Any:
         return self.P, self.A
 
+    def _systems(self) -> tuple[Any, Any]:
+        """The symmetric part of `P`, and `A`, without values that are not finite."""
+        if self.stays_sparse:
+            return tuple(replace(v, entries=finite_or_zero(v.entries)) for v in (self.P, self.A))
+        P, A = (v.dense() if isinstance(v, Sparse) else v for v in (self.P, self.A))
+        P = P if P.ndim else P * jnp.eye(len(self.c), dtype=P.dtype)
+        return Dense(finite_or_zero(P / 2 + P.T / 2)), Dense(finite_or_zero(A))
+
     def pose(self) -> Task:
-        m, n = self.A.shape
-        P = self.P if self.P.ndim else self.P * jnp.eye(n, dtype=self.P.dtype)
-        P, c, A = finite_or_zero(P / 2 + P.T / 2), finite_or_zero(self.c), finite_or_zero(self.A)
+        (m, _), (P, A), c = self.A.shape, self._systems(), finite_or_zero(self.c)
         bounds = Bounds.read(m, self.lower, self.upper, self.w, self.options.tol)
-        noise = _BOUND_NOISE * epsilon(A) * jnp.minimum(jnp.max(jnp.abs(bounds.offsets), initial=0), 1)
-        bounds = bounds._replace(
-            offsets=without_noise(bounds.offsets, jnp.where(A.any(axis=1), 0, noise)[None])
-        )
+        noise = _BOUND_NOISE * epsilon(c) * jnp.minimum(jnp.max(jnp.abs(bounds.offsets), initial=0), 1)
+        filled = A.entrywise(jnp.sign).apply(jnp.ones_like(c)) > 0
+        bounds = bounds._replace(offsets=without_noise(bounds.offsets, jnp.where(filled, 0, noise)[None]))
         fault = first_fault(
-            not_finite(self.P, self.c, self.A),
+            not_finite(_entries(self.P), self.c, _entries(self.A)),
             *bounds.faults,
             (~_is_convex(lax.stop_gradient(P)), Fault.NOT_CONVEX),
         )
-        system = QuadraticProgram(P, A, *bounds.present.astype(A.dtype))
+        parts = P, A, *bounds.present.astype(c.dtype)
+        system = SparseProgram(*parts, plan=self.plan) if self.stays_sparse else DenseProgram(*parts)
         q, w, free = bounds.beside(c)
-        start = None if self.start is None else _start(system, q, w, free, *self.start)
+        start = None if self.start is None else start_of_rows(system, q, w, free, *self.start)
         return Task(
             system=system,
             judge=_Judge(),
@@ -162,7 +190,7 @@ class _QP:
         system: Any = task.system
         x, c, ray = (system.unpack(v)[0] for v in (out.x, task.q, out.certificate))
         barrier = jnp.sum(task.w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
-        objective = finite_or_zero(matmul(x, matmul(system.P, x) / 2 + c) - barrier)
+        objective = finite_or_zero(matmul(x, system.P.apply(x) / 2 + c) - barrier)
         status = first_code(
             (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE),
             (out.fault % FAULT_KINDS == Fault.CROSSED_BOUNDS, Status.INFEASIBLE),
@@ -188,7 +216,8 @@ class _Judge(Judge):
         return task.matrix.map(_error, answer.x, task.q, task.w, task.free, task.tol)
 
     def objective(self, task: Task) -> Array:
-        return jnp.arange(task.q.shape[1])[None] < task.system.A.shape[-1]  # type: ignore[attr-defined]
+        index = jnp.arange(task.q.shape[1])[None]
+        return index < task.system.unpack(index)[0].size  # type: ignore[attr-defined]
 
     def rays(self, problem: Problem, direction: Array) -> list[Array]:
         """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
@@ -201,15 +230,14 @@ class _Judge(Judge):
         return [duals, jnp.where(self.objective(problem.task), direction, 0)]
 
 
-def _error(qp: QuadraticProgram, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
+def _error(qp: Rows, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
     x, y, c = qp.unpack(v)[0], qp.duals(v), qp.unpack(q)[0]
-    Px, Ax, eps = matmul(qp.P, x), matmul(qp.A, x), epsilon(x)
+    Px, Ax, eps = qp.P.apply(x), qp.A.apply(x), epsilon(x)
     row = Bounds.nearest(Ax, -y, *qp.limits(q, free), jnp.maximum(*qp.unpack(w)[1:]))
-    P_terms, row_terms = matmul(jnp.abs(qp.P), jnp.abs(x)), matmul(jnp.abs(qp.A), jnp.abs(x)) + row.size
-    gradient, gradient_terms = (
-        Px + c + matmul(y, qp.A),
-        P_terms + jnp.abs(c) + matmul(jnp.abs(y), jnp.abs(qp.A)),
-    )
+    sizes = qp.entrywise(jnp.abs)
+    P_terms, row_terms = sizes.P.apply(jnp.abs(x)), sizes.A.apply(jnp.abs(x)) + row.size
+    gradient = Px + c + qp.A.apply_transposed(y)
+    gradient_terms = P_terms + jnp.abs(c) + sizes.A.apply_transposed(jnp.abs(y))
     rows, columns = row_errors(Ax - row.value, row_terms), row_errors(gradient, gradient_terms)
 
     # The duals times the misses, against the objective's own terms: diverging cannot shrink this share.
@@ -222,15 +250,11 @@ def _error(qp: QuadraticProgram, v: Array, q: Array, w: Array, free: Array, tol:
     return norm(jnp.concatenate([rows, columns, gap]))
 
 
-def _is_convex(P: Array) -> Array:
+def _is_convex(P: Dense | Sparse) -> Array:
     # Rows that are only rounding noise must not be scaled up to look indefinite.
-    size = jnp.maximum(jnp.diagonal(P), epsilon(P) ** 0.5 * jnp.max(jnp.abs(P), initial=0))
-    unit = lax.rsqrt(jnp.where(size > 0, size, 1))
-    return is_semidefinite(unit[:, None] * P * unit[None])
+    size = jnp.maximum(P.diagonal(), epsilon(_entries(P)) ** 0.5 * jnp.max(jnp.abs(_entries(P)), initial=0))
+    return P.is_monotone(lax.rsqrt(jnp.where(size > 0, size, 1)))
 
 
-def _start(system: QuadraticProgram, q: Array, w: Array, free: Array, x: Array, y: Array) -> Point:
-    v = jnp.concatenate([x, -system.has_lower * y, system.has_upper * y])
-    s = jnp.where(free, 0, jnp.maximum(system.apply(v) + q, 0))
-    v = jnp.where(free, v, jnp.where((w > 0) & (s > 0), divide(w, s), jnp.maximum(v, 0)))
-    return Point(v, jnp.where(v.any(), s, 0))
+def _entries(matrix: Any) -> Array:
+    return jax.tree.leaves(matrix)[0]

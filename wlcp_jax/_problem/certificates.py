@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, first_code, norm, per_problem, select, some, totals
+from wlcp_jax._arrays import divide, epsilon, first_code, norm, norms, per_problem, select, some, totals
 from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._status import RUNNING, Status
@@ -20,6 +20,10 @@ from wlcp_jax._status import RUNNING, Status
 _EXACT, _EXACT_ROUNDING = 6e-13, 8
 """`M'y <= 0` must hold to this share of its terms, which a condition of 1e10 never meets; or to this
 many epsilons, if that is more."""
+
+_CANCELLED = 1e-10
+"""Small entries of `M` are often differences of large ones. So an entry of `M'y` that is only rounding
+beside the largest of `M` may miss by up to this share of its own terms."""
 
 _REACH_EXPONENT = -0.3
 """A certificate must rule out every `x` up to `eps ** -0.3` times the data: 5e4, or 120 in float32."""
@@ -32,14 +36,20 @@ def exactness(like: Array) -> float:
     return max(_EXACT, _EXACT_ROUNDING * epsilon(like))
 
 
-def _verdict(problem: Problem, y: Array) -> Array:
-    """What `y`, with a largest entry of 1, proves: `INFEASIBLE`, `NO_INTERIOR`, or nothing."""
+def _verdict(problem: Problem, y: Array, largest: Array) -> Array:
+    """What `y`, with a largest entry of 1, proves: `INFEASIBLE`, `NO_INTERIOR`, or nothing.
+
+    `largest` is the largest sum of a row of `|M|`, in the user's units.
+    """
     eps, unit, q = epsilon(y), problem.unit, problem.q
     image = problem.apply_transposed(y)
     terms = unit * problem.magnitudes.apply_transposed(unit * jnp.abs(y))
-    violation = norm(termination.share(jnp.where(problem.free, image, jnp.maximum(image, 0)), terms))
+    miss = jnp.where(problem.free, jnp.abs(image), jnp.maximum(image, 0))
+    rounding = eps * unit * largest * norm(unit * y)
+    allowed = jnp.maximum(exactness(y) * terms, jnp.minimum(rounding, _CANCELLED * terms))
+    violation, excess = norms(termination.share(miss, terms), termination.share(miss, allowed))
     gap, gap_terms, weight = totals(-q * y, jnp.abs(q * y), problem.w * (y * y + image * image))
-    exact = violation <= exactness(y)
+    exact = excess <= 1
     doubt = jnp.maximum(jnp.maximum(violation, eps) * eps**_REACH_EXPONENT, problem.tol)
     clear = gap > jnp.maximum(doubt * gap_terms, _EXACT)  # beside scaled data of 1, less would be noise
     level = (jnp.abs(gap) <= exactness(y) * gap_terms) & (weight > _WEIGHTY * exactness(y))
@@ -60,6 +70,7 @@ def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Arr
         problem.q > 0, jnp.minimum(problem.unit * problem.magnitudes.apply(problem.unit), 1), 1
     )
     weight = jnp.where(problem.free, 1, weight)
+    largest = norm(problem.magnitudes.apply(jnp.ones_like(signed)))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         status, certificate, turn = carry
@@ -68,7 +79,7 @@ def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Arr
         y = jnp.where(
             weight * jnp.abs(y) > termination.noise_level(y, lax.rem(turn, np.int32(termination.RUNGS))), y, 0
         )
-        return *select(undecided(carry), (_verdict(problem, y), y), (status, certificate)), turn + 1
+        return *select(undecided(carry), (_verdict(problem, y, largest), y), (status, certificate)), turn + 1
 
     def undecided(carry: tuple[Array, Array, Array]) -> Array:
         return wanted & (carry[0] == RUNNING) & (carry[2] < len(candidates) * termination.RUNGS)

@@ -49,9 +49,9 @@ class Judge:
         return None
 
 
-def row_error(task: Task, answer: Point, residual: Array, terms: Array) -> Array:
+def row_error(task: Task, answer: Point, residual: Array, terms: Array, data: Array | None = None) -> Array:
     """The worst residual, as a share of its row's terms or of the data, whichever is less."""
-    data, eps = data_in_force(task.q, task.w, answer), epsilon(terms)
+    data, eps = data_in_force(task.q, task.w, answer) if data is None else data, epsilon(terms)
     size = jnp.minimum(terms, data)
     size = jnp.where(task.w > 0, jnp.minimum(size, _WEIGHT_SLACK * jnp.abs(answer.s)), size)
     size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / task.tol * terms, CANCELLATION * data))
@@ -69,8 +69,10 @@ def data_in_force(q: Array, w: Array, point: Point) -> Array:
 
 def unless_adrift(problem: Problem, point: Point, error: Array) -> Array:
     """`error`, or more if a scaled point has run so far along a ray that its terms would excuse any miss."""
-    miss = jnp.abs(problem.residual(*point)) + epsilon(error) * jnp.abs(point.x)
-    drift = norm(share(miss, CANCELLATION * data_in_force(problem.q, problem.w, point)))
+    eps, unit, data = epsilon(error), problem.unit, data_in_force(problem.q, problem.w, point)
+    terms = unit * problem.magnitudes.apply(unit * jnp.abs(point.x))
+    size = jnp.clip(ROUNDING * eps / problem.tol * terms, data, CANCELLATION * data)
+    drift = norm(share(jnp.abs(problem.residual(*point)) + eps / 2 * terms, size))
     return jnp.where(drift > problem.tol, jnp.maximum(drift, error), error)
 
 

@@ -30,7 +30,7 @@ class Dual(NamedTuple):
 
 
 def prepare(task: Task) -> Dual:
-    P, A = task.system.P, task.system.A  # type: ignore[attr-defined]
+    P, A = task.system.P.M, task.system.A.M  # type: ignore[attr-defined]
     L = lax.linalg.cholesky(P, symmetrize_input=False)
     root = solve_triangular(L, jnp.broadcast_to(jnp.eye(P.shape[-1], dtype=P.dtype), P.shape), lower=True)
     B = matmul(A, root.mT)
@@ -44,7 +44,7 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
     task = problem.task
     system: Any = task.system
     dual = dual or prepare(task)
-    P, A, P_inverse = (Dense(v).stack() for v in (system.P, system.A, dual.P_inverse))
+    P, A, P_inverse = (v.stack() for v in (system.P, system.A, Dense(dual.P_inverse)))
     unit, c, equality = dual.unit, system.unpack(task.q)[0], system.unpack(task.free)[1]
     lower, upper = (unit * bound for bound in system.limits(task.q, task.free))
 

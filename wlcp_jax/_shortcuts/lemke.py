@@ -25,6 +25,30 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
     return Proposal(Point(x, jnp.zeros_like(x)), path.iterations())
 
 
+def within_bounds(problem: Problem, budget: Array, _: Any) -> Proposal:
+    """For a `Box`. Each variable starts at its smaller bound, and one that has none is an equation."""
+    task = problem.task
+    box: Any = task.system
+    unit, M, q = box.unpack(problem.unit)[0], box.P.stack(), box.unpack(task.q)[0]
+    lower, upper = box.limits(task.q, task.free)
+    low = (
+        (jnp.abs(lower) < jnp.abs(upper)) | ((jnp.abs(lower) == jnp.abs(upper)) & (q > 0)) | (lower == upper)
+    )
+    corner = jnp.where(low, lower, upper)
+    free = jnp.isinf(corner)
+    side, corner = jnp.where(free, 0, jnp.where(low, 1, -jnp.ones_like(q))), jnp.where(free, 0, corner)
+    lower, upper = (jnp.where(free, 0, bound / unit) for bound in (lower, upper))
+
+    transposed = unit[:, :, None] * box.P.M.mT * unit[:, None]
+    path = tableau.follow(transposed, unit * (M.apply(corner) + q), lower, upper, budget, side)
+    x = unit * jnp.where(free, path.z(), path.v(lower, upper))
+    x += unit * path.correction(unit * (M.apply(x) + q))
+    side = jnp.where(free, 0, path.side[:, :-1])
+    s = M.apply(x) + q
+    v = jnp.concatenate([x, jnp.where(side > 0, s, 0), jnp.where(side < 0, -s, 0)], axis=1)
+    return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), path.iterations())
+
+
 def unless_monotone(problem: Problem, budget: Array, _: Any) -> Proposal:
     """For a large matrix, which the robust method solves sooner if it is monotone."""
     return propose(problem, jnp.where(problem.task.matrix.is_monotone(problem.unit), 0, budget), None)

@@ -46,6 +46,7 @@ class Path(NamedTuple):
     """How the moving variables change along the next piece."""
     pivots: Array
     running: Array
+    first_side: Array
 
     def z(self) -> Array:
         return jnp.where(self.side == 0, 0, self.value)[:, :-1]
@@ -55,9 +56,10 @@ class Path(NamedTuple):
         return jnp.where(side == 0, self.value[:, :-1], jnp.where(side > 0, lower, upper))
 
     def correction(self, residual: Array) -> Array:
-        """The change of `z` that removes a `residual` of `Mz + q - v`, on the same active set."""
-        resting = jnp.where(self.side == 0, 0, _pad(residual, 0))
-        return jnp.where(self.side == 0, 0, -matmul(resting[:, None], self.T)[:, 0])[:, :-1]
+        """The change of `M`'s argument that removes a `residual` of its image, on the same active set."""
+        swapped = (self.side == 0) != (self.first_side == 0)
+        resting = jnp.where(swapped, _pad(residual, 0), 0)
+        return jnp.where(swapped, -matmul(resting[:, None], self.T)[:, 0], 0)[:, :-1]
 
     def iterations(self) -> Array:
         each = _pivots_per_iteration(self.value.shape[1] - 1)
@@ -102,25 +104,34 @@ def _updated(T: Array, pivot: _Pivot) -> Array:
     return jnp.where(here[:, :, None], resting[:, None], T - pivot.row[:, :, None] * pivot.column[:, None])
 
 
-def follow(transposed: Array, q: Array, lower: Array, upper: Array, budget: Array) -> Path:
-    """For `M'` of shape `(batch, n, n)` and vectors `(batch, n)`, all scaled to about 1."""
+def follow(
+    transposed: Array, q: Array, lower: Array, upper: Array, budget: Array, side: Array | None = None
+) -> Path:
+    """For `M'` of shape `(batch, n, n)` and vectors `(batch, n)`, all scaled to about 1.
+
+    Where `side` is not 0 the two of a pair change places: `v` starts at that bound, its change is the
+    argument of `M`, and `z` is the image.
+    """
     n, eps = q.shape[1], epsilon(q)
     limit = jnp.minimum(budget, _MAX_ITERATIONS) * _pivots_per_iteration(n)
     pairs = jnp.arange(n + 1, dtype=jnp.int32)[None]
     # An uneven covering vector keeps equal rows from tying.
-    violation = norm(jnp.maximum(jnp.maximum(lower - q, q - upper), 0))
+    side = jnp.zeros_like(q) if side is None else side
+    low = jnp.where(side == 0, lower, jnp.where(side > 0, 0, -jnp.inf))
+    high = jnp.where(side == 0, upper, jnp.where(side > 0, jnp.inf, 0))
+    violation = norm(jnp.maximum(jnp.maximum(low - q, q - high), 0))
     cover = violation * (2 + generic_vector(n, q.dtype) / 2)[None]
-    inside = lower + (upper - lower) * (0.5 + generic_vector(n, q.dtype) / 4)[None]
+    inside = low + (high - low) * (0.5 + generic_vector(n, q.dtype) / 4)[None]
     start = jnp.where(jnp.isfinite(inside), jnp.clip(inside, q - cover, q + cover), q)
     start = jnp.where(
-        jnp.isfinite(lower) == jnp.isfinite(upper), start, q + jnp.where(jnp.isfinite(lower), cover, -cover)
+        jnp.isfinite(low) == jnp.isfinite(high), start, q + jnp.where(jnp.isfinite(low), cover, -cover)
     )
     overshoot = _pad(_TIE * eps * violation * jnp.ones_like(q), 0)
     lower, upper = _pad(lower, 0), _pad(upper, jnp.inf)
 
     @partial(jax.jit, inline=True)  # traced once for both turns
     def pivot(carry: tuple[Path, _Pivot, Array]) -> tuple[Path, _Pivot, Array]:
-        (T, value, side, rate, pivots, running), last, _ = carry
+        (T, value, side, rate, pivots, running, first_side), last, _ = carry
         T = _updated(T, last)
 
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
@@ -143,6 +154,7 @@ def follow(transposed: Array, q: Array, lower: Array, upper: Array, budget: Arra
             rate=direction * jnp.where(here, 1, partner - _at(row, p) * column),
             pivots=pivots + moves.astype(jnp.int32),
             running=moves & (p < n) & (pivots + 1 < limit),
+            first_side=first_side,
         )
         return path, _Pivot(pair=jnp.where(moves, p, n), row=row, column=column), some(moves)
 
@@ -150,7 +162,13 @@ def follow(transposed: Array, q: Array, lower: Array, upper: Array, budget: Arra
     zero = jnp.zeros_like(value)
     T = jnp.pad(transposed, ((0, 0), (0, 1), (0, 1))) + zero[:, None]
     path = Path(
-        T, value, side=zero, rate=_pad(q - start, -1), pivots=jnp.zeros_like(limit), running=limit > 0
+        T=T,
+        value=value,
+        side=_pad(side, 0),
+        rate=_pad(q - start, -1),
+        pivots=jnp.zeros_like(limit),
+        running=limit > 0,
+        first_side=_pad(side, 0),
     )
     carry = path, _Pivot(pair=jnp.full_like(limit, n), row=zero, column=zero), some(path.running)
     # Two pivots a turn pass the tableau between two buffers. One would copy it back each time.

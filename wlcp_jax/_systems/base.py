@@ -15,6 +15,9 @@ Solver = Callable[[Array], Array]
 SYMMETRY_EXPONENT = 0.75
 """Asymmetry up to `eps ** 0.75` is rounding, and refinement removes its effect."""
 
+SEMIDEFINITE_SLACK = 16
+"""Rounding moves an eigenvalue by a few epsilons of the matrix's norm; allow this many."""
+
 _SKEW_LIMIT = 100.0
 """With a unit diagonal, a symmetric monotone `M` has entries up to 1. Past this mean size, the
 skew part dominates and the diagonal says little about the units."""
@@ -23,16 +26,22 @@ skew part dominates and the diagonal says little about the units."""
 class System:
     """The matrix `M` of one problem, as a pytree. Vectors have shape `(n,)`."""
 
-    iterative: ClassVar[bool] = False
-    """Whether `solve` is an iteration that may fail to converge."""
     always_balanced: ClassVar[bool] = False
     """Whether it has a `natural_unit`."""
     has_stable_factor: ClassVar[bool] = False
     """Whether `solve` is accurate enough for a Newton step without refinement."""
-    has_quick_factor: ClassVar[bool] = False
-    """Whether `Tuning.quick_stack` knows a faster way to factor it."""
     has_exact_zeros: ClassVar[bool] = True
     """False if entries of `x` that should be zero are free variables, and so come out as noise."""
+
+    @property
+    def iterative(self) -> bool:
+        """Whether `solve` is an iteration that may fail to converge."""
+        return False
+
+    @property
+    def has_quick_factor(self) -> bool:
+        """Whether `Tuning.quick_stack` knows a faster way to factor it."""
+        return False
 
     def stack(self) -> "Stack":
         """For a chunk, where every leaf has a leading axis."""
@@ -41,6 +50,9 @@ class System:
     def apply(self, x: Array) -> Array:
         """`M x`. Derivatives in the system's data come from this function alone."""
         raise NotImplementedError
+
+    def apply_transposed(self, x: Array) -> Array:
+        return self.transposed().apply(x)
 
     def transposed(self) -> Self:
         raise NotImplementedError
@@ -114,7 +126,7 @@ class Stack:
         return self.each(lambda system, x: system.apply(x), x)
 
     def apply_transposed(self, x: Array) -> Array:
-        return self.each(lambda system, x: system.transposed().apply(x), x)
+        return self.each(lambda system, x: system.apply_transposed(x), x)
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Stack":
         return self.system.entrywise(f).stack()

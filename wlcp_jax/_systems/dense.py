@@ -9,20 +9,10 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import diagonal_of, epsilon, generic_vector, matmul, norms, some
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.base import SYMMETRY_EXPONENT, Solver, Stack, System
+from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
 
 MAX_ORDER = 20_000
 """One float64 matrix of this order takes 3.2 GB, and a solve holds about five."""
-
-_SEMIDEFINITE_SLACK = 16
-"""Rounding moves an eigenvalue by a few epsilons of the matrix's norm; allow this many."""
-
-
-def is_semidefinite(M: Array) -> Array:
-    """Whether the symmetric part of a well-scaled `M` is positive semidefinite, to rounding."""
-    size = jnp.max(matmul(jnp.abs(M), jnp.ones_like(M, shape=len(M))), initial=1)
-    slack = _SEMIDEFINITE_SLACK * epsilon(M) * size * jnp.eye(len(M), dtype=M.dtype)
-    return jnp.isfinite(diagonal_of(lapack.cholesky((M + M.T) / 2 + slack))).all()
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +28,9 @@ class Dense(System):
     def apply(self, x: Array) -> Array:
         return matmul(self.M, x)
 
+    def apply_transposed(self, x: Array) -> Array:
+        return matmul(x, self.M)
+
     def transposed(self) -> "Dense":
         return Dense(self.M.mT)
 
@@ -47,11 +40,22 @@ class Dense(System):
     def diagonal(self) -> Array:
         return diagonal_of(self.M)
 
+    def factor(self, d: Array, unit: Array) -> tuple[lapack.Factors, Array]:
+        K, t = lapack.shifted(self.M, d, unit)
+        return lapack.lu(K), t
+
+    def solve(self, factors: tuple[lapack.Factors, Array], r: Array) -> Array:
+        lu, t = factors
+        return t * lapack.lu_solve(lu, (t * r)[None])[0]
+
     def solve_once(self, d: Array, r: Array) -> Array:
         return jnp.linalg.solve(self.M + jnp.diag(d), r)
 
     def is_monotone(self, unit: Array) -> Array:
-        return is_semidefinite(unit[:, None] * self.M * unit[None])
+        M = unit[:, None] * self.M * unit[None]
+        size = jnp.max(matmul(jnp.abs(M), jnp.ones_like(unit)), initial=1)
+        slack = SEMIDEFINITE_SLACK * epsilon(M) * size * jnp.eye(len(M), dtype=M.dtype)
+        return jnp.isfinite(diagonal_of(lapack.cholesky((M + M.T) / 2 + slack))).all()
 
     def footprint(self) -> int:
         return self.M.shape[-1] ** 2

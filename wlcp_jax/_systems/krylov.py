@@ -24,11 +24,19 @@ class _State(NamedTuple):
     shadow_direction: Array
     rho: Array
     steps: Array
+    curved: Array
+
+
+class Result(NamedTuple):
+    z: Array
+    converged: Array
+    curved: Array
+    """For a symmetric matrix, whether every direction had positive curvature."""
 
 
 def bicg(
     apply: Operator, apply_transposed: Operator, symmetric: Array, r: Array, tol: float, max_steps: int
-) -> Array:
+) -> Result:
     """Solve `K z = r` to a relative residual of `tol`."""
     size = jnp.max(jnp.abs(r))
     r = divide(r, size)
@@ -39,7 +47,8 @@ def bicg(
 
     def step(state: _State) -> _State:
         image = apply(state.direction)
-        alpha = divide(state.rho, jnp.sum(state.shadow_direction * image))
+        curvature = jnp.sum(state.shadow_direction * image)
+        alpha = divide(state.rho, curvature)
         residual = state.residual - alpha * image
         shadow = lax.cond(
             symmetric,
@@ -49,14 +58,25 @@ def bicg(
         rho = jnp.sum(shadow * residual)
         beta = rho / state.rho
         return _State(
-            state.z + alpha * state.direction,
-            residual,
-            residual + beta * state.direction,
-            shadow,
-            shadow + beta * state.shadow_direction,
-            rho,
-            state.steps + 1,
+            z=state.z + alpha * state.direction,
+            residual=residual,
+            direction=residual + beta * state.direction,
+            shadow_residual=shadow,
+            shadow_direction=shadow + beta * state.shadow_direction,
+            rho=rho,
+            steps=state.steps + 1,
+            curved=state.curved & (curvature > 0),
         )
 
-    start = _State(jnp.zeros_like(r), r, r, r, r, jnp.sum(r * r), jnp.zeros_like(size, jnp.int32))
-    return size * lax.while_loop(unfinished, step, start).z
+    start = _State(
+        z=jnp.zeros_like(r),
+        residual=r,
+        direction=r,
+        shadow_residual=r,
+        shadow_direction=r,
+        rho=jnp.sum(r * r),
+        steps=jnp.zeros_like(size, jnp.int32),
+        curved=jnp.ones_like(size, bool),
+    )
+    last = lax.while_loop(unfinished, step, start)
+    return Result(z=size * last.z, converged=jnp.sum(last.residual**2) <= goal, curved=last.curved)

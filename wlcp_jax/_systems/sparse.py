@@ -1,25 +1,27 @@
-"""A sparse matrix in coordinate form, solved by a preconditioned Krylov method."""
+"""A sparse matrix in coordinate form: factored if its pattern has a plan, and else solved by iteration."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, generic_vector
-from wlcp_jax._systems.base import SYMMETRY_EXPONENT, System
-from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems import elimination
+from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
 from wlcp_jax._systems.krylov import bicg
-
-DENSE_ORDER = 2048
-"""Up to this order a dense factorisation is about as fast, and it cannot fail to converge."""
+from wlcp_jax._systems.plan import Plan
 
 _TOLERANCE_EXPONENT = 0.66
 """A little tighter than the goal of the refinement around it, so one solve is usually enough."""
 
 _MAX_STEPS = 10_000
 """Enough for a condition of about 1e6 after preconditioning."""
+
+_TRIAL_STEPS = 500
+"""Enough for a condition of about 1e3. Where a factorisation costs more than this, iteration goes first."""
 
 _DIAGONAL_FLOOR = 1e-2
 """The preconditioner is at least this share of a row's sum, for rows with little on the diagonal."""
@@ -33,60 +35,88 @@ class Sparse(System):
     entries: Array
     indices: Array
     shape: tuple[int, int] = field(metadata={"static": True})
-
-    iterative = True
+    plan: Plan | None = None
+    trial: bool = field(default=False, metadata={"static": True})
+    """Whether the iteration gives up early, with NaN."""
 
     @property
-    def order(self) -> int:
-        return self.shape[0]
+    def iterative(self) -> bool:
+        return self.plan is None
+
+    @property
+    def has_quick_factor(self) -> bool:
+        return self.plan is not None and self.plan.products > _TRIAL_STEPS
+
+    def on_trial(self) -> "Sparse":
+        return replace(self, plan=None, trial=True)
 
     def dense(self) -> Array:
         rows, columns = self.indices.T
         return jnp.zeros(self.shape, self.entries.dtype).at[rows, columns].add(self.entries)
 
-    def for_solving(self) -> System:
-        return Dense(self.dense()) if self.order <= DENSE_ORDER else self
-
     def apply(self, x: Array) -> Array:
+        if not len(self.entries):
+            return jnp.zeros_like(x, shape=self.shape[:1])
         rows, columns = self.indices.T
-        products = self.entries * x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jax.ops.segment_sum(products, rows, self.order, mode="promise_in_bounds")
+        return elimination.add(
+            jnp.zeros_like(x, shape=self.shape[:1]), rows, self.entries * elimination.at(x, columns)
+        )
 
     def transposed(self) -> "Sparse":
-        return replace(self, indices=self.indices[..., ::-1], shape=self.shape[::-1])
+        plan = self.plan and replace(self.plan, slots=self.plan.slots[..., ::-1])
+        return replace(self, indices=self.indices[..., ::-1], shape=self.shape[::-1], plan=plan)
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Sparse":
         return replace(self, entries=f(jnp.abs(self.entries)))
 
     def diagonal(self) -> Array:
         rows, columns = self.indices.T
-        return jax.ops.segment_sum(jnp.where(rows == columns, self.entries, 0), rows, self.order)
+        return jax.ops.segment_sum(jnp.where(rows == columns, self.entries, 0), rows, self.shape[0])
 
-    def factor(self, d: Array, unit: Array) -> tuple[Array, ...]:
-        """Scale the matrix to a unit diagonal, which is Jacobi's preconditioner."""
+    def _scaled(self, unit: Array) -> Array:
+        rows, columns = self.indices.T
+        return self.entries * elimination.at(unit, rows) * elimination.at(unit, columns)
+
+    def factor(self, d: Array, unit: Array) -> tuple[Any, Array]:
+        if self.plan:
+            t = lax.rsqrt(1 + d)
+            return elimination.factor(self.plan, self._scaled(t * unit), d * t * t), t
+        # Scaling to a unit diagonal is Jacobi's preconditioner.
         row_sums = unit * self.entrywise(jnp.abs).apply(unit)
         t = lax.rsqrt(d + jnp.maximum(unit**2 * self.diagonal(), _DIAGONAL_FLOOR * row_sums))
-        rows, columns = self.indices.T
-        return self.entries * (t * unit)[rows] * (t * unit)[columns], d * t * t, t
+        return (self._scaled(t * unit), d * t * t), t
 
-    def solve(self, factors: tuple[Array, ...], r: Array) -> Array:
-        entries, d, t = factors
-        K, tol = replace(self, entries=entries), epsilon(r) ** _TOLERANCE_EXPONENT
-        transposed = K.transposed()
+    def solve(self, factors: tuple[Any, Array], r: Array) -> Array:
+        inner, t = factors
+        if self.plan:
+            return t * elimination.solve(self.plan, inner, t * r)
+        K, d = replace(self, entries=inner[0]), inner[1]
         v = generic_vector(len(r), r.dtype)
-        symmetric = jnp.max(jnp.abs(K.apply(v) - transposed.apply(v))) <= epsilon(r) ** SYMMETRY_EXPONENT
-        return t * bicg(
+        symmetric = jnp.max(jnp.abs(K.apply(v) - K.apply_transposed(v))) <= epsilon(r) ** SYMMETRY_EXPONENT
+        result = bicg(
             lambda v: K.apply(v) + d * v,
-            lambda v: transposed.apply(v) + d * v,
+            lambda v: K.apply_transposed(v) + d * v,
             symmetric,
             t * r,
-            tol,
-            _MAX_STEPS,
+            epsilon(r) ** _TOLERANCE_EXPONENT,
+            _TRIAL_STEPS if self.trial else _MAX_STEPS,
         )
+        return jnp.where(self.trial & ~result.converged, jnp.nan, t * result.z)
 
     def is_monotone(self, unit: Array) -> Array:
-        """Only the diagonal is looked at."""
-        return jnp.all(unit**2 * self.diagonal() >= -(epsilon(unit) ** 0.5))
+        """Without a plan, only the diagonal and the directions of a short iteration are looked at."""
+        K = replace(self, entries=self._scaled(unit))
+        one = jnp.ones_like(unit)
+        slack = SEMIDEFINITE_SLACK * epsilon(unit) * jnp.max(K.entrywise(jnp.abs).apply(one), initial=1)
+        if self.plan:
+            return elimination.is_definite(self.plan, K.entries, slack * one)
+
+        def apply(v: Array) -> Array:
+            return (K.apply(v) + K.apply_transposed(v)) / 2 + slack * v
+
+        v = generic_vector(len(unit), unit.dtype) * one
+        result = bicg(apply, apply, jnp.asarray(True), v, epsilon(v) ** _TOLERANCE_EXPONENT, _TRIAL_STEPS)
+        return result.curved & jnp.all(K.diagonal() >= -slack)
 
     def footprint(self) -> int:
-        return self.entries.shape[-1] + self.order
+        return self.entries.shape[-1] + self.shape[0] + (self.plan.footprint if self.plan else 0)

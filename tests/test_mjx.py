@@ -1,0 +1,134 @@
+"""Against MJX's own solver at convergence, and against finite differences."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import assert_close
+
+mujoco = pytest.importorskip("mujoco")
+mjx = pytest.importorskip("mujoco.mjx")
+robots = pytest.importorskip("robots")
+ours = pytest.importorskip("wlcp_jax.mjx")
+
+slow = pytest.mark.slow
+
+SLIDER = """<mujoco><option timestep="0.004" {option}/><worldbody>
+  <geom type="plane" size="5 5 1"/>
+  <body name="ball" pos="0 0 0.11"><joint name="x" type="slide" axis="1 0 0" frictionloss="0.3"/>
+    <joint name="z" type="slide"/><geom size="0.1" friction="0.4" margin="{margin}"/></body>
+  <body pos="0 1 1"><joint name="arm" axis="0 1 0" range="-3 3" frictionloss="0.05" damping="0.1"/>
+    <geom type="capsule" fromto="0 0 0 0.3 0 0" size="0.03" contype="0" conaffinity="0"/></body>
+  <body pos="0 2 1"><joint name="twin" axis="0 1 0"/>
+    <geom type="capsule" fromto="0 0 0 0.2 0 0" size="0.03" contype="0" conaffinity="0"/></body>
+  </worldbody><equality><joint joint1="arm" joint2="twin"/></equality>
+  <actuator><motor joint="x" gear="20"/><motor joint="arm"/></actuator></mujoco>"""
+
+LINKAGE = """<mujoco><option integrator="implicitfast" jacobian="sparse"/><worldbody>
+  <geom type="plane" size="5 5 1"/>
+  <body name="a" pos="0 0 0.1"><freejoint/><geom size="0.1" condim="1"/></body>
+  <body name="b" pos="0.3 0 0.1"><freejoint/><geom size="0.1" condim="6"/></body>
+  </worldbody><equality><connect body1="a" body2="b" anchor="0.15 0 0.1"/></equality></mujoco>"""
+
+
+@pytest.fixture(autouse=True)
+def with_the_promotion_that_mjx_needs():
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def slider(option="", margin=0):
+    return mujoco.MjModel.from_xml_string(SLIDER.format(option=option, margin=margin))
+
+
+MODELS = {
+    "slider": slider,
+    "linkage": lambda: mujoco.MjModel.from_xml_string(LINKAGE),
+    **{name: lambda name=name: robots.load(name) for name in robots.ROBOTS},
+}
+
+
+def stepped(robot, states, step):
+    model, blank = robots.converged(mjx.put_model(robot), 0.0), mjx.make_data(robot)
+
+    def outputs(state):
+        data, solved = step(model, blank.replace(**state))
+        return solved, data._impl.efc_force, data.qfrc_constraint, data.qvel, data.qpos
+
+    return jax.jit(jax.vmap(outputs))(states)
+
+
+def our_step(model, data):
+    data, solution = ours.step(model, data)
+    return data, solution.converged
+
+
+@slow
+@pytest.mark.parametrize("name", MODELS)
+def test_forces_and_next_states_are_those_of_mjx_at_convergence(rng, name):
+    robot = MODELS[name]()
+    states = robots.motion(robot, 16, rng, stride=20)
+    _, *known = stepped(robot, states, lambda model, data: (mjx.step(model, data), True))
+    assert np.abs(known[0]).max(axis=1).astype(bool).sum() >= 8
+    for x64, tol in (True, 1e-6), (False, 1e-3):
+        with jax.enable_x64(x64):
+            solved, *found = jax.device_get(stepped(robot, states, our_step))
+        assert solved.all() and found[0].dtype == (np.float64 if x64 else np.float32)
+        for ours_, theirs in zip(found, known, strict=True):
+            assert_close(ours_, theirs, tol)
+
+
+@slow
+def test_a_gradient_through_fifty_steps_with_contact(rng):
+    robot = slider(margin=0.02)
+    model, blank = mjx.put_model(robot), mjx.make_data(robot)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(parameters, w):
+        qpos, qvel, controls, mass = parameters
+        heavier = model.replace(body_mass=model.body_mass.at[1].set(mass))
+
+        def advance(data, ctrl):
+            data, solution = ours.step(heavier, data.replace(ctrl=ctrl), w)
+            return data, jnp.where(solution.converged, solution.x[-4:].sum(), jnp.nan)
+
+        data, forces = jax.lax.scan(advance, blank.replace(qpos=qpos, qvel=qvel), controls)
+        return data.qpos.sum() + data.qvel.sum() + 1e-3 * forces.mean()
+
+    point = [np.zeros(4), np.array([1.0, -0.5, 0.3, 0.3]), rng.uniform(-1, 1, (50, 2)), np.float64(4)]
+    values = []
+    for w in 0.0, 0.1:
+        value, gradient = loss(point, w)
+        values.append(value)
+        for i, part in enumerate(point):
+            change = rng.standard_normal(np.shape(part))
+            above, below = (loss([*point[:i], part + h * change, *point[i + 1 :]], w)[0] for h in (1e-7, -1e-7))
+            assert abs(slope := np.sum(gradient[i] * change)) > 1e-6
+            np.testing.assert_allclose(slope, (above - below) / 2e-7, rtol=1e-4, atol=1e-6)
+    assert abs(values[0] - values[1]) > 1e-6
+
+
+@slow
+def test_a_model_without_constraints():
+    robot = mujoco.MjModel.from_xml_string("<mujoco><worldbody><body><joint type='slide'/><geom size='1'/></body></worldbody></mujoco>")
+    data, solution = jax.jit(ours.forward)(mjx.put_model(robot), mjx.make_data(robot))
+    assert solution.converged and solution.x.shape == (0,)
+    np.testing.assert_allclose(data.qacc, [-9.81])
+
+
+@pytest.mark.parametrize(("option", "name"), [('cone="elliptic"', "elliptic"), ('integrator="RK4"', "RK4")])
+def test_what_is_not_supported_is_refused_by_name(option, name):
+    robot = slider(option)
+    with pytest.raises(NotImplementedError, match=name):
+        ours.step(mjx.put_model(robot), mjx.make_data(robot))
+    with pytest.raises(TypeError, match="put_model"):
+        ours.forward(robot, mjx.make_data(robot))
+
+
+def test_the_package_does_not_import_mujoco():
+    script = "import sys, wlcp_jax; sys.exit('mujoco' in sys.modules or 'jax.experimental.sparse' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

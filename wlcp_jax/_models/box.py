@@ -1,0 +1,108 @@
+"""A WLCP with two-sided bounds, posed with a free `x` and a dual for each bound.
+
+lower <= x <= upper,        s = Mx + q = w / (x - lower) - w / (upper - x).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, finite_or_zero, norm
+from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_rows
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.termination import Judge, data_in_force, row_error
+from wlcp_jax._systems.box import Box, Identity
+
+
+def pose(task: Task, lower: Array, upper: Array) -> Task:
+    """Add the bounds to the task of the same problem without them. They do not hold where `free`."""
+    if task.free is not None:
+        lower, upper = jnp.where(task.free, -jnp.inf, lower), jnp.where(task.free, jnp.inf, upper)
+    bounds = Bounds.read(len(task.q), lower, upper, task.w, task.tol)
+    system = Box(task.system, Identity(), *bounds.present.astype(task.q.dtype))
+    q, w, free = bounds.beside(task.q)
+    start = task.start and start_of_rows(system, q, w, free, task.start.x, -task.start.s)
+    fault = first_fault(not_finite(task.q), *bounds.faults)
+    return task._replace(system=system, judge=_Judge(), q=q, w=w, free=free, start=start, fault=fault)
+
+
+def read(task: Task, out: Outcome) -> Outcome:
+    """The outcome for `x` and `s` alone."""
+    box: Any = task.system
+
+    def plain(v: Array) -> Point:
+        return Point(box.unpack(v)[0], -box.duals(v))
+
+    # The values are those that were judged, and the derivatives those of the task's own variables.
+    judged = lax.stop_gradient(_settle(box, task.q, task.w, task.free, Point(out.x, out.s)))
+    x, s = (
+        jnp.where(out.fault == 0, finite_or_zero(value), 0) + (v - lax.stop_gradient(v))
+        for value, v in zip(judged.point, plain(out.x), strict=True)
+    )
+    y, history = box.unpack(out.certificate)[0], out.history
+    if history is not None:
+        rows = jax.vmap(plain)(history.x)
+        history = replace(history, x=rows.x, s=rows.s, target=jnp.maximum(*box.unpack(history.target)[1:]))
+    return out._replace(x=x, s=s, certificate=divide(y, jnp.max(jnp.abs(y), initial=0)), history=history)
+
+
+class _Settled(NamedTuple):
+    point: Point
+    force: Array
+    """The sum of the two terms of `s`."""
+    anchor: Array
+    """Whichever of the bounds, and the point of the box nearest to 0, is nearest to `x`."""
+
+
+def _settle(box: Box, q: Array, w: Array, free: Array, answer: Point) -> _Settled:
+    """An `x` within the bounds and the `s` that goes with it, so that only `s = Mx + q` is left to test."""
+    (lower, upper), w = box.limits(q, free), jnp.maximum(*box.unpack(w)[1:])
+    x, s, (_, above, below) = box.unpack(answer.x)[0], -box.duals(answer.x), box.unpack(answer.s)
+    above, below = jnp.where(box.has_lower > 0, above, jnp.inf), jnp.where(box.has_upper > 0, below, jnp.inf)
+    low = jnp.where(w > 0, above <= below, (s > 0) | (lower == upper))
+    slack = jnp.where(w > 0, jnp.minimum(above, below), 0)
+    from_bound = jnp.where(low, lower + slack, upper - slack)
+    # A slack has more digits than x, unless it cancels its bound.
+    held = jnp.where(w > 0, jnp.abs(from_bound) >= slack / 2, low | (s < 0))
+    x = jnp.where(held, from_bound, jnp.clip(x, lower, upper))
+    above = jnp.where(held, jnp.where(low, slack, upper - lower - slack), x - lower)
+    below = jnp.where(held, jnp.where(low, upper - lower - slack, slack), upper - x)
+    up, down = w / jnp.maximum(above, 0), w / jnp.maximum(below, 0)
+
+    anchor = jnp.clip(jnp.zeros_like(x), lower, upper)
+    for bound in lower, upper:
+        anchor = jnp.where(jnp.abs(x - bound) < jnp.abs(x - anchor), bound, anchor)
+    return _Settled(Point(x, jnp.where(w > 0, up - down, s)), jnp.where(w > 0, up + down, jnp.abs(s)), anchor)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Judge(Judge):
+    """The test of a WLCP, in which the bounds that hold `x` count as data."""
+
+    def error(self, problem: Problem, answer: Point) -> Array:
+        task = problem.task
+        box: Any = task.system
+        (x, s), force, anchor = task.matrix.map(_settle, task.q, task.w, task.free, answer)
+        M, q, w = box.P.stack(), box.unpack(task.q)[0], jnp.maximum(*box.unpack(task.w)[1:])
+        (Mx, shift), sizes = (
+            M.apply(jnp.stack([x, anchor])),
+            M.entrywise(jnp.abs).apply(jnp.abs(jnp.stack([x, anchor]))),
+        )
+        terms, fixed = sizes + (jnp.abs(q) + force)[None]
+        data = data_in_force(jnp.where(s < 0, -1, 1) * (q + shift), w, Point(x - anchor, s)) + fixed
+        return row_error(task._replace(w=w), Point(x, force), Mx + q - s, terms, data) + norm(0 * force)
+
+    def rays(self, problem: Problem, direction: Array) -> list[Array]:
+        """A direction in which `x` is unbounded, with the duals that best answer it."""
+        box: Any = problem.task.system
+        fixed = box.unpack(problem.free)[1]
+        y = box.unpack(problem.unit * direction)[0]
+        y = jnp.where(jnp.where(y < 0, box.has_lower, box.has_upper) + fixed.astype(y.dtype) > 0, 0, y)
+        image = box.P.stack().apply_transposed(y)
+        lower, upper = jnp.where(fixed, -image, jnp.maximum(-image, 0)), jnp.maximum(image, 0)
+        return [jnp.concatenate([y, box.has_lower * lower, box.has_upper * upper], axis=1) / problem.unit]

@@ -1,0 +1,111 @@
+"""A block tridiagonal matrix `B` with a dense border, factored block by block.
+
+With `D[k]` on the diagonal, `L[k]` below it and `U[k]` to its right, the pivots are
+
+    S[0] = D[0],        S[k + 1] = D[k + 1] - L[k] S[k]^-1 U[k],
+
+and the border `[[B, E], [F, C]]` leaves `C - F B^-1 E`. Rows are exchanged only within a pivot.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import diagonal_of, epsilon, matmul
+from wlcp_jax._systems import lapack
+from wlcp_jax._systems.refinement import REGULARISATION
+
+FLOOR_EXPONENT = 0.5
+"""A monotone matrix needs no exchange of rows, save that a pivot `p` beside a skew entry `a` adds
+`a^2 / p` to the rest. A pivot of `eps ** 0.5 a` balances that rounding against its own error."""
+
+
+class Matrix(NamedTuple):
+    """What lies above the diagonal is transposed, so that it has the shape of its mirror image."""
+
+    D: Array
+    L: Array
+    Ut: Array
+    """Each `(blocks, width, width)`."""
+    F: Array
+    Et: Array
+    """Each `(border, blocks * width)`."""
+    C: Array
+
+
+class Method(NamedTuple):
+    factor: Callable[[Array], Any]
+    solve: Callable[[Any, Array], Array]
+
+
+LU, CHOLESKY = Method(lapack.lu, lapack.lu_solve), Method(lapack.cholesky, lapack.cholesky_solve)
+
+
+class Factors(NamedTuple):
+    S: Any
+    L: Array
+    Xt: Array
+    """`S^-1 U`, transposed."""
+    F: Array
+    Zt: Array
+    """`B^-1 E`, transposed."""
+    corner: Any
+
+
+def _less(A: Array, update: Array, shift: Array | float) -> Array:
+    """`A - update`, with the diagonal raised past the rounding of that difference."""
+    shift += REGULARISATION * epsilon(A) * jnp.abs(diagonal_of(update))
+    return A - update + jnp.where(jnp.eye(len(A), dtype=bool), shift[None], 0)  # type: ignore[index]
+
+
+def factor(matrix: Matrix, method: Method = LU) -> Factors:
+    D, L, Ut, F, Et, C = matrix
+
+    def eliminate(update: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Any, Array]]:
+        D, L, Ut, border_skew = block
+        skew = jnp.maximum(jnp.max(jnp.abs(L - Ut), axis=0), border_skew)
+        S = method.factor(_less(D, update, epsilon(D) ** FLOOR_EXPONENT * skew))
+        Xt = method.solve(S, Ut)
+        return matmul(L, Xt.T), (S, Xt)
+
+    factors = Factors(S=None, L=L, Xt=Ut, F=F, Zt=Et, corner=None)
+    if len(D):
+        border_skew = jnp.max(jnp.abs(F - Et), axis=0, initial=0).reshape(D.shape[:2])
+        S, Xt = lax.scan(eliminate, jnp.zeros_like(D[0]), (D, L, Ut, border_skew))[1]
+        factors = factors._replace(S=S, Xt=Xt)
+    if len(C):
+        Zt = _solve_band(factors, Et, method)
+        factors = factors._replace(Zt=Zt, corner=method.factor(_less(C, matmul(F, Zt.T), 0.0)))
+    return factors
+
+
+def _solve_band(factors: Factors, r: Array, method: Method) -> Array:
+    """`B^-1` of each row of `r`."""
+    if factors.S is None:
+        return r
+
+    def down(update: Array, block: tuple[Any, Array, Array]) -> tuple[Array, Array]:
+        S, L, r = block
+        y = method.solve(S, r - update)
+        return matmul(y, L.T), y
+
+    def up(following: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        Xt, y = block
+        z = y - matmul(following, Xt)
+        return z, z
+
+    blocks = jnp.swapaxes(r.reshape(len(r), *factors.L.shape[:2]), 0, 1)
+    y = lax.scan(down, jnp.zeros_like(blocks[0]), (factors.S, factors.L, blocks))[1]
+    z = lax.scan(up, jnp.zeros_like(blocks[0]), (factors.Xt, y), reverse=True)[1]
+    return jnp.swapaxes(z, 0, 1).reshape(r.shape)
+
+
+def solve(factors: Factors, r: Array) -> Array:
+    inside = factors.F.shape[1]
+    y = _solve_band(factors, r[None, :inside], LU)[0]
+    if factors.corner is None:
+        return y
+    z = LU.solve(factors.corner, (r[inside:] - matmul(factors.F, y))[None])[0]
+    return jnp.concatenate([y - matmul(z, factors.Zt), z])

@@ -1,0 +1,54 @@
+"""A matrix `P` with bounds on its variables. The bounds only add to the diagonal of what is factored."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+from jax import Array
+
+from wlcp_jax._systems.base import System
+from wlcp_jax._systems.rows import Reduced, Rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Identity(System):
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def transposed(self) -> Self:
+        return self
+
+    def entrywise(self, f: Callable[[Array], Array]) -> Self:
+        return self
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Box(Rows):
+    """`A` is the `Identity`, and `P` need not be symmetric."""
+
+    has_quick_factor = True
+    has_exact_zeros = True  # its judge puts x on each bound that pushes
+
+    @property
+    def iterative(self) -> bool:
+        return self.P.iterative
+
+    def transposed(self) -> Self:
+        return replace(super().transposed(), P=self.P.transposed())
+
+    def _factor(self, reduced: Reduced) -> Any:
+        return self.P.factor(reduced.d + reduced.theta * reduced.unit**2, reduced.unit)
+
+    def _solve(self, reduced: Reduced, inner: Any, r: Array, pull: Array) -> tuple[Array, Array, Array]:
+        unit = reduced.unit
+        z = self.P.solve(inner, unit * (r - pull))
+        return unit * z, r - self.P.apply(unit * z) - reduced.d * z / unit, reduced.theta * unit**2 > 1
+
+    def is_monotone(self, unit: Array) -> Array:
+        return self.P.is_monotone(self.unpack(unit)[0])
+
+    def footprint(self) -> int:
+        return self.P.footprint() + 3 * self.has_lower.shape[-1]

@@ -1,0 +1,131 @@
+"""Sparse Gaussian elimination on the device, in the order of a `Plan`.
+
+A step takes many pivots that do not touch each other. Each pivot `p`, with its `row` and `column`,
+subtracts `column row' / p` from the entries that join its neighbours. What is left goes to `band`.
+
+No rows are exchanged. Small pivots are raised instead, as in the static pivoting of Li and Demmel
+(1998), so a solve must be refined.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import epsilon
+from wlcp_jax._systems import band
+from wlcp_jax._systems.plan import Core, Phase, Plan
+from wlcp_jax._systems.refinement import REGULARISATION
+
+
+class _Fronts(NamedTuple):
+    """For the steps of one phase: `(steps, width)` pivots, and `(steps, degree, width)` rows and columns."""
+
+    pivot: Array
+    row: Array
+    column: Array
+    """Divided by the pivot."""
+
+
+class Factors(NamedTuple):
+    phases: list[_Fronts]
+    core: band.Factors
+
+
+def at(v: Array, index: Array) -> Array:
+    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add(v: Array, index: Array, values: Array) -> Array:
+    return v.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _assemble(plan: Plan, slots: Array, entries: Array, diagonal: Array) -> Array:
+    """Every entry that elimination will touch. A position that is only padding has a pivot of 1."""
+    values = add(jnp.zeros_like(diagonal, shape=plan.size), slots, entries)
+    return add(values, plan.diagonal, at(jnp.pad(diagonal, (0, 1), constant_values=1), plan.node))
+
+
+def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]:
+    steps, degree, width = phase.neighbours.shape
+    size, eps = (2 * degree + 1) * width, epsilon(values)
+
+    def step(values: Array, work: tuple[Array, Array]) -> tuple[Array, _Fronts]:
+        start, targets = work
+        front = lax.dynamic_slice_in_dim(values, start, size, allow_negative_indices=False).reshape(-1, width)
+        pivot, row, column = front[0], front[1 : degree + 1], front[degree + 1 :]
+        floor = eps**band.FLOOR_EXPONENT * jnp.max(jnp.abs(row - column), axis=0)
+        pivot = jnp.where(jnp.abs(pivot) < floor, floor, pivot)
+        column /= pivot[None]
+        update = column[:, None] * row[None]
+        # A later pivot stays above the rounding of what it has lost.
+        margin = jnp.where(jnp.eye(degree, dtype=bool)[..., None], REGULARISATION * eps * jnp.abs(update), 0)
+        return add(values, targets, margin - update), _Fronts(pivot=pivot, row=row, column=column)
+
+    return lax.scan(step, values, (first + size * jnp.arange(steps, dtype=jnp.int32), phase.targets))
+
+
+def _spread(core: Core, values: Array) -> band.Matrix:
+    """The last entries of `values`, as dense blocks."""
+    blocks, border = (core.blocks, core.width, core.width), (core.border, core.blocks * core.width)
+    shapes, parts = (blocks, blocks, blocks, border, border, (core.border, core.border)), []
+    for places, shape in zip(core.parts(), shapes, strict=True):
+        part = jnp.zeros_like(values, shape=shape)
+        if len(places):
+            part = add(part.ravel(), places, values[: len(places)]).reshape(shape)
+        parts.append(part)
+        values = values[len(places) :]
+    return band.Matrix(*parts)
+
+
+def _factor(plan: Plan, values: Array, method: band.Method) -> Factors:
+    first, phases = 0, []
+    for phase in plan.phases:
+        values, fronts = _eliminate(values, first, phase)
+        first += sum(part.size for part in fronts)
+        phases.append(fronts)
+    return Factors(phases, band.factor(_spread(plan.core, values[first:]), method))
+
+
+def factor(plan: Plan, entries: Array, diagonal: Array) -> Factors:
+    """Of the matrix with these entries, plus this diagonal."""
+    return _factor(plan, _assemble(plan, plan.slots[:, 0], entries, diagonal), band.LU)
+
+
+def is_definite(plan: Plan, entries: Array, diagonal: Array) -> Array:
+    """Whether the symmetric part of that matrix is positive definite."""
+    values = _assemble(plan, plan.slots, jnp.stack([entries / 2] * 2, axis=1), diagonal)
+    phases, core = _factor(plan, values, band.CHOLESKY)
+    checks = [fronts.pivot > 0 for fronts in phases] + [
+        jnp.isfinite(v) for v in jax.tree.leaves((core.S, core.corner))
+    ]
+    return jnp.stack([check.all() for check in checks]).all()
+
+
+def solve(plan: Plan, factors: Factors, r: Array) -> Array:
+    def down(r: Array, work: tuple[Array, Array, _Fronts]) -> tuple[Array, None]:
+        start, neighbours, fronts = work
+        y = lax.dynamic_slice_in_dim(r, start, len(fronts.pivot), allow_negative_indices=False)
+        return add(r, neighbours, -fronts.column * y[None]), None
+
+    def up(z: Array, work: tuple[Array, Array, _Fronts]) -> tuple[Array, None]:
+        start, neighbours, fronts = work
+        y = lax.dynamic_slice_in_dim(z, start, len(fronts.pivot), allow_negative_indices=False)
+        y = (y - jnp.sum(fronts.row * at(z, neighbours), axis=0)) / fronts.pivot
+        return lax.dynamic_update_slice_in_dim(z, y, start, 0, allow_negative_indices=False), None
+
+    first, work = 0, []
+    for phase, fronts in zip(plan.phases, factors.phases, strict=True):
+        steps, width = fronts.pivot.shape
+        work.append((first + width * jnp.arange(steps, dtype=jnp.int32), phase.neighbours, fronts))
+        first += steps * width
+
+    # One more position, which stays zero, is the neighbour of padding.
+    z = at(jnp.pad(r, (0, 1)), jnp.pad(plan.node, (0, 1), constant_values=len(r)))
+    for steps_down in work:
+        z = lax.scan(down, z, steps_down)[0]
+    z = lax.dynamic_update_slice_in_dim(z, band.solve(factors.core, z[first:-1]), first, 0)
+    for steps_up in reversed(work):
+        z = lax.scan(up, z, steps_up, reverse=True)[0]
+    return at(z, plan.position)

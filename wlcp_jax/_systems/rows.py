@@ -1,0 +1,145 @@
+"""Free variables `x` beside two-sided rows `lower <= Ax <= upper`, with a dual for each side.
+
+    (x, y_lower, y_upper)  maps to  (Px + A'y,  Ax,  -Ax),        y = y_upper - y_lower.
+
+In a solve with a diagonal added, the two sides of a row act only through `dy = pull + theta A dx`.
+A subclass solves what is then left: `P dx + A'dy = r`, with its share of the diagonal.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import every
+from wlcp_jax._systems.base import Stack, System
+
+
+class Reduced(NamedTuple):
+    """The diagonal and the units, once the two sides of each row are one."""
+
+    d: Array
+    unit: Array
+    """Both for `x`."""
+    theta: Array
+    """For each row: how its dual answers its value, in the user's units."""
+    row_unit: Array
+
+
+class _Factors(NamedTuple):
+    unit: Array
+    d: Array
+    lower_leads: Array
+    """Whether the lower side makes up most of `theta`."""
+    reduced: Reduced
+    inner: Any
+
+
+@dataclass(frozen=True)
+class Rows(System):
+    """`P` and `A` are systems. `has_lower` and `has_upper` are 0 for a side that a row lacks, else 1."""
+
+    P: Any
+    A: Any
+    has_lower: Array
+    has_upper: Array
+    minus: int = field(default=-1, metadata={"static": True})
+    """1 in the system of magnitudes."""
+
+    has_exact_zeros = False
+
+    def _factor(self, reduced: Reduced) -> Any:
+        raise NotImplementedError
+
+    def _solve(self, reduced: Reduced, inner: Any, r: Array, pull: Array) -> tuple[Array, Array, Array]:
+        """`dx`, `dy`, and a mask of the rows whose `dy` is known. All are in the user's units."""
+        raise NotImplementedError
+
+    def unpack(self, v: Array) -> tuple[Array, Array, Array]:
+        m = self.has_lower.shape[-1]
+        n = v.shape[-1] - 2 * m
+        return v[..., :n], v[..., n : n + m], v[..., n + m :]
+
+    def duals(self, v: Array) -> Array:
+        """One for each row: `y_upper - y_lower`."""
+        _, lower, upper = self.unpack(v)
+        return self.minus * self.has_lower * lower + self.has_upper * upper
+
+    def limits(self, q: Array, free: Array) -> tuple[Array, Array]:
+        """The lower and upper bounds that `q` holds, infinite where they are absent."""
+        _, minus_lower, upper = self.unpack(q)
+        lower = jnp.where(self.has_lower > 0, -minus_lower, -jnp.inf)
+        return lower, jnp.where(self.unpack(free)[1], lower, jnp.where(self.has_upper > 0, upper, jnp.inf))
+
+    def apply(self, x: Array) -> Array:
+        x, y = self.unpack(x)[0], self.duals(x)
+        Ax = self.A.apply(x)
+        gradient = self.P.apply(x) + self.A.apply_transposed(y)
+        return jnp.concatenate([gradient, self.has_lower * Ax, self.minus * self.has_upper * Ax])
+
+    def transposed(self) -> Self:
+        """For a symmetric `P`."""
+        return replace(self, has_lower=self.minus * self.has_lower, has_upper=self.minus * self.has_upper)
+
+    def entrywise(self, f: Callable[[Array], Array]) -> Self:
+        has_lower, has_upper = jnp.abs(self.has_lower), jnp.abs(self.has_upper)
+        return replace(
+            self,
+            P=self.P.entrywise(f),
+            A=self.A.entrywise(f),
+            has_lower=has_lower,
+            has_upper=has_upper,
+            minus=1,
+        )
+
+    def diagonal(self) -> Array:
+        return jnp.pad(self.P.diagonal(), (0, 2 * len(self.has_lower)))
+
+    def is_curved(self) -> Array:
+        return self.P.is_curved()
+
+    def factor(self, d: Array, unit: Array) -> _Factors:
+        unit_x, unit_lower, unit_upper = self.unpack(unit)
+        _, lower, upper = self.unpack(unit / d * unit)
+        lower, upper = self.has_lower**2 * lower, self.has_upper**2 * upper
+        leads = lower >= upper
+        reduced = Reduced(
+            d=self.unpack(d)[0],
+            unit=unit_x,
+            theta=lower + upper,
+            row_unit=jnp.where(leads, unit_lower, unit_upper),
+        )
+        return _Factors(unit=unit, d=d, lower_leads=leads, reduced=reduced, inner=self._factor(reduced))
+
+    def solve(self, factors: _Factors, r: Array) -> Array:
+        unit, d, lower_leads, reduced, inner = factors
+        (unit_x, unit_lower, unit_upper), a, b = self.unpack(unit), self.has_lower, self.has_upper
+        dx, dy, known = self._solve(reduced, inner, self.unpack(r)[0] / unit_x, self.duals(unit * (r / d)))
+        Ax = self.A.apply(dx)
+        _, lower, upper = self.unpack((r - unit * jnp.concatenate([0 * dx, a * Ax, -b * Ax])) / d)
+        # On the active side that quotient magnifies rounding, so it is read from dy instead.
+        return jnp.concatenate(
+            [
+                dx / unit_x,
+                jnp.where(known & lower_leads, a * (b * unit_upper * upper - dy) / unit_lower, lower),
+                jnp.where(known & ~lower_leads, b * (a * unit_lower * lower + dy) / unit_upper, upper),
+            ]
+        )
+
+
+def _diagonal(system: Rows) -> Array:
+    """Of `P`, and for each side of `A diag(P)^-1 A'`, which takes the place of its zero."""
+    diagonal = system.P.diagonal()
+    rows = system.A.entrywise(jnp.square).apply(1 / diagonal)
+    return jnp.concatenate([diagonal, system.has_lower**2 * rows, system.has_upper**2 * rows])
+
+
+class CurvedStack(Stack):
+    """For a `P` with a positive diagonal, from which all the units follow."""
+
+    def units(self, w: Array) -> tuple[Array, Array]:
+        diagonal = self.map(_diagonal) * jnp.ones_like(w)
+        usable = (diagonal > 0) & jnp.isfinite(diagonal)
+        return lax.rsqrt(jnp.where(usable, diagonal, 1)), every(jnp.isfinite(diagonal))
