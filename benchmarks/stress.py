@@ -59,7 +59,9 @@ def infeasible_verdicts(M, q, w, dtype="float64"):
 
 def boxed_batch(rng, kind, weights, n, count=BATCH):
     matrices = [hard_problems.matrix(rng, kind, n) for _ in range(count)]
-    return tuple(map(np.stack, zip(*((M, *hard_problems.boxed(rng, M, weights)) for M in matrices), strict=True)))
+    return tuple(
+        map(np.stack, zip(*((M, *hard_problems.boxed(rng, M, weights)) for M in matrices), strict=True))
+    )
 
 
 def infeasible_boxed_batch(rng, kind, n, count=BATCH):
@@ -80,10 +82,15 @@ def boxed_verdicts(batch, dtype="float64", feasible=True):
             right &= common.box_error(*(v[i].astype(float) for v in batch), x) <= PASS[dtype]
             yield hard_models.verdict(result, lambda right=right: right)
         else:
-            sign, bound = np.where(lower[i] > -np.inf, 1, -1), np.where(lower[i] > -np.inf, lower[i], upper[i])
+            sign, bound = (
+                np.where(lower[i] > -np.inf, 1, -1),
+                np.where(lower[i] > -np.inf, lower[i], upper[i]),
+            )
             gap = -y @ (q[i] + M[i] @ bound)
             proved = (sign * y).min() >= 0 and gap > 0 and (sign * (y @ M[i])).max() <= PASS[dtype] * gap
-            yield hard_models.verdict(result, lambda: False, {wlcp.Status.INFEASIBLE: lambda proved=proved: proved})
+            yield hard_models.verdict(
+                result, lambda: False, {wlcp.Status.INFEASIBLE: lambda proved=proved: proved}
+            )
 
 
 def model_verdicts(solve, generate, rng, options, dtype, count=BATCH):

@@ -27,7 +27,9 @@ def price(spot, volatility, rate):
     dt = YEARS / STEPS
     spread, drift = dt * volatility**2 / (2 * h**2), dt * (rate - volatility**2 / 2) / (2 * h)
     stencil = jnp.array([drift - spread, 1 + 2 * spread + dt * rate, -drift - spread])
-    M = BCOO((jnp.concatenate([jnp.ones(2), jnp.repeat(stencil, POINTS - 2)]), indices), shape=(POINTS, POINTS))
+    M = BCOO(
+        (jnp.concatenate([jnp.ones(2), jnp.repeat(stencil, POINTS - 2)]), indices), shape=(POINTS, POINTS)
+    )
     carry_cost = M @ payoff - payoff
 
     def step_back(last, _):
@@ -38,7 +40,9 @@ def price(spot, volatility, rate):
     return jnp.interp(jnp.log(spot), log_price, payoff + premium), solved.all()
 
 
-(value, solved), (delta, vega, rho) = jax.jit(jax.value_and_grad(price, (0, 1, 2), has_aux=True))(36.0, 0.2, 0.06)
+(value, solved), (delta, vega, rho) = jax.jit(jax.value_and_grad(price, (0, 1, 2), has_aux=True))(
+    36.0, 0.2, 0.06
+)
 print(f"price {value:.4f}, delta {delta:.4f}, vega {vega:.3f}, rho {rho:.3f}")
 
 

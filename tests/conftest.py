@@ -7,10 +7,21 @@ import jax
 import numpy as np
 import pytest
 
+from wlcp_jax._driver import tuning
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--accelerator-tuning", action="store_true", help="use it even on a CPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--accelerator-tuning"):
+        tuning.CPU = tuning.ACCELERATOR
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import assert_close
 
 mujoco = pytest.importorskip("mujoco")
 mjx = pytest.importorskip("mujoco.mjx")
@@ -31,7 +30,8 @@ LINKAGE = """<mujoco><option integrator="implicitfast" jacobian="sparse"/><world
   <geom type="plane" size="5 5 1"/>
   <body name="a" pos="0 0 0.1"><freejoint/><geom size="0.1" condim="1"/></body>
   <body name="b" pos="0.3 0 0.1"><freejoint/><geom size="0.1" condim="6"/></body>
-  </worldbody><equality><connect body1="a" body2="b" anchor="0.15 0 0.1"/></equality></mujoco>"""
+  </worldbody><equality><connect body1="a" body2="b" anchor="0.15 0 0.1"/></equality>
+  <keyframe><key qvel="1 0.5 0 0 0 3 0 -1 0.5 2 0 0"/></keyframe></mujoco>"""
 
 
 @pytest.fixture(autouse=True)
@@ -51,34 +51,30 @@ MODELS = {
 }
 
 
-def stepped(robot, states, step):
-    model, blank = robots.converged(mjx.put_model(robot), 0.0), mjx.make_data(robot)
-
-    def outputs(state):
-        data, solved = step(model, blank.replace(**state))
-        return solved, data._impl.efc_force, data.qfrc_constraint, data.qvel, data.qpos
-
-    return jax.jit(jax.vmap(outputs))(states)
-
-
-def our_step(model, data):
-    data, solution = ours.step(model, data)
-    return data, solution.converged
-
-
 @slow
+@pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-3)])
 @pytest.mark.parametrize("name", MODELS)
-def test_forces_and_next_states_are_those_of_mjx_at_convergence(rng, name):
+def test_forces_and_next_states_are_those_of_mjx_at_convergence(rng, name, x64, tol):
     robot = MODELS[name]()
-    states = robots.motion(robot, 16, rng, stride=20)
-    _, *known = stepped(robot, states, lambda model, data: (mjx.step(model, data), True))
-    assert np.abs(known[0]).max(axis=1).astype(bool).sum() >= 8
-    for x64, tol in (True, 1e-6), (False, 1e-3):
-        with jax.enable_x64(x64):
-            solved, *found = jax.device_get(stepped(robot, states, our_step))
-        assert solved.all() and found[0].dtype == (np.float64 if x64 else np.float32)
-        for ours_, theirs in zip(found, known, strict=True):
-            assert_close(ours_, theirs, tol)
+
+    def both(state):
+        """In one program, so that the compiler finds the collisions once."""
+        data = blank.replace(**state)
+        found, solution = ours.step(model, data)
+        pairs = [
+            (d._impl.efc_force, d.qfrc_constraint, d.qvel, d.qpos) for d in (found, mjx.step(model, data))
+        ]
+        return solution.converged, *pairs
+
+    with jax.enable_x64(x64):
+        model, blank = robots.converged(mjx.put_model(robot), 0.0), mjx.make_data(robot)
+        solved, found, known = jax.device_get(
+            jax.jit(jax.vmap(both))(robots.motion(robot, 16, rng, stride=20))
+        )
+    assert solved.all() and found[0].dtype == (np.float64 if x64 else np.float32)
+    assert known[0].any(axis=1).sum() >= 8
+    for values, expected in zip(found, known, strict=True):  # a body at rest has no size of its own
+        np.testing.assert_allclose(values, expected, rtol=0, atol=tol * np.abs(expected).max())
 
 
 @slow
@@ -106,7 +102,9 @@ def test_a_gradient_through_fifty_steps_with_contact(rng):
         values.append(value)
         for i, part in enumerate(point):
             change = rng.standard_normal(np.shape(part))
-            above, below = (loss([*point[:i], part + h * change, *point[i + 1 :]], w)[0] for h in (1e-7, -1e-7))
+            above, below = (
+                loss([*point[:i], part + h * change, *point[i + 1 :]], w)[0] for h in (1e-7, -1e-7)
+            )
             assert abs(slope := np.sum(gradient[i] * change)) > 1e-6
             np.testing.assert_allclose(slope, (above - below) / 2e-7, rtol=1e-4, atol=1e-6)
     assert abs(values[0] - values[1]) > 1e-6
@@ -114,7 +112,9 @@ def test_a_gradient_through_fifty_steps_with_contact(rng):
 
 @slow
 def test_a_model_without_constraints():
-    robot = mujoco.MjModel.from_xml_string("<mujoco><worldbody><body><joint type='slide'/><geom size='1'/></body></worldbody></mujoco>")
+    robot = mujoco.MjModel.from_xml_string(
+        "<mujoco><worldbody><body><joint type='slide'/><geom size='1'/></body></worldbody></mujoco>"
+    )
     data, solution = jax.jit(ours.forward)(mjx.put_model(robot), mjx.make_data(robot))
     assert solution.converged and solution.x.shape == (0,)
     np.testing.assert_allclose(data.qacc, [-9.81])
@@ -130,5 +130,7 @@ def test_what_is_not_supported_is_refused_by_name(option, name):
 
 
 def test_the_package_does_not_import_mujoco():
-    script = "import sys, wlcp_jax; sys.exit('mujoco' in sys.modules or 'jax.experimental.sparse' in sys.modules)"
+    script = (
+        "import sys, wlcp_jax; sys.exit('mujoco' in sys.modules or 'jax.experimental.sparse' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

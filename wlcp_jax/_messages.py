@@ -11,14 +11,10 @@ from wlcp_jax._status import FAULT_KINDS, Fault, Status
 _LISTED = 5
 """Problems named for each kind of failure, and entries shown of a vector."""
 
-HOW_TO_ENABLE_FLOAT64 = (
-    'call jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1, and pass '
-    "float64 data"
-)
-
 _ADVICE = {
-    Status.INFEASIBLE: "no x >= 0 has Mx + q >= 0. `certificate` is a y >= 0 with M'y <= 0 and "
-    "q'y < 0; check the rows where it is not zero",
+    Status.INFEASIBLE: "no x >= 0 has Mx + q >= 0, or with bounds, no x within them gives s the signs that "
+    "they need. `certificate` is a y for which y'(Mx + q) < 0 at every such x; check the "
+    "rows where it is not zero",
     Status.MAX_ITERATIONS: "the iteration limit was reached. Raise max_iter or loosen tol; with one "
     "of the paper's methods, try the default method, which also detects infeasibility",
     Status.STALLED: "the iterates stopped improving. The problem may be ill-conditioned, or on the edge "
@@ -28,8 +24,9 @@ _ADVICE = {
     Status.NO_INTERIOR: "positive weights need a strictly feasible point, and there is none: s is "
     "forced to 0 where `certificate` y is positive, and x where M'y is negative. Set those weights "
     "to 0, or raise q",
-    Status.LINEAR_SOLVE_FAILED: "the Krylov solver did not converge on this sparse M. Check that M is "
-    "monotone, add a small multiple of the identity, or pass it as a dense array",
+    Status.LINEAR_SOLVE_FAILED: "the Krylov solver did not converge on this sparse matrix. It is used only "
+    "if the pattern is traced or its factor too large, so make the indices outside jit. Or check that it "
+    "is monotone, add a small multiple of the identity, or pass it as a dense array",
 }
 
 _FAULTS = {
@@ -84,11 +81,18 @@ def failures(status: Any, fault: Any, advice: dict[Status, str], dtype: Any) -> 
     return "\n  ".join([f"{np.count_nonzero(status)} of {status.size} problems were not solved.", *lines])
 
 
+def more_digits(dtype: Any) -> str:
+    """A sentence on how to get float64, where that is a way out. A TPU has none."""
+    if dtype != np.float32 or jax.default_backend() == "tpu":
+        return ""
+    return (
+        '. For float64, call jax.config.update("jax_enable_x64", True) at start-up, or set '
+        "JAX_ENABLE_X64=1, and pass float64 data"
+    )
+
+
 def _precision(dtype: Any) -> str:
-    remedy = "Loosen tol, or rescale the data"
-    if dtype == np.float32 and jax.default_backend() != "tpu":
-        remedy += f"; or for float64, {HOW_TO_ENABLE_FLOAT64}"
-    return f"The precision of {dtype} may be too low to decide it. {remedy}"
+    return f"The precision of {dtype} may be too low to decide it. Loosen tol, or rescale the data{more_digits(dtype)}"
 
 
 def _places(mask: np.ndarray) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cholesky, solve_triangular
 
 from wlcp_jax._arrays import matmul
 from wlcp_jax._models.lcp import solve
@@ -26,10 +26,6 @@ except ImportError as error:
 
 __all__ = ["forward", "step"]
 
-_Row = _mjx.ConstraintType
-_FRICTION = [_Row.FRICTION_DOF, _Row.FRICTION_TENDON]
-_LIMITS = [_Row.LIMIT_JOINT, _Row.LIMIT_TENDON]
-_CONTACTS = [_Row.CONTACT_FRICTIONLESS, _Row.CONTACT_PYRAMIDAL]
 _INTEGRATORS = {_mjx.IntegratorType.EULER: _mjx.euler, _mjx.IntegratorType.IMPLICITFAST: _mjx.implicit}
 
 
@@ -76,23 +72,26 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
         raise ValueError(f"data must hold one state, but qpos has shape {data.qpos.shape}; use jax.vmap")
     if model.opt.cone != _mjx.ConeType.PYRAMIDAL:
         raise NotImplementedError('elliptic friction cones are not supported; set <option cone="pyramidal"/>')
-    if others := set(data._impl.efc_type.tolist()) - {_Row.EQUALITY, *_FRICTION, *_LIMITS, *_CONTACTS}:
-        raise NotImplementedError(f"{_Row(min(others)).name} constraints are not supported")
+    if model._impl.ncap:
+        raise NotImplementedError("capstan friction on tendons is not supported")
 
 
 def _constrain(model: _mjx.Model, data: _mjx.Data, w: Any) -> tuple[_mjx.Data, Solution]:
     """What `mujoco.mjx.solve` does."""
     rows = data._impl
-    J, kind = rows.efc_J, np.asarray(rows.efc_type)
+    J, kind = (
+        rows.efc_J,
+        np.searchsorted(np.cumsum([rows.ne, rows.nf, rows.nl]), range(len(rows.efc_J)), "right"),
+    )
+    equality, friction, contact = kind == 0, kind == 1, kind == 3  # and limits are kind 2
     if np.shape(w) not in ((), kind.shape):
         raise ValueError(f"w must be a scalar or have shape {kind.shape}, but has shape {np.shape(w)}")
-    equality, friction = kind == _Row.EQUALITY, np.isin(kind, _FRICTION)
 
     # MJX zeroes a limit or contact that is beyond its margin. A slack of 1 holds its force at zero.
     idle = ~equality & ~friction & ~J.any(axis=1) & (rows.efc_aref == 0)
     q = jnp.where(idle, 1, matmul(J, data.qacc_smooth) - rows.efc_aref)
     if isinstance(w, jax.Array) or np.any(w):  # a plain 0 spares the stages for weights
-        w = jnp.where(np.isin(kind, _CONTACTS) & ~idle, jnp.asarray(w, q.dtype), 0)
+        w = jnp.where(contact & ~idle, jnp.asarray(w, q.dtype), 0)
     else:
         w = 0.0
     bounds = {}
@@ -100,19 +99,14 @@ def _constrain(model: _mjx.Model, data: _mjx.Data, w: Any) -> tuple[_mjx.Data, S
         limit = jnp.where(friction, rows.efc_frictionloss, jnp.inf)
         bounds = dict(lower=jnp.where(friction, -limit, 0), upper=limit)
 
-    M = _mobility(model, data) + jnp.diag(1 / rows.efc_D)
+    # With H = root' root, the product J H^-1 J' is symmetric to the last bit.
+    root = cholesky(_mjx.full_m(model, data)) if _mjx.is_sparse(model) else rows.qLD
+    half = solve_triangular(root, J.T, trans="T")
+    M = matmul(half.T, half) + jnp.diag(1 / rows.efc_D)
     solution = solve(M, q, w, free=equality if equality.any() else None, **bounds)
-    force = matmul(solution.x, J)
-    qacc = data.qacc_smooth + _mjx.solve_m(model, data, force)
-    return data.tree_replace(
-        {"qfrc_constraint": force, "qacc": qacc, "_impl.efc_force": solution.x}
-    ), solution
-
-
-def _mobility(model: _mjx.Model, data: _mjx.Data) -> jax.Array:
-    """`J H^-1 J'`."""
-    J = data._impl.efc_J
-    if _mjx.is_sparse(model):
-        return matmul(jax.vmap(lambda row: _mjx.solve_m(model, data, row))(J), J.T)
-    half = solve_triangular(data._impl.qLD, J.T, trans="T")  # H = qLD' qLD
-    return matmul(half.T, half)
+    fields = {
+        "qfrc_constraint": matmul(solution.x, J),
+        "qacc": data.qacc_smooth + solve_triangular(root, matmul(half, solution.x)),
+        "_impl.efc_force": solution.x,
+    }
+    return data.tree_replace(fields), solution

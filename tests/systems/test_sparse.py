@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from jax.experimental.sparse import BCOO
-from problems import PAPER, PAPER_X, assert_close, quietly
+from jax.experimental.sparse import BCOO, BCSR
+from problems import PAPER, PAPER_X, assert_close, quietly, stopping_problem
 
 import wlcp_jax as wlcp
 
@@ -20,6 +20,7 @@ def problem(rng):
     return M, s - (M @ x.T).T, x, s
 
 
+@pytest.mark.slow
 def test_a_large_non_symmetric_batch_and_its_gradient(problem):
     M, q, x, s = problem
     bcoo = BCOO.from_scipy_sparse(M)
@@ -48,7 +49,8 @@ def test_a_failed_krylov_solve_is_a_status_and_has_no_gradient():
     second_difference = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(ORDER, ORDER))
     M = second_difference @ second_difference @ second_difference
     q = np.sin(np.arange(ORDER) / 300.0)
-    result, slope = jax.jvp(lambda q: quietly(wlcp.solve, M, q, free=True), (q,), (q,))
+    traced = jax.jit(lambda M: jax.jvp(lambda q: quietly(wlcp.solve, M, q, free=True), (q,), (q,)))
+    result, slope = traced(BCOO.from_scipy_sparse(M))
     assert result.status == wlcp.Status.LINEAR_SOLVE_FAILED
     assert not slope.x.any()
 
@@ -79,3 +81,44 @@ def test_duplicates_mean_what_their_library_says(library, n, entries):
     M = M if library == "scipy" else BCOO((data, np.stack([places, places], axis=1)), shape=(n, n))
     q = -np.linspace(1, 2, n, dtype=np.float32)
     np.testing.assert_allclose(diagonal * np.asarray(wlcp.solve(M, q).x), -q, rtol=2e-5)
+
+
+def test_an_optimal_stopping_problem():
+    result = wlcp.solve(*stopping_problem(np.linspace(0.01, 1, 2049), volatility=0.01, drift=-0.01))
+    np.testing.assert_allclose(result.x[-1], 7.740377, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [5000, 100_000])
+def test_finer_stopping_problems(points):
+    M, q = stopping_problem(np.linspace(0.01, 1, points), volatility=0.01, drift=-0.01)
+    result = wlcp.solve(M, q)
+    active = np.asarray(result.x) > 0
+    np.testing.assert_allclose(
+        result.x[active], sp.linalg.spsolve(M.tocsc()[active][:, active], -q[active]), atol=1e-6
+    )
+    assert (M @ result.x + q)[~active].min() > -1e-7
+
+
+@pytest.mark.slow
+def test_a_batch_of_entries_with_one_pattern_compiles_once(rng, caplog):
+    n = 600
+    pattern = BCSR.from_scipy_sparse(
+        sp.diags_array([-1.0, 3, -0.5], offsets=[-1, 0, 7], shape=(n, n)).tocsr()
+    )
+
+    def matrix(entries):
+        return BCSR((entries, pattern.indices, pattern.indptr), shape=(n, n))
+
+    def check():
+        entries, (x, s) = (
+            pattern.data[None] * rng.uniform(0.8, 1.2, (3, pattern.nse)),
+            rng.uniform(0.2, 4, (2, 3, n)),
+        )
+        q = s - np.stack([matrix(e) @ v for e, v in zip(entries, x, strict=True)])
+        assert_close(jax.vmap(lambda e, q, w: wlcp.solve(matrix(e), q, w).x)(entries, q, x * s), x, 1e-7)
+
+    check()
+    with jax.log_compiles():
+        check()
+    assert not [text for text in caplog.messages if text.startswith("Compiling")]

@@ -17,7 +17,7 @@ from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
-from wlcp_jax._driver.tuning import MIN_BATCH, Tuning
+from wlcp_jax._driver.tuning import Tuning
 from wlcp_jax._problem import scaling
 from wlcp_jax._problem.problem import ratio
 from wlcp_jax._shortcuts import splitting
@@ -135,7 +135,7 @@ def _stages(transposed: bool, task: _Task, count: int, tuning: Tuning) -> list[S
     system, (sides, n) = task.system, task.r.shape[-2:]
     footprint = system.footprint() + sides * n
     stages = []
-    if isinstance(system, Dense) and len(system.M) == 1 and count >= MIN_BATCH and sides == 1:
+    if isinstance(system, Dense) and len(system.M) == 1 and count >= tuning.min_batch and sides == 1:
         width = (tuning.splitting_chunk(n),)
         stages += [Stage(_Step(_split, transposed), width, frozenset({_SPLIT}), _Step(_prepare, transposed))]
     if system.has_quick_factor:

@@ -10,7 +10,7 @@ from jax import Array
 from wlcp_jax._arrays import as_chunk, first_code, huge, select
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.finish import finish
-from wlcp_jax._driver.tuning import MIN_BATCH, Tuning
+from wlcp_jax._driver.tuning import Tuning
 from wlcp_jax._problem import scaling, termination
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._shortcuts import central_path, dual_lemke, lemke, market_path, pivoting, splitting
@@ -30,11 +30,15 @@ class Kind(enum.IntFlag):
     """Some weight is positive."""
     FLAT = 2
     """The diagonal of `M`, or of a QP's `P`, is not positive."""
+    CROWDED = 4
+    """So many rows fail at `x = 0` that Lemke's method, with a pivot for each, may be the slower way."""
 
 
-ALL_KINDS = frozenset(range(4))
-_UNWEIGHTED = frozenset({0, Kind.FLAT})
-_CURVED = frozenset({0, Kind.WEIGHTED})
+_CROWD = 32
+"""That many pivots take as long as the gradient steps and a factorisation."""
+
+ALL_KINDS = frozenset(range(2 ** len(Kind)))
+_UNWEIGHTED, _CURVED, _UNCROWDED = (frozenset(k for k in ALL_KINDS if not k & flag) for flag in Kind)
 _CURVED_UNWEIGHTED, _CURVED_WEIGHTED = _CURVED & _UNWEIGHTED, _CURVED - _UNWEIGHTED
 
 
@@ -81,12 +85,12 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
 
     if isinstance(system, Dense):
         n = system.M.shape[-1]
-        small, shared = n <= tuning.tableau_order, len(system.M) == 1 and count >= MIN_BATCH
+        small, shared = n <= tuning.tableau_order, len(system.M) == 1 and count >= tuning.min_batch
         split = ALL_KINDS - _UNWEIGHTED if small else ALL_KINDS
         return [
             *[stage(splitting.propose, split, 0, splitting.prepare, tuning.splitting_chunk(n))] * shared,
             *[stage(pivoting.resume, _CURVED)] * warm,
-            *[stage(pivoting.if_easy, _CURVED_UNWEIGHTED)] * (small and n > tuning.pivoting_order),
+            *[stage(pivoting.if_easy, _CURVED_UNWEIGHTED - _UNCROWDED)] * (small and n > _CROWD),
             stage(lemke.propose, _UNWEIGHTED) if small else stage(pivoting.propose, _CURVED_UNWEIGHTED),
             stage(central_path.propose, _CURVED_WEIGHTED if small else _CURVED),
             *[stage(lemke.unless_monotone, _UNWEIGHTED)] * (not small),
@@ -109,7 +113,8 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
 def kind_of(task: Task) -> Array:
     """For one problem."""
     weighted = first_code((jnp.any(task.w > 0), Kind.WEIGHTED), otherwise=0)
-    return weighted + first_code((~task.system.is_curved(), Kind.FLAT), otherwise=0)
+    crowded = first_code((len(task.q) > _CROWD and jnp.sum(task.q < 0) > _CROWD, Kind.CROWDED), otherwise=0)
+    return weighted + crowded + first_code((~task.system.is_curved(), Kind.FLAT), otherwise=0)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,6 @@ from wlcp_jax._systems.rows import CurvedStack, Rows
 from wlcp_jax._systems.sparse import Sparse
 from wlcp_jax._systems.tiny import TinyStack
 
-MIN_BATCH = 8
-"""Below this many problems, work that is shared or vectorised over the batch does not pay."""
-
 MEMORY_ENTRIES = 2**24
 """The most entries of data and answers in a block. Its temporaries then stay near 1 GB."""
 
@@ -30,6 +27,8 @@ class Tuning:
     """The most entries of data and answers in a block: the problems that go through the stages together."""
     max_block: float
     """The most problems in a block."""
+    min_batch: int
+    """Below this many problems, work that is shared or vectorised over the batch does not pay."""
     min_group: float
     """Groups that each share a matrix are solved one by one if they have this many problems."""
     vector_entries: int
@@ -46,8 +45,6 @@ class Tuning:
     """Up to this order, a factorisation is unrolled with the batch as the vector axis."""
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
-    pivoting_order: int
-    """Beyond this order, that holds only for matrices that are not well conditioned."""
 
     def splitting_chunk(self, n: int) -> int:
         return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
@@ -72,7 +69,7 @@ class Tuning:
             return system.on_trial().stack()
         if not isinstance(system, Dense):
             return system.stack()
-        if system.M.shape[-1] <= self.unrolled_order and width >= MIN_BATCH:
+        if system.M.shape[-1] <= self.unrolled_order and width >= self.min_batch:
             return TinyStack(system)
         return CholeskyStack(system)
 
@@ -80,6 +77,7 @@ class Tuning:
 CPU = Tuning(
     block_entries=2**22,
     max_block=math.inf,
+    min_batch=8,
     min_group=32,
     vector_entries=2**12,
     matrix_entries=2**14 + 2**13,
@@ -88,13 +86,13 @@ CPU = Tuning(
     may_widen=False,
     unrolled_order=10,
     tableau_order=128,
-    pivoting_order=32,
 )
 """Chunks that stay in a core's cache."""
 
 ACCELERATOR = Tuning(
     block_entries=MEMORY_ENTRIES,
     max_block=math.inf,
+    min_batch=8,
     min_group=math.inf,
     vector_entries=2**22,
     matrix_entries=2**24,
@@ -103,7 +101,6 @@ ACCELERATOR = Tuning(
     may_widen=True,
     unrolled_order=0,
     tableau_order=128,
-    pivoting_order=32,
 )
 """Chunks only bound memory, and groups run together, since each loop predicate stalls for the host.
 These sizes have not been measured on a device."""
@@ -111,7 +108,7 @@ These sizes have not been measured on a device."""
 
 def for_platform(platform: str, eager: bool) -> Tuning:
     tuning = CPU if platform == "cpu" else ACCELERATOR
-    if eager and tuning is CPU:
+    if eager and tuning is not ACCELERATOR:
         # Blocks are padded and copied, so they are small; and each group costs calls from the host.
         # One size of chunk in the loop means one compilation of it.
         return replace(

@@ -10,7 +10,7 @@ import numpy as np
 
 from wlcp_jax._arrays import is_traced
 from wlcp_jax._entry.arrays import Argument, as_array, cast
-from wlcp_jax._messages import HOW_TO_ENABLE_FLOAT64
+from wlcp_jax._messages import more_digits
 from wlcp_jax._methods.base import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 
@@ -65,8 +65,9 @@ def _check_tol(tol: Any, dtype: Any) -> Any:
     if not np.all((values > 0) & np.isfinite(values)):
         raise ValueError(f"tol must be positive and finite, but is {tol}")
     if np.any(values < smallest):
-        hint = f". For float64, {HOW_TO_ENABLE_FLOAT64}" if dtype == np.float32 else ""
-        raise ValueError(f"tol={tol} is out of reach in {dtype}, where the least is {smallest:.1e}{hint}")
+        raise ValueError(
+            f"tol={tol} is out of reach in {dtype}, where the least is {smallest:.1e}{more_digits(dtype)}"
+        )
     return tol
 
 

@@ -253,7 +253,7 @@ def _plan(
     again = old.due & (miss < _KEEP_PROBING * old.miss)
     ray = on_path & ~finish & (extent > old.ray_at)
     # The entries of a certificate grow with the largest, and the others stay near 1.
-    support = problem.free | (point.x > jnp.maximum(point.s, jnp.sqrt(extent)))
+    support = problem.free | problem.task.judge.support(point, jnp.sqrt(extent))
     # If the ray or its image is a little negative, those entries change sides.
     inside, image = problem.free | (old.point.s == 0), problem.apply(found)
     flaw, length = norms(jnp.where(problem.free, 0, jnp.minimum(jnp.where(inside, found, image), 0)), found)

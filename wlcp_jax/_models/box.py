@@ -4,17 +4,17 @@ lower <= x <= upper,        s = Mx + q = w / (x - lower) - w / (upper - x).
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, finite_or_zero, norm
+from wlcp_jax._arrays import divide, finite_or_zero, norm, norms
 from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_rows
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge, data_in_force, row_error
+from wlcp_jax._problem.termination import Judge, row_error
 from wlcp_jax._systems.box import Box, Identity
 
 
@@ -38,10 +38,10 @@ def read(task: Task, out: Outcome) -> Outcome:
         return Point(box.unpack(v)[0], -box.duals(v))
 
     # The values are those that were judged, and the derivatives those of the task's own variables.
-    judged = lax.stop_gradient(_settle(box, task.q, task.w, task.free, Point(out.x, out.s)))
+    judged = lax.stop_gradient(_settle(box, task.q, task.w, task.free, Point(out.x, out.s))[0])
     x, s = (
         jnp.where(out.fault == 0, finite_or_zero(value), 0) + (v - lax.stop_gradient(v))
-        for value, v in zip(judged.point, plain(out.x), strict=True)
+        for value, v in zip(judged, plain(out.x), strict=True)
     )
     y, history = box.unpack(out.certificate)[0], out.history
     if history is not None:
@@ -50,16 +50,11 @@ def read(task: Task, out: Outcome) -> Outcome:
     return out._replace(x=x, s=s, certificate=divide(y, jnp.max(jnp.abs(y), initial=0)), history=history)
 
 
-class _Settled(NamedTuple):
-    point: Point
-    force: Array
-    """The sum of the two terms of `s`."""
-    anchor: Array
-    """Whichever of the bounds, and the point of the box nearest to 0, is nearest to `x`."""
+def _settle(box: Box, q: Array, w: Array, free: Array, answer: Point) -> tuple[Point, Array]:
+    """An `x` within the bounds and the `s` that goes with it, so that only `s = Mx + q` is left to test.
 
-
-def _settle(box: Box, q: Array, w: Array, free: Array, answer: Point) -> _Settled:
-    """An `x` within the bounds and the `s` that goes with it, so that only `s = Mx + q` is left to test."""
+    Also gives the force: the sum of the two terms of `s`.
+    """
     (lower, upper), w = box.limits(q, free), jnp.maximum(*box.unpack(w)[1:])
     x, s, (_, above, below) = box.unpack(answer.x)[0], -box.duals(answer.x), box.unpack(answer.s)
     above, below = jnp.where(box.has_lower > 0, above, jnp.inf), jnp.where(box.has_upper > 0, below, jnp.inf)
@@ -72,30 +67,31 @@ def _settle(box: Box, q: Array, w: Array, free: Array, answer: Point) -> _Settle
     above = jnp.where(held, jnp.where(low, slack, upper - lower - slack), x - lower)
     below = jnp.where(held, jnp.where(low, upper - lower - slack, slack), upper - x)
     up, down = w / jnp.maximum(above, 0), w / jnp.maximum(below, 0)
-
-    anchor = jnp.clip(jnp.zeros_like(x), lower, upper)
-    for bound in lower, upper:
-        anchor = jnp.where(jnp.abs(x - bound) < jnp.abs(x - anchor), bound, anchor)
-    return _Settled(Point(x, jnp.where(w > 0, up - down, s)), jnp.where(w > 0, up + down, jnp.abs(s)), anchor)
+    return Point(x, jnp.where(w > 0, up - down, s)), jnp.where(w > 0, up + down, jnp.abs(s))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Judge(Judge):
-    """The test of a WLCP, in which the bounds that hold `x` count as data."""
+    """The test of a WLCP, measured from the point of the box that is nearest to 0."""
 
     def error(self, problem: Problem, answer: Point) -> Array:
         task = problem.task
         box: Any = task.system
-        (x, s), force, anchor = task.matrix.map(_settle, task.q, task.w, task.free, answer)
+        (x, s), force = task.matrix.map(_settle, task.q, task.w, task.free, answer)
         M, q, w = box.P.stack(), box.unpack(task.q)[0], jnp.maximum(*box.unpack(task.w)[1:])
-        (Mx, shift), sizes = (
-            M.apply(jnp.stack([x, anchor])),
-            M.entrywise(jnp.abs).apply(jnp.abs(jnp.stack([x, anchor]))),
-        )
-        terms, fixed = sizes + (jnp.abs(q) + force)[None]
-        data = data_in_force(jnp.where(s < 0, -1, 1) * (q + shift), w, Point(x - anchor, s)) + fixed
+        least = jnp.clip(0, *box.limits(task.q, task.free))
+        both = jnp.stack([x, least])
+        Mx, shift = M.apply(both)
+        terms, given = M.entrywise(jnp.abs).apply(jnp.abs(both)) + (jnp.abs(q) + force)[None]
+        # A bound may absorb any q, so q counts only as far as Mx answers it.
+        active, weight, extent = norms(jnp.minimum(jnp.abs(q + shift), jnp.abs(Mx - shift)), w, x - least)
+        data = active + divide(weight, extent) + given
         return row_error(task._replace(w=w), Point(x, force), Mx + q - s, terms, data) + norm(0 * force)
+
+    def support(self, point: Point, large: Array) -> Array:
+        """A variable that does not diverge is held, by its duals."""
+        return point.s <= jnp.maximum(point.x, large)
 
     def rays(self, problem: Problem, direction: Array) -> list[Array]:
         """A direction in which `x` is unbounded, with the duals that best answer it."""

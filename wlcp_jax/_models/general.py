@@ -148,7 +148,10 @@ class _Equations(Judge):
     def _error(self, answer: Point, w: Array, tol: Array) -> Array:
         v = jnp.concatenate(self.values(answer))
         miss, weighted = matmul(self.data, v) - self.a, jnp.pad(jnp.tile(w > 0, 2), (0, len(self.y_offset)))
-        terms, data = (matmul(jnp.abs(self.data), jnp.abs(part)) + jnp.abs(self.a) for part in (v, jnp.where(weighted, v, 0)))
+        terms, data = (
+            matmul(jnp.abs(self.data), jnp.abs(part)) + jnp.abs(self.a)
+            for part in (v, jnp.where(weighted, v, 0))
+        )
         # Noise that elimination left in M can carry x so far that only half the digits of `a` remain.
         drift = share(*norms(self.rows * (jnp.abs(miss) + epsilon(v) * terms), self.rows * data)) ** 2
         return jnp.maximum(norm(row_errors(miss, terms)), jnp.where(drift > tol, drift, 0))

@@ -40,6 +40,10 @@ class Judge:
         terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q) + s
         return row_error(task, answer, task.matrix.apply(x) + task.q - s, terms)
 
+    def support(self, point: Point, large: Array) -> Array:
+        """Where a certificate may be positive, if these scaled entries of a diverging iterate are large."""
+        return point.x > jnp.maximum(point.s, large)
+
     def rays(self, problem: Problem, direction: Array) -> list[Array]:
         """The candidates for a certificate that a scaled direction holds."""
         return [direction]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import epsilon, norm, norms, select, while_loop
+from wlcp_jax._arrays import epsilon, norms, select, while_loop
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._problem.problem import Problem, ratio
 from wlcp_jax._problem.task import Point
@@ -29,6 +29,10 @@ _AT_REST = 1e-2
 while its residual vanishes, and only the robust method can say so."""
 
 
+_SETTLED = 1e-2
+"""The gradient steps end about as far from the answer as from 0 when their pace is this."""
+
+
 class _State(NamedTuple):
     point: Point
     spent: Array
@@ -36,12 +40,19 @@ class _State(NamedTuple):
     running: Array
 
 
+def _start(problem: Problem, opening: bool) -> Point:
+    u, pace = descent.guess(problem) if opening else (jnp.where(problem.free, 0, -problem.q), jnp.inf)
+    miss, extent = norms(problem.residual(*problem.split(u)), jnp.maximum(u, 0))
+    x, s = problem.split(u, jnp.maximum(problem.w, jnp.maximum(miss, problem.tol) ** 2))
+    # Steps shrink x a hundredfold but only double it, so where it was still growing it starts far out.
+    shift = jnp.where(problem.free | (pace == jnp.inf), 0, extent * (pace / _SETTLED) ** 3)
+    return Point(x + shift, s + miss * jnp.minimum(shift, 1))
+
+
 def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
     budget = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_STEPS), 0)
     opening = isinstance(problem.matrix.system, Dense)
-    u = descent.guess(problem) if opening else jnp.where(problem.free, 0, -problem.q)
-    miss = norm(problem.residual(*problem.split(u)))
-    start = problem.split(u, jnp.maximum(problem.w, jnp.maximum(miss, problem.tol) ** 2))
+    start = _start(problem, opening)
 
     def advance(state: _State) -> _State:
         point = x, s = state.point
@@ -69,5 +80,5 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
 
     spent = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
     first = _State(point=start, spent=spent, converged=jnp.zeros_like(spent, bool), running=spent < budget)
-    last = while_loop(lambda state: state.running, advance, first, u.dtype)
+    last = while_loop(lambda state: state.running, advance, first, problem.q.dtype)
     return Proposal(Point(*(jnp.where(last.converged, v, jnp.nan) for v in last.point)), last.spent)

@@ -9,22 +9,33 @@ A product with `M` costs about a fortieth of a Newton step, and on a well-condit
 dozen of them leave just one to take.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import generic_vector, norm, totals
+from wlcp_jax._arrays import divide, generic_vector, norms, totals
 from wlcp_jax._problem.problem import Problem
 
 _STEPS, _BETA, _LENGTH = 24, 0.5, 1.9
 """The best choice for a condition of about 30. The length is in units of the largest eigenvalue's
 inverse, and is stable even if the estimate of that eigenvalue is a third too low."""
 
+_DIVERGING = 2 / _STEPS
+"""Steps along a direction of no curvature add `1 / _STEPS` of `x` each. Faster growth is instability."""
+
 _POWER_STEPS = 4
 """Enough for that estimate."""
 
 
-def guess(problem: Problem) -> Array:
-    """A guess at `x - s`, or `-q` if the steps diverge."""
+class Guess(NamedTuple):
+    u: Array
+    """For `x - s`. It is `-q` if the steps diverge."""
+    pace: Array
+    """The last step as a share of `x`: tiny if they converged, and infinite if they diverged."""
+
+
+def guess(problem: Problem) -> Guess:
     apply = problem.matrix.rough_product(problem.unit)  # type: ignore[attr-defined]
     q, w = problem.q.astype(jnp.float32), problem.w.astype(jnp.float32)
 
@@ -43,5 +54,7 @@ def guess(problem: Problem) -> Array:
 
     zero = jnp.zeros_like(q)
     following, x, s = lax.fori_loop(0, _STEPS + 1, step, (zero, zero, zero))
-    change = norm(following - x)
-    return jnp.where(change < 1, jnp.where(problem.free, x, x - s).astype(problem.q.dtype), -problem.q)
+    change, extent = norms(following - x, x)
+    u, pace = (v.astype(problem.q.dtype) for v in (jnp.where(problem.free, x, x - s), divide(change, extent)))
+    bounded = pace < _DIVERGING
+    return Guess(u=jnp.where(bounded, u, -problem.q), pace=jnp.where(bounded, pace, jnp.inf))

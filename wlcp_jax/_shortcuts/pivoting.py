@@ -30,8 +30,8 @@ _SETBACKS = 2
 _REUSE = 0.1
 """Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
 
-_EASY = 1e-2
-"""From a smaller residual a step or two is enough, which is faster than Lemke's method."""
+_EASY = 1e-3
+"""From gradient steps of a lower pace, a step or two is enough, which is faster than Lemke's method."""
 
 
 class _Iterate(NamedTuple):
@@ -69,8 +69,8 @@ def if_easy(problem: Problem, budget: Array, _: Any) -> Proposal:
 
 
 def _after_descent(problem: Problem, budget: Array, reach: float) -> Proposal:
-    opening, start = jnp.minimum(budget, 1), problem.split(descent.guess(problem))
-    close = norm(problem.residual(*start)) < reach
+    opening, (u, pace) = jnp.minimum(budget, 1), descent.guess(problem)
+    start, close = problem.split(u), pace <= reach
     point, spent = _iterate(problem, start, jnp.where(close, budget - opening, 0))
     return Proposal(point, spent + opening)
 

@@ -9,7 +9,8 @@ piecewise linear path of solutions until `t = 0`. Along each piece, one of `z[i]
 each `i` while the other moves, and one moving variable drives. When a variable meets a bound it
 comes to rest, and its partner drives the next piece. `t` is pair `n`.
 
-A pivot is a ratio test and one fused rank-one update, with no call to LAPACK.
+A pivot is a ratio test and a rank-one update, with no call to LAPACK. It reads only one row and one
+column of the tableau, so the updates of a few pivots are made in one pass.
 """
 
 from functools import partial
@@ -28,25 +29,36 @@ _PIVOTS_PER_ITERATION = 1 / 3
 _MAX_ITERATIONS = 60
 """Twenty pivots a row, where one is usual. A longer path is probably a cycle, caused by rounding."""
 
+_TOGETHER = 2
+"""Pivots to a pass. More gain nothing, and each is compiled."""
+
 _TIE = 64
 """A variable may overshoot its bound by this many epsilons, as in the ratio test of Harris (1973).
 So among ties the largest pivot wins, and rounding noise is never a pivot."""
 
 
-class Path(NamedTuple):
+class _Piece(NamedTuple):
     """Each vector is `(batch, n + 1)`."""
 
-    T: Array
-    """`T[:, j, i]` is how the moving variable of pair `i` answers the resting one of pair `j`."""
     value: Array
     """Of the moving variables."""
     side: Array
     """0 where `v` moves; 1 where it rests at its lower bound, and -1 at its upper."""
     rate: Array
-    """How the moving variables change along the next piece."""
+    """How the moving variables change along this piece."""
     pivots: Array
     running: Array
+
+
+class Path(NamedTuple):
+    """The last piece, with its tableau."""
+
+    T: Array
+    """`T[:, j, i]` is how the moving variable of pair `i` answers the resting one of pair `j`."""
+    value: Array
+    side: Array
     first_side: Array
+    pivots: Array
 
     def z(self) -> Array:
         return jnp.where(self.side == 0, 0, self.value)[:, :-1]
@@ -66,12 +78,15 @@ class Path(NamedTuple):
         return (self.pivots + each - 1) // each
 
 
-class _Pivot(NamedTuple):
-    """The update of the tableau that is still to be made."""
+class _Update(NamedTuple):
+    """The tableau loses the row and the column of one pair, and then `row column'`."""
 
-    pair: Array
+    kept: Array
     row: Array
     column: Array
+
+    def of(self, T: Array) -> Array:
+        return T * self.kept[:, :, None] * self.kept[:, None] - self.row[:, :, None] * self.column[:, None]
 
 
 def _pivots_per_iteration(n: int) -> int:
@@ -98,10 +113,16 @@ def _at_least(key: Array, *values: Array) -> list[Array]:
     return [v[:, None] for v in lax.reduce(operands, start, less, (1,))[1:]]
 
 
-def _updated(T: Array, pivot: _Pivot) -> Array:
-    here = lax.broadcasted_iota(jnp.int32, pivot.row.shape, 1) == pivot.pair
-    resting = jnp.where(here, 0, pivot.column)
-    return jnp.where(here[:, :, None], resting[:, None], T - pivot.row[:, :, None] * pivot.column[:, None])
+def _cover(q: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """A point inside the bounds, and how far outside `q` is. An uneven one keeps equal rows from tying."""
+    violation, uneven = (
+        norm(jnp.maximum(jnp.maximum(lower - q, q - upper), 0)),
+        generic_vector(q.shape[1], q.dtype)[None],
+    )
+    reach, inside = violation * (2 + uneven / 2), lower + (upper - lower) * (0.5 + uneven / 4)
+    between = jnp.where(jnp.isfinite(inside), jnp.clip(inside, q - reach, q + reach), q)
+    beyond = q + jnp.where(jnp.isfinite(lower), reach, -reach)
+    return jnp.where(jnp.isfinite(lower) == jnp.isfinite(upper), between, beyond), violation
 
 
 def follow(
@@ -112,31 +133,22 @@ def follow(
     Where `side` is not 0 the two of a pair change places: `v` starts at that bound, its change is the
     argument of `M`, and `z` is the image.
     """
-    n, eps = q.shape[1], epsilon(q)
+    n, side = q.shape[1], jnp.zeros_like(q) if side is None else side
     limit = jnp.minimum(budget, _MAX_ITERATIONS) * _pivots_per_iteration(n)
     pairs = jnp.arange(n + 1, dtype=jnp.int32)[None]
-    # An uneven covering vector keeps equal rows from tying.
-    side = jnp.zeros_like(q) if side is None else side
-    low = jnp.where(side == 0, lower, jnp.where(side > 0, 0, -jnp.inf))
-    high = jnp.where(side == 0, upper, jnp.where(side > 0, jnp.inf, 0))
-    violation = norm(jnp.maximum(jnp.maximum(low - q, q - high), 0))
-    cover = violation * (2 + generic_vector(n, q.dtype) / 2)[None]
-    inside = low + (high - low) * (0.5 + generic_vector(n, q.dtype) / 4)[None]
-    start = jnp.where(jnp.isfinite(inside), jnp.clip(inside, q - cover, q + cover), q)
-    start = jnp.where(
-        jnp.isfinite(low) == jnp.isfinite(high), start, q + jnp.where(jnp.isfinite(low), cover, -cover)
+    start, violation = _cover(
+        q,
+        jnp.where(side == 0, lower, jnp.where(side > 0, 0, -jnp.inf)),
+        jnp.where(side == 0, upper, jnp.where(side > 0, jnp.inf, 0)),
     )
-    overshoot = _pad(_TIE * eps * violation * jnp.ones_like(q), 0)
+    overshoot = jnp.where(pairs < n, _TIE * epsilon(q) * violation, 0)
     lower, upper = _pad(lower, 0), _pad(upper, jnp.inf)
 
-    @partial(jax.jit, inline=True)  # traced once for both turns
-    def pivot(carry: tuple[Path, _Pivot, Array]) -> tuple[Path, _Pivot, Array]:
-        (T, value, side, rate, pivots, running, first_side), last, _ = carry
-        T = _updated(T, last)
-
+    @partial(jax.jit, inline=True)  # traced once for all the pivots of a pass
+    def pivot(T: Array, piece: _Piece) -> tuple[_Piece, _Update]:
+        value, side, rate, pivots, running = piece
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
-        gap = jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero)
-        gap = jnp.maximum(gap, 0)
+        gap = jnp.maximum(jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero), 0)
         p, rate_p, gap_p = _at_least(
             jnp.where(rate == 0, jnp.inf, (gap + overshoot) / jnp.abs(rate)), pairs, rate, gap
         )
@@ -145,31 +157,38 @@ def follow(
 
         here, direction = (pairs == p) & moves, -jnp.sign(rate_p)
         entering = jnp.where(side == 0, 0, jnp.where(side > 0, lower, upper))
-        column = jnp.where(moves, jnp.where(here, 1, rate / rate_p), 0)
+        column = jnp.where(moves & ~here, rate / rate_p, 0)
         row, partner = _at(T, p[:, None], 2)[:, :, 0], _at(T, p[:, None], 1)[:, 0]
-        path = Path(
-            T=T,
+        following = _Piece(
             value=jnp.where(here, entering, jnp.where(moves, value + step * rate, value)),
             side=jnp.where(here & (pairs < n), jnp.where(side == 0, direction, 0), side),
             rate=direction * jnp.where(here, 1, partner - _at(row, p) * column),
             pivots=pivots + moves.astype(jnp.int32),
             running=moves & (p < n) & (pivots + 1 < limit),
-            first_side=first_side,
         )
-        return path, _Pivot(pair=jnp.where(moves, p, n), row=row, column=column), some(moves)
+        return following, _Update(kept=(~here).astype(q.dtype), row=jnp.where(here, -1, row), column=column)
+
+    def pivots(T: Array, piece: _Piece) -> tuple[_Piece, list[_Update]]:
+        updates = []
+        for _ in range(_TOGETHER):
+            piece, update = pivot(T, piece)
+            T, updates = update.of(T), [*updates, update]  # XLA computes only the lines that are read
+        return piece, updates
+
+    def one_pass(carry: tuple[Array, _Piece, Array]) -> tuple[Array, _Piece, Array]:
+        T, piece, going = carry
+        # The branch is always taken. It ends all reading of T, which XLA then updates without a copy.
+        piece, updates = lax.cond(
+            going, pivots, lambda _, piece: (piece, [_Update(*piece[:3])] * _TOGETHER), T, piece
+        )
+        for update in updates:
+            T = update.of(T)
+        return T, piece, some(piece.running)
 
     value = _pad(start, 1)
-    zero = jnp.zeros_like(value)
-    T = jnp.pad(transposed, ((0, 0), (0, 1), (0, 1))) + zero[:, None]
-    path = Path(
-        T=T,
-        value=value,
-        side=_pad(side, 0),
-        rate=_pad(q - start, -1),
-        pivots=jnp.zeros_like(limit),
-        running=limit > 0,
-        first_side=_pad(side, 0),
+    T, side = jnp.pad(transposed, ((0, 0), (0, 1), (0, 1))) + jnp.zeros_like(value)[:, None], _pad(side, 0)
+    first = _Piece(
+        value=value, side=side, rate=_pad(q - start, -1), pivots=jnp.zeros_like(limit), running=limit > 0
     )
-    carry = path, _Pivot(pair=jnp.full_like(limit, n), row=zero, column=zero), some(path.running)
-    # Two pivots a turn pass the tableau between two buffers. One would copy it back each time.
-    return lax.while_loop(lambda carry: carry[2], lambda carry: pivot(pivot(carry)), carry)[0]
+    T, last, _ = lax.while_loop(lambda carry: carry[2], one_pass, (T, first, some(first.running)))
+    return Path(T=T, value=last.value, side=last.side, first_side=side, pivots=last.pivots)
