@@ -13,6 +13,7 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import wlcp_jax as wlcp
 
@@ -23,7 +24,12 @@ DERIVATIVE_PASS = 1e-4  # central differences are no better than this
 
 
 def load(folder, entry):
-    return dict(np.load(folder / entry["set"] / f"{entry['name']}.npz"))
+    data = dict(np.load(folder / entry["set"] / f"{entry['name']}.npz"))
+    if "P_data" in data:
+        for key, rows in ("P", len(data["c"])), ("A", len(data["lower"])):
+            entries = data[f"{key}_data"], (data[f"{key}_row"], data[f"{key}_col"])
+            data[key] = scipy.sparse.csr_array(entries, (rows, len(data["c"])))
+    return data
 
 
 def market(data):
@@ -43,21 +49,28 @@ def solve(data):
     if "P" in data:
         result = wlcp.solve_qp(*qp(data))
         return result, common.qp_error(data, result.x) if "objective" in data else np.inf
+    M, q = data["M"], data["q"]
+    if "lower" in data:
+        result = wlcp.solve(M, q, lower=data["lower"], upper=data["upper"])
+        return result, common.box_error(M, q, 0, data["lower"], data["upper"], result.x)
+    if q.ndim == 2:
+        result = wlcp.solve(M, q)
+        return result, common.worst_error(M, q, 0, result.x)
     free = data.get("free")
-    result = wlcp.solve(data["M"], data["q"], free=free)
-    return result, common.wlcp_error(data["M"], data["q"], 0, result.x, False if free is None else free)
+    result = wlcp.solve(M, q, free=free)
+    return result, common.wlcp_error(M, q, 0, result.x, False if free is None else free)
 
 
 def check_expected(entry, data):
     result, error = solve(data)
-    status = wlcp.Status(int(result.status))
+    status = wlcp.Status(int(result.status.max()))
     right = error <= (MARKET_PASS if "utilities" in data else PASS)
     met = {
         "solved": status == wlcp.Status.SOLVED and right,
         "infeasible": status == wlcp.Status.INFEASIBLE,
         "either": status != wlcp.Status.SOLVED or right,
     }[entry["expect"]]
-    return met, f"{status.name}, {result.iterations} iterations, error {error:.0e}"
+    return met, f"{status.name}, {result.iterations.max()} iterations, error {error:.0e}"
 
 
 def check_planted(entry, data):
@@ -142,6 +155,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", help="only these subfolders")
+    parser.add_argument("--every", type=int, default=1, help="take only every so many problems")
     parser.add_argument(
         "--extras", action="store_true", help="also planted batches, float32, derivatives and mpc batches"
     )
@@ -149,7 +163,7 @@ def main():
     common.start()
     with open(args.folder / "index.tsv") as file:
         entries = list(csv.DictReader(file, delimiter="\t"))
-    entries = [entry for entry in entries if not args.sets or entry["set"] in args.sets]
+    entries = [entry for entry in entries if not args.sets or entry["set"] in args.sets][:: args.every]
     if not entries:
         parser.error("no problem is in those sets")
     todo, missed, float32 = list(checks(args.folder, entries, args.extras)), [], []

@@ -95,7 +95,7 @@ def stalls(_):
     rng = np.random.default_rng(0)
     common.table("groups that share a matrix", "predicates")
     with tuned_for("accelerator"):
-        for groups, size in (2, 32), (200, 31), (200, 32):
+        for groups, size in (2, 3200), (200, 31), (200, 32):
             M, x = workloads.wishart_matrix(rng, 8, groups, 1), rng.uniform(0.2, 4, (groups, size, 8))
             common.row(f"{groups} x {size}", predicates(M, 1 - (M @ x[..., None])[..., 0], x))
 

@@ -73,3 +73,43 @@ def infeasible(rng, kind, n):
     q = rng.standard_normal(n)
     q -= (q @ y + rng.uniform(0.1, 1)) * y
     return M, q, rng.uniform(0, 2, n) * (rng.random(n) < rng.choice([0, 0.5, 1]))
+
+
+def p_matrix(rng, n):
+    """A definite, a triangular or a dominant matrix, with its rows and columns scaled apart."""
+    G, kind = rng.standard_normal((n, n)), rng.integers(3)
+    if kind == 0:
+        M = matrix(rng, "definite", n) + (G - G.T) / np.sqrt(n)
+    elif kind == 1:
+        M = np.triu(G, 1) * 2 / np.sqrt(n) + np.diag(rng.uniform(0.5, 2, n))
+    else:
+        np.fill_diagonal(G, 0)
+        M = G + np.diag(1.01 * np.abs(G).sum(axis=1))
+    left, right = 10 ** rng.uniform(-1, 1, (2, n))
+    return left[:, None] * M * right, rng.standard_normal(n)
+
+
+def positive(rng, n):
+    return rng.uniform(0.01, 1, (n, n)), rng.standard_normal(n)
+
+
+def csizmadia(rng, n):
+    """Its inverse has entries of `2 ** n`, so the answer is planted."""
+    M = 2 * np.eye(n) - np.tri(n)
+    return M, solvable(rng, M, "zero")[0]
+
+
+def friction(rng, n):
+    """A time step of Stewart and Trinkle, for `n / 6` contacts with four directions of friction each."""
+    contacts = n // 6
+    freedom = 3 * rng.integers(1, contacts + 2)
+    normal, tangent = rng.standard_normal((contacts, freedom)), rng.standard_normal((2 * contacts, freedom))
+    J = np.vstack([normal, np.kron(tangent, [[1], [-1]])])
+    E = np.kron(np.eye(contacts), np.ones((4, 1)))
+    cone = np.hstack([np.diag(rng.uniform(0.1, 1, contacts)), -E.T, np.zeros((contacts, contacts))])
+    M = np.block([[J / rng.uniform(0.5, 2, freedom) @ J.T, np.vstack([0 * E[:contacts], E])], [cone]])
+    return M, np.r_[J @ rng.standard_normal(freedom), np.zeros(contacts)]
+
+
+NOT_MONOTONE = {make.__name__: make for make in (p_matrix, positive, csizmadia, friction)}
+"""The classes that Lemke's method is sure to solve. Each gives `M` and `q`."""

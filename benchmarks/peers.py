@@ -3,6 +3,7 @@
 Whatever depends only on the shape of the problem is done here, outside the timed function.
 """
 
+import clarabel
 import cvxpy
 import daqp
 import jax
@@ -126,5 +127,24 @@ def clarabel_wlcp(M, q, w):
     def run():
         problem.solve(solver=cvxpy.CLARABEL, warm_start=False)
         return problem.solver_stats.solve_time, x.value
+
+    return run
+
+
+def clarabel_qp(P, c, A, lower, upper):
+    """A sparse QP. The function gives Clarabel's own time and `x`."""
+    equal = lower == upper
+    above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+    rows, bounds = (
+        sp.vstack([A[equal], A[below], -A[above]], "csc"),
+        np.r_[upper[equal], upper[below], -lower[above]],
+    )
+    cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+
+    def run():
+        result = clarabel.DefaultSolver(sp.triu(P, format="csc"), c, rows, bounds, cones, settings).solve()
+        return result.solve_time, np.array(result.x)
 
     return run

@@ -79,9 +79,8 @@ def main():
     common.table("part", "microseconds", "median error", "worst error")
     for name, error in errors.items():
         common.row(name, f"{1e6 * times[name] / 256:.0f}", f"{np.median(error):.0e}", f"{error.max():.0e}")
-    print(
-        f"\nOur constraint solve is {times['constraints, MJX converged'] / times['constraints, ours']:.1f}x MJX's."
-    )
+    ratio = times["constraints, MJX converged"] / times["constraints, ours"]
+    print(f"\nOur constraint solve is {ratio:.1f}x as fast as MJX's.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Large problems, each in a process of its own so that its peak memory can be read."""
 
 import argparse
-import resource
 import subprocess
 import sys
 import time
@@ -21,11 +20,8 @@ def timed(f, *arguments):
     began = time.perf_counter()
     result = jax.block_until_ready(compiled(*arguments))
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
     result.raise_for_status()
-    return result, f"{seconds:.2f} s", f"{peak:.2f} GB"
+    return result, f"{seconds:.2f} s", common.peak_memory()
 
 
 def batch(count):
@@ -38,6 +34,22 @@ def market(buyers, goods):
     market = np.random.default_rng(0).random((buyers, goods)), np.ones(buyers), np.ones(goods)
     result, *figures = timed(wlcp.fisher_market, *market)
     return *figures, f"{common.market_error(*market, result.prices, result.allocation):.0e}", ""
+
+
+def chain(n):
+    M, rng = (
+        sp.diags_array([-1.2, 2.01, -0.8], offsets=[-1, 0, 1], shape=(n, n)).tocsr(),
+        np.random.default_rng(0),
+    )
+    (x, s), in_x = rng.uniform(0.2, 4, (2, n)), rng.random(n) < 0.5
+    q = s * ~in_x - M @ (x * in_x)
+    result, seconds, memory = timed(lambda q: wlcp.solve(M, q), q)
+    return (
+        f"{seconds}, {result.iterations} iterations",
+        memory,
+        f"{common.wlcp_error(M, q, 0, result.x):.0e}",
+        "",
+    )
 
 
 def grid(obstacle, side=300):
@@ -69,6 +81,8 @@ CASES = {
     "market 200 x 20,000": lambda: market(200, 20_000),
     "planted on a 300 x 300 grid": lambda: grid(obstacle=False),
     "obstacle on a 300 x 300 grid": lambda: grid(obstacle=True),
+    "tridiagonal, n = 100,000": lambda: chain(100_000),
+    "tridiagonal, n = 1,000,000": lambda: chain(1_000_000),
 }
 
 if __name__ == "__main__":

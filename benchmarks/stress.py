@@ -108,6 +108,12 @@ def _infeasible(rng, options, dtype):
     return infeasible_verdicts(*infeasible_batch(rng, options[1], options[0]), dtype)
 
 
+def _lemke(rng, options, dtype):
+    problems = [hard_problems.NOT_MONOTONE[options[1]](rng, options[0]) for _ in range(BATCH)]
+    M, q = map(np.stack, zip(*problems, strict=True))
+    return solvable_verdicts(M, q, np.zeros_like(q), dtype)
+
+
 def _boxed(rng, options, dtype):
     n, kind, weights = options
     if weights == "infeasible":
@@ -129,6 +135,7 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
         {(2,): 0.3, (8,): 0.4, (30,): 0.3},
         (hard_problems.MATRICES, (*hard_problems.BOXED_WEIGHTS, "infeasible")),
     ),
+    "lemke": (_lemke, 12_000, {(6,): 1 / 3, (24,): 1 / 3, (50,): 1 / 3}, (hard_problems.NOT_MONOTONE,)),
     "qp": (
         _model(wlcp.solve_qp, hard_models.qp),
         112_000,
@@ -184,7 +191,11 @@ def main():
             flush=True,
         )
         failed |= any(verdict.startswith("false") for verdict in tally)
-        failed |= dtype == "float64" and group in ("solvable", "infeasible", "boxed") and set(tally) != {"ok"}
+        failed |= (
+            dtype == "float64"
+            and group in ("solvable", "infeasible", "boxed", "lemke")
+            and set(tally) != {"ok"}
+        )
     return failed
 
 

@@ -105,7 +105,8 @@ def test_a_gradient_through_fifty_steps_with_contact(rng):
             above, below = (
                 loss([*point[:i], part + h * change, *point[i + 1 :]], w)[0] for h in (1e-7, -1e-7)
             )
-            assert abs(slope := np.sum(gradient[i] * change)) > 1e-6
+            slope = np.sum(gradient[i] * change)
+            assert abs(slope) > 1e-6
             np.testing.assert_allclose(slope, (above - below) / 2e-7, rtol=1e-4, atol=1e-6)
     assert abs(values[0] - values[1]) > 1e-6
 

@@ -92,7 +92,8 @@ def more_digits(dtype: Any) -> str:
 
 
 def _precision(dtype: Any) -> str:
-    return f"The precision of {dtype} may be too low to decide it. Loosen tol, or rescale the data{more_digits(dtype)}"
+    remedy = f"Loosen tol, or rescale the data{more_digits(dtype)}"
+    return f"The precision of {dtype} may be too low to decide it. {remedy}"
 
 
 def _places(mask: np.ndarray) -> str:
