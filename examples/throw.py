@@ -10,10 +10,11 @@ import wlcp_jax.mjx
 
 jax.config.update("jax_enable_x64", True)
 
+# The contact firms up gradually with depth. One that starts at full strength makes the miss jump.
 ball = mujoco.MjModel.from_xml_string("""
 <mujoco>
   <option timestep="0.002"/>
-  <default><geom solref="-4000 -12" solimp="0.9 0.9 0.001" friction="0.1"/></default>
+  <default><geom solref="-2000 -6" solimp="0.001 0.95 0.05" friction="0.1"/></default>
   <worldbody>
     <geom type="plane" size="10 10 1"/>
     <body pos="0 0 1">

@@ -23,6 +23,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     ],
 )
 def test_snippets_run(page, tmp_path, monkeypatch):
+    if page.name == "mjx.md":
+        pytest.importorskip("mujoco.mjx")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     variables = {}

@@ -1,5 +1,6 @@
 """Against MJX's own solver at convergence, and against finite differences."""
 
+import functools
 import subprocess
 import sys
 
@@ -51,10 +52,9 @@ MODELS = {
 }
 
 
-@slow
-@pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-3)])
-@pytest.mark.parametrize("name", MODELS)
-def test_forces_and_next_states_are_those_of_mjx_at_convergence(rng, name, x64, tol):
+@functools.cache
+def stepped(name, x64):
+    """Whether we solved each state, and the forces and next states of both solvers."""
     robot = MODELS[name]()
 
     def both(state):
@@ -68,9 +68,18 @@ def test_forces_and_next_states_are_those_of_mjx_at_convergence(rng, name, x64, 
 
     with jax.enable_x64(x64):
         model, blank = robots.converged(mjx.put_model(robot), 0.0), mjx.make_data(robot)
-        solved, found, known = jax.device_get(
-            jax.jit(jax.vmap(both))(robots.motion(robot, 16, rng, stride=20))
+        return jax.device_get(
+            jax.jit(jax.vmap(both))(robots.motion(robot, 16, np.random.default_rng(0), stride=20))
         )
+
+
+@slow
+@pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-3)])
+@pytest.mark.parametrize("name", MODELS)
+def test_forces_and_next_states_are_those_of_mjx_at_convergence(name, x64, tol):
+    solved, found, known = stepped(name, x64)
+    if name == "slider":  # in float32 MJX stops when its cost does, before the light arms converge
+        known = stepped(name, True)[2]
     assert solved.all() and found[0].dtype == (np.float64 if x64 else np.float32)
     assert known[0].any(axis=1).sum() >= 8
     for values, expected in zip(found, known, strict=True):  # a body at rest has no size of its own

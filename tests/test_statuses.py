@@ -61,6 +61,20 @@ def test_wlcps(rng, manual, dtype):
 
 
 @dtypes
+def test_boxed_wlcps(rng, manual, dtype):
+    def solve(M, q, w, lower, upper):
+        return wlcp.solve(M, q, w, lower=lower, upper=upper)
+
+    batches = [
+        stress.boxed_batch(rng, "non_symmetric", w, N, BATCH) for w in ("degenerate", "loose", "mixed")
+    ]
+    for batch in *batches, stress.infeasible_boxed_batch(rng, "low_rank", N, BATCH):
+        solved_by_the_manual(
+            solve, batch, dtype, lambda p, r, *more: manual["box_error"](*p, r.x, r.s, *more)
+        )
+
+
+@dtypes
 def test_qps(rng, manual, dtype):
     variations = [(4, 9, kind, twist) for kind in hard_models.QP_KINDS for twist in hard_models.TWISTS] * 4
     batch, verdicts = generated(hard_models.qp, rng, variations, dtype)

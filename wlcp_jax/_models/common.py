@@ -10,13 +10,11 @@ from wlcp_jax._arrays import Tree, divide, finite_or_zero, norm
 from wlcp_jax._problem.task import Point
 from wlcp_jax._problem.termination import share
 from wlcp_jax._status import FAULT_KINDS, Fault
+from wlcp_jax._systems.base import NOISE
 from wlcp_jax._systems.rows import Rows
 
 INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""
-
-_NOISE = 1e-15
-"""A coefficient under this share of the largest in its row is what rounding in float64 left of a zero."""
 
 _NOISE_ROW, _LARGE_ROW = 1e-12, 1e4
 """Public problem files hold bounds of that share of their rows where 0 is meant. A row beyond the second
@@ -53,7 +51,7 @@ def without_noise(v: Array, noise: Array | float) -> Array:
 def noise_level(matrix: Array) -> Array:
     """For each coefficient, the size up to which it is noise; or 0 if it is larger than that, or zero."""
     sizes = jnp.abs(matrix)
-    level = _NOISE * jnp.max(sizes, axis=1, keepdims=True, initial=0)
+    level = NOISE * jnp.max(sizes, axis=1, keepdims=True, initial=0)
     return jnp.where((sizes > 0) & (sizes <= level), level, 0)
 
 

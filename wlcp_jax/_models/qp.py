@@ -171,7 +171,8 @@ class _QP:
             *bounds.faults,
             (~_is_convex(lax.stop_gradient(P)), Fault.NOT_CONVEX),
         )
-        parts = P, A, *bounds.present.astype(c.dtype)
+        has_lower, has_upper = bounds.present.astype(c.dtype)
+        parts = P, A, has_lower, has_upper
         system = SparseProgram(*parts, plan=self.plan) if self.stays_sparse else DenseProgram(*parts)
         q, w, free = bounds.beside(c)
         start = None if self.start is None else start_of_rows(system, q, w, free, *self.start)

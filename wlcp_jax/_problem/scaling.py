@@ -11,10 +11,10 @@ rows are almost surely slack, such as a 1e19 that stands for no bound. They do n
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, huge, norms, some, totals
+from wlcp_jax._arrays import divide, huge, norm, norms, some, totals
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
-from wlcp_jax._systems.base import Stack
+from wlcp_jax._systems.base import NOISE, Stack, System
 
 SWEEPS = 32
 """Enough to undo units that differ by fourteen decades from one variable to the next."""
@@ -71,14 +71,22 @@ def _both_ways(matrix: Stack, v: Array) -> Array:
     return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
 
 
+def _count(system: System, one: Array) -> Array:
+    """The entries in each row. Were noise counted, there might be no units with the right means."""
+    pattern = system.pattern()
+    return (pattern.apply(one) + pattern.apply_transposed(one)) / 2
+
+
 def _sinkhorn(matrix: Stack, q: Array, w: Array, all_binding: Array | bool) -> Array:
     """Bring the mean size of the non-zeros in each row of `[M, q]` to 1, by Sinkhorn's iteration.
 
     Ruiz's scaling has many fixed points, so it keeps a change of units; a fit of logarithms
     magnifies entries that are only rounding noise. Means have neither fault.
     """
+    # Noise is measured against the data that pushes x from 0, which no loose bound is.
+    given, q = q, jnp.where(jnp.abs(q) > NOISE * norm(jnp.minimum(q, 0)), q, 0)
     magnitudes, in_q = matrix.entrywise(jnp.abs), jnp.sign(jnp.abs(q))
-    count = _both_ways(matrix.entrywise(jnp.sign), jnp.ones_like(q))
+    count = matrix.map(_count, jnp.ones_like(q))
 
     def sweep(i: Array, unit: Array) -> Array:
         unit = lax.cond(i == _LEVEL_AT, lambda: _level(magnitudes, count, unit, q, all_binding), lambda: unit)
@@ -89,7 +97,7 @@ def _sinkhorn(matrix: Stack, q: Array, w: Array, all_binding: Array | bool) -> A
     unit = lax.fori_loop(0, SWEEPS, sweep, jnp.ones_like(q))
     unit = unit * jnp.maximum(count, 1) ** -0.25  # rows of Euclidean length about 1
     # A variable that M does not touch has s = q and x = w / q; make those two equal.
-    return jnp.where((count == 0) & (w > 0), divide(jnp.sqrt(w), jnp.abs(q), 1.0), unit)
+    return jnp.where((count == 0) & (w > 0), divide(jnp.sqrt(w), jnp.abs(given), 1.0), unit)
 
 
 def _level(magnitudes: Stack, count: Array, unit: Array, q: Array, all_binding: Array | bool) -> Array:

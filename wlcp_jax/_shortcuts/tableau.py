@@ -169,7 +169,7 @@ def follow(
         return following, _Update(kept=(~here).astype(q.dtype), row=jnp.where(here, -1, row), column=column)
 
     def pivots(T: Array, piece: _Piece) -> tuple[_Piece, list[_Update]]:
-        updates = []
+        updates: list[_Update] = []
         for _ in range(_TOGETHER):
             piece, update = pivot(T, piece)
             T, updates = update.of(T), [*updates, update]  # XLA computes only the lines that are read

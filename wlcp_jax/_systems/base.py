@@ -15,6 +15,9 @@ Solver = Callable[[Array], Array]
 SYMMETRY_EXPONENT = 0.75
 """Asymmetry up to `eps ** 0.75` is rounding, and refinement removes its effect."""
 
+NOISE = 1e-15
+"""A coefficient under this share of the largest near it is what rounding in float64 left of a zero."""
+
 SEMIDEFINITE_SLACK = 16
 """Rounding moves an eigenvalue by a few epsilons of the matrix's norm; allow this many."""
 
@@ -60,6 +63,10 @@ class System:
     def entrywise(self, f: Callable[[Array], Array]) -> Self:
         """A system whose `apply` uses the entries `f(|M|)`. `f(0)` is 0."""
         raise NotImplementedError
+
+    def pattern(self) -> Self:
+        """1 for each entry that is more than `NOISE` beside the largest of its row or of its column."""
+        return self.entrywise(jnp.sign)
 
     def diagonal(self) -> Array:
         raise NotImplementedError

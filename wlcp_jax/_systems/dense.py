@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import diagonal_of, epsilon, generic_vector, matmul, norms, some
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
+from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
 
 MAX_ORDER = 20_000
 """One float64 matrix of this order takes 3.2 GB, and a solve holds about five."""
@@ -36,6 +36,11 @@ class Dense(System):
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Dense":
         return Dense(f(jnp.abs(self.M)))
+
+    def pattern(self) -> "Dense":
+        sizes = jnp.abs(self.M)
+        row, column = (jnp.max(sizes, axis, keepdims=True, initial=0) for axis in (-1, -2))
+        return Dense((sizes > NOISE * jnp.minimum(row, column)).astype(sizes.dtype))
 
     def diagonal(self) -> Array:
         return diagonal_of(self.M)

@@ -94,6 +94,9 @@ class Rows(System):
             minus=1,
         )
 
+    def pattern(self) -> Self:
+        return replace(self.entrywise(jnp.sign), P=self.P.pattern(), A=self.A.pattern())
+
     def diagonal(self) -> Array:
         return jnp.pad(self.P.diagonal(), (0, 2 * len(self.has_lower)))
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, generic_vector
 from wlcp_jax._systems import elimination
-from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
+from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
 from wlcp_jax._systems.krylov import bicg
 from wlcp_jax._systems.plan import Plan
 
@@ -68,6 +68,15 @@ class Sparse(System):
 
     def entrywise(self, f: Callable[[Array], Array]) -> "Sparse":
         return replace(self, entries=f(jnp.abs(self.entries)))
+
+    def pattern(self) -> "Sparse":
+        if not len(sizes := jnp.abs(self.entries)):
+            return self
+        ends = zip(self.indices.T, self.shape, strict=True)
+        row, column = (
+            elimination.at(jax.ops.segment_max(sizes, index, length), index) for index, length in ends
+        )
+        return replace(self, entries=(sizes > NOISE * jnp.minimum(row, column)).astype(sizes.dtype))
 
     def diagonal(self) -> Array:
         rows, columns = self.indices.T
