@@ -18,7 +18,7 @@ inf = np.inf
 def manual():
     functions = {"np": np}
     for snippet in snippets("statuses.md"):
-        if snippet.startswith("def "):
+        if snippet.startswith(("def ", "@")):
             exec(snippet, functions)
     return functions
 
