@@ -122,3 +122,9 @@ def test_a_batch_of_entries_with_one_pattern_compiles_once(rng, caplog):
     with jax.log_compiles():
         check()
     assert not [text for text in caplog.messages if text.startswith("Compiling")]
+
+
+@pytest.mark.slow
+def test_a_solution_that_decays_until_it_underflows():
+    M, q = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(2049, 2049)), -np.eye(1, 2049)[0]
+    np.testing.assert_allclose(wlcp.solve(M, q).x, ((3 - 5**0.5) / 2) ** np.arange(1, 2050), atol=1e-12)

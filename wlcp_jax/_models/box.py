@@ -14,7 +14,7 @@ from wlcp_jax._arrays import divide, finite_or_zero, norm, norms
 from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_rows
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge, row_error
+from wlcp_jax._problem.termination import Judge, beyond_noise, row_error
 from wlcp_jax._systems.box import Box, Identity
 
 
@@ -87,7 +87,8 @@ class _Judge(Judge):
         # A bound may absorb any q, so q counts only as far as Mx answers it.
         active, weight, extent = norms(jnp.minimum(jnp.abs(q + shift), jnp.abs(Mx - shift)), w, x - least)
         data = active + divide(weight, extent) + given
-        return row_error(task._replace(w=w), Point(x, force), Mx + q - s, terms, data) + norm(0 * force)
+        residual = beyond_noise(M, x, Mx + q - s)
+        return row_error(task._replace(w=w), Point(x, force), residual, terms, data) + norm(0 * force)
 
     def support(self, point: Point, large: Array) -> Array:
         """A variable that does not diverge is held, by its duals."""

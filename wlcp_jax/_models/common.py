@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import Tree, divide, finite_or_zero, norm
 from wlcp_jax._problem.task import Point
-from wlcp_jax._problem.termination import share
+from wlcp_jax._problem.termination import LARGE, share
 from wlcp_jax._status import FAULT_KINDS, Fault
 from wlcp_jax._systems.base import NOISE
 from wlcp_jax._systems.rows import Rows
@@ -16,9 +16,8 @@ from wlcp_jax._systems.rows import Rows
 INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""
 
-_NOISE_ROW, _LARGE_ROW = 1e-12, 1e4
-"""Public problem files hold bounds of that share of their rows where 0 is meant. A row beyond the second
-size may just be near a bound that stands for none, so it makes no other row noise."""
+_NOISE_ROW = 1e-12
+"""Public problem files hold bounds of this share of their rows where 0 is meant."""
 
 
 def first_fault(*cases: tuple[Array, Fault]) -> Array:
@@ -57,7 +56,7 @@ def noise_level(matrix: Array) -> Array:
 
 def row_errors(miss: Array, terms: Array) -> Array:
     """Each miss as a share of its row's terms, or 0 if the whole row is noise beside the largest."""
-    noise = _NOISE_ROW * jnp.minimum(norm(terms), _LARGE_ROW)
+    noise = _NOISE_ROW * jnp.minimum(norm(terms), LARGE)
     return jnp.where(terms <= noise, 0, share(jnp.abs(miss), terms))
 
 

@@ -31,7 +31,7 @@ from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import SWEEPS
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge, share, unless_adrift
+from wlcp_jax._problem.termination import CANCELLATION, Judge, share, unless_adrift
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status
 from wlcp_jax._systems import lapack
@@ -152,8 +152,11 @@ class _Equations(Judge):
             matmul(jnp.abs(self.data), jnp.abs(part)) + jnp.abs(self.a)
             for part in (v, jnp.where(weighted, v, 0))
         )
-        # Noise that elimination left in M can carry x so far that only half the digits of `a` remain.
-        drift = share(*norms(self.rows * (jnp.abs(miss) + epsilon(v) * terms), self.rows * data)) ** 2
+        # Noise that elimination left in M can carry x so far that barely half the digits of `a` remain.
+        drift = (
+            CANCELLATION
+            * share(*norms(self.rows * (jnp.abs(miss) + epsilon(v) * terms), self.rows * data)) ** 2
+        )
         return jnp.maximum(norm(row_errors(miss, terms)), jnp.where(drift > tol, drift, 0))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:

@@ -15,12 +15,16 @@ from jax import Array
 from wlcp_jax._arrays import divide, epsilon, norm, norms, per_problem, select, tiny, while_loop
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._systems.base import NOISE, Stack
 
 ROUNDING = 16
 """Epsilons of a row's terms that solving for the row and evaluating it can lose."""
 
 CANCELLATION = 50
 """How many times `tol` of the data rounding may excuse, where a row is a small difference of large terms."""
+
+LARGE = 1e4
+"""A row beyond this size may just be near a bound that stands for none, so it makes no other row noise."""
 
 _WEIGHT_SLACK = 100
 """`x * (Mx + q)` is within this many times `tol` of each positive weight, unless rounding bars it."""
@@ -38,7 +42,8 @@ class Judge:
         """For each settled answer in the user's units: solved at `tol` or less."""
         task, (x, s) = problem.task, answer
         terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q) + s
-        return row_error(task, answer, task.matrix.apply(x) + task.q - s, terms)
+        residual = beyond_noise(task.matrix, x, task.matrix.apply(x) + task.q - s)
+        return row_error(task, answer, residual, terms)
 
     def support(self, point: Point, large: Array) -> Array:
         """Where a certificate may be positive, if these scaled entries of a diverging iterate are large."""
@@ -51,6 +56,16 @@ class Judge:
     def objective(self, task: Task) -> Array | None:
         """If the problem minimises something: a mask of the variables whose `q` is the cost."""
         return None
+
+
+def beyond_noise(M: Stack, x: Array, residual: Array) -> Array:
+    """`residual`, or 0 where a change of `x[i]` that is only noise beside the rest of `x` would remove it.
+
+    A solution may decay from row to row until it underflows, and no row of that tail can be held to its
+    own terms. The roots of the diagonal make the comparison the same in any units.
+    """
+    root = jnp.sqrt(jnp.maximum(M.diagonal(), 0))
+    return jnp.where(jnp.abs(residual) <= NOISE * root * jnp.minimum(norm(root * x), LARGE), 0, residual)
 
 
 def row_error(task: Task, answer: Point, residual: Array, terms: Array, data: Array | None = None) -> Array:
