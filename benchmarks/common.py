@@ -70,7 +70,7 @@ def box_error(M, q, w, lower, upper, x):
     """As `wlcp_error`, with a projection onto the box that bisection finds."""
     x = np.asarray(x, float)
     s = M @ x + q
-    s_size = max(np.abs(q).max(), np.abs(s).max()) or 1.0
+    s_size = max(np.abs(q if np.any(q) else abs(M) @ np.abs(x)).max(), np.abs(s).max()) or 1.0
     x_size = max(np.abs(x).max(), s_size / (abs(M).max() or 1.0))
     u, w = x / x_size - s / s_size, np.asarray(w, float) / x_size / s_size
     lower, upper, reach = lower / x_size, upper / x_size, np.sqrt(w)
