@@ -38,9 +38,9 @@ def test_values_and_gradients_lower_for_accelerators(name):
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert all("HIGHEST" in line for line in products)
         assert products or name == "sparse"
-        # The batch is not cut up, in the splitting or in Lemke's tableau, nor the factorisation unrolled.
+        # The batch is not cut up, in the splitting or in Lemke's tableau, and no loop is fused for a CPU.
         if whole := {"shared": f"tensor<5x{COUNT}xf32>", "stacked": f"tensor<{COUNT}x6x6xf32>"}.get(name):
-            assert whole in text and "tensor<5x5x" + str(COUNT) not in text
+            assert whole in text and "xla_cpu" not in text
 
 
 @slow

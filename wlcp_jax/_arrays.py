@@ -53,15 +53,28 @@ def _fold(combine: Callable[[Array, Array], Array], identity: Any, vectors: Sequ
     return [lax.expand_dims(part, (-1,)) for part in ([combine(*folded)] if decoy else folded)]
 
 
+def _bits(v: Array) -> Array:
+    """Integers in the order of the magnitudes, with NaN last. Unlike floats, a CPU compares many at once."""
+    return lax.bitcast_convert_type(jnp.abs(v), np.dtype(f"int{8 * v.dtype.itemsize}"))
+
+
 @partial(jax.jit, inline=True)
 def norms(*vectors: Array) -> list[Array]:
     """The largest magnitude in each row of each array, or infinity if the row has a NaN."""
-    sizes = [jnp.where(v == v, jnp.abs(v), jnp.inf) for v in vectors]
-    return _fold(lambda a, b: lax.select(a > b, a, b), 0, sizes)
+    largest = _fold(lax.max, 0, [_bits(v) for v in vectors])
+    sizes = (lax.bitcast_convert_type(bits, v.dtype) for bits, v in zip(largest, vectors, strict=True))
+    return [jnp.where(size == size, size, jnp.inf) for size in sizes]
 
 
 def norm(v: Array) -> Array:
     return norms(v)[0]
+
+
+def smallest(v: Array) -> Array:
+    """The first index of the least magnitude in each row."""
+    bits, index = _bits(v), jnp.arange(v.shape[1], dtype=jnp.int32)[None]
+    (least,) = _fold(lax.min, np.iinfo(bits.dtype).max, [bits])
+    return _fold(lax.min, v.shape[1], [jnp.where(bits == least, index, v.shape[1])])[0]
 
 
 @partial(jax.jit, inline=True)

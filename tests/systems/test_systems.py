@@ -7,9 +7,9 @@ import pytest
 
 from wlcp_jax._systems.condensed import CondensedStack
 from wlcp_jax._systems.dense import CholeskyStack, Dense, DenseStack
+from wlcp_jax._systems.inverse import InverseStack
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram
-from wlcp_jax._systems.tiny import TinyStack
 
 
 def market(rng, buyers, goods):
@@ -47,9 +47,10 @@ def test_condensed_qp(rng):
     np.testing.assert_allclose(unit * system.apply(unit * z) + d * z, r, rtol=1e-7)
 
 
-@pytest.mark.parametrize("stack", [TinyStack, CholeskyStack, DenseStack])
-def test_quick_factorisations(rng, stack):
-    G, d, r = rng.standard_normal((9, 5, 5)), 10 ** rng.uniform(-2, 30, (9, 5)), rng.random((9, 5))
+@pytest.mark.parametrize("stack", [InverseStack, CholeskyStack, DenseStack])
+@pytest.mark.parametrize("n", [5, 14])
+def test_quick_factorisations(rng, stack, n):
+    G, d, r = rng.standard_normal((9, n, n)), 10 ** rng.uniform(-2, 30, (9, n)), rng.random((9, n))
     solve = jax.jit(lambda M: stack(Dense(M)).factor(d, np.ones_like(d))(r))
     for M in G @ G.mT, G @ G.mT + G - G.mT:
         z = np.asarray(solve(M))

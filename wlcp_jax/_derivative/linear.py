@@ -4,7 +4,7 @@ With `z = a du` the matrix is `K = M + diag(b / a)`, that of a Newton step. As i
 propose, a residual test accepts, and LU takes what is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -107,9 +107,11 @@ class _Work:
 def _inverses(equations: Equations) -> tuple[Array, Array]:
     """Each `du[i]` is read from the larger of `a[i]` and `b[i]`: as `z / a`, or as `(r - Mz) / b`."""
     by_a = equations.a >= equations.b
-    return divide(1.0, jnp.where(by_a, equations.a, 0))[None], divide(1.0, jnp.where(by_a, 0, equations.b))[
-        None
-    ]
+    over_a, over_b = (
+        divide(1.0, jnp.where(by_a, equations.a, 0)),
+        divide(1.0, jnp.where(by_a, 0, equations.b)),
+    )
+    return over_a[None], over_b[None]
 
 
 def _begin(transposed: bool, data: tuple[Equations, Array]) -> tuple[_Task, _State, Array]:
@@ -139,7 +141,9 @@ def _stages(transposed: bool, task: _Task, count: int, tuning: Tuning) -> list[S
         width = (tuning.splitting_chunk(n),)
         stages += [Stage(_Step(_split, transposed), width, frozenset({_SPLIT}), _Step(_prepare, transposed))]
     if system.has_quick_factor:
-        width = (tuning.chunk(footprint, tuning.matrix_entries),)
+        if sides > 1:  # LAPACK is the faster with many right-hand sides
+            tuning = replace(tuning, invert_in_turn=0)
+        width = (engine.IN_TURN if tuning.inverts(system) else tuning.matrix_chunk(footprint),)
         stages += [Stage(_Step(_quick, transposed, tuning), width, frozenset({_SPLIT, _CURVED}))]
     return [*stages, Stage(_Step(_robust, transposed), tuning.last_widths(footprint, count, bool(stages)))]
 
@@ -197,7 +201,7 @@ def _with_probe(matrix: Stack, unit: Array, d: Array, r: Array) -> tuple[Array, 
 
 
 def _quick(task: _Task, tuning: Tuning) -> tuple[Array, Array]:
-    matrix, eps = tuning.quick_stack(task.system, len(task.d)), epsilon(task.d)
+    matrix, eps = tuning.quick_stack(task.system), epsilon(task.d)
     unit, balanced = matrix.units(task.w)
     z, error, growth = _in_units(unit, task, partial(_with_probe, matrix))
     accurate = error <= jnp.maximum(eps**_ACCEPT_EXPONENT, _ROUNDING * eps * growth)

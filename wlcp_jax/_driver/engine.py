@@ -19,11 +19,15 @@ from jax import Array, lax
 
 from wlcp_jax import _arrays
 from wlcp_jax._driver import batch
+from wlcp_jax._driver.kernel import fused_loop
 from wlcp_jax._driver.sharding import vary_alike
 from wlcp_jax._driver.tuning import Tuning
 
 SAMPLE = 16
 """Problems that a stage's `prepare` sees."""
+
+IN_TURN = 0
+"""In place of a width: one problem at a time, in a `fused_loop`. None then waits for another."""
 
 _LANES = 8
 """Chunks of a multiple of this many problems fill a CPU's vector registers."""
@@ -37,7 +41,7 @@ class Stage(NamedTuple):
     """From a chunk's task, its state and what was prepared, to its new state. Leaves have the chunk as
     their first axis. A negative `status` means unfinished, and a field that is `None` is unchanged."""
     widths: tuple[int, ...]
-    """The most problems in a chunk. A second, smaller width serves when few are left."""
+    """The most problems in a chunk, or `IN_TURN`. A second, smaller width serves when few are left."""
     kinds: frozenset[int] | None = None
     """The kinds of problem that it takes, if not all."""
     prepare: Callable[[Any], Any] | None = None
@@ -174,36 +178,58 @@ def _sweep(
 ) -> Any:
     """Apply `step` to the first `left` problems of `order`."""
     size = len(order)
-    width = width - width % _LANES or width
-    width = math.ceil(size / math.ceil(size / width))
-    if width > _LANES:
-        width = min(math.ceil(width / _LANES) * _LANES, size)
 
-    def chunks(state: Any) -> Any:
+    def sweep(state: Any) -> Any:
         prepared = None
         if prepare is not None:
             sample = jnp.arange(min(SAMPLE, size), dtype=jnp.int32)
             prepared = prepare(batch.take(task, (size,), order[(sample * (left // len(sample) + 1)) % left]))
+        if width == IN_TURN:
+            return fused_loop(left, partial(_visit_one, step), (task, prepared, order), state)
+        even = _even_width(width, size)
+        visit = partial(_visit_chunk, step, even, task, prepared, order, left)
+        return lax.fori_loop(jnp.int32(0), (left + even - 1) // even, visit, state)
 
-        def visit(i: Array, state: Any) -> Any:
-            at = i * width + jnp.arange(width, dtype=jnp.int32)
-            index = order.at[jnp.minimum(at, left - 1)].get(mode="promise_in_bounds")
-            new = step(*batch.take((task, state), (size,), index), prepared)
-            # A chunk is filled up with copies of its last problem, whose results are dropped.
-            target = jnp.where(at < left, index, size)
+    return sweep(state) if prepare is None else lax.cond(left > 0, sweep, lambda state: state, state)
 
-            def put(part: Array | None, whole: Any) -> Any:
-                if part is None:
-                    return whole
-                part = part.reshape(width, *whole.shape[1:])
-                return (
-                    part
-                    if size == 1
-                    else whole.at[target].set(part, mode="drop", wrap_negative_indices=False)
-                )
 
-            return jax.tree.map(put, new, state, is_leaf=lambda part: part is None)
+def _even_width(most: int, size: int) -> int:
+    """A width near `most` that leaves little of the last chunk empty, and fills vector registers."""
+    width = math.ceil(size / math.ceil(size / (most - most % _LANES or most)))
+    return width if width <= _LANES else min(math.ceil(width / _LANES) * _LANES, size)
 
-        return lax.fori_loop(jnp.int32(0), (left + width - 1) // width, visit, state)
 
-    return chunks(state) if prepare is None else lax.cond(left > 0, chunks, lambda state: state, state)
+def _visit_chunk(
+    step: Callable, width: int, task: Any, prepared: Any, order: Array, left: Array, i: Array, state: Any
+) -> Any:
+    size, at = len(order), i * width + jnp.arange(width, dtype=jnp.int32)
+    index = order.at[jnp.minimum(at, left - 1)].get(mode="promise_in_bounds")
+    # A chunk is filled up with copies of its last problem, whose results are dropped.
+    target = jnp.where(at < left, index, size)
+
+    def put(whole: Array, part: Array) -> Array:
+        return part if size == 1 else whole.at[target].set(part, mode="drop", wrap_negative_indices=False)
+
+    return _update(put, state, step(*batch.take((task, state), (size,), index), prepared))
+
+
+def _visit_one(step: Callable, i: Array, data: tuple, state: Any) -> Any:
+    task, prepared, order = data
+    at = order[i]
+
+    def row(whole: Array) -> Array:
+        return (
+            whole if len(whole) == 1 else lax.dynamic_slice_in_dim(whole, at, 1, allow_negative_indices=False)
+        )
+
+    def put(whole: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(whole, part, at, 0, allow_negative_indices=False)
+
+    return _update(put, state, step(*jax.tree.map(row, (task, state)), prepared))
+
+
+def _update(put: Callable[[Array, Array], Array], state: Any, new: Any) -> Any:
+    def field(part: Array | None, whole: Any) -> Any:
+        return whole if part is None else put(whole, part.reshape(len(part), *whole.shape[1:]))
+
+    return jax.tree.map(field, new, state, is_leaf=lambda part: part is None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import as_chunk, first_code, huge, select
-from wlcp_jax._driver.engine import Stage
+from wlcp_jax._driver.engine import IN_TURN, Stage
 from wlcp_jax._driver.finish import finish
 from wlcp_jax._driver.tuning import Tuning
 from wlcp_jax._problem import scaling, termination
@@ -30,15 +30,10 @@ class Kind(enum.IntFlag):
     """Some weight is positive."""
     FLAT = 2
     """The diagonal of `M`, or of a QP's `P`, is not positive."""
-    CROWDED = 4
-    """So many rows fail at `x = 0` that Lemke's method, with a pivot for each, may be the slower way."""
 
-
-_CROWD = 32
-"""That many pivots take as long as the gradient steps and a factorisation."""
 
 ALL_KINDS = frozenset(range(2 ** len(Kind)))
-_UNWEIGHTED, _CURVED, _UNCROWDED = (frozenset(k for k in ALL_KINDS if not k & flag) for flag in Kind)
+_UNWEIGHTED, _CURVED = (frozenset(k for k in ALL_KINDS if not k & flag) for flag in Kind)
 _CURVED_UNWEIGHTED, _CURVED_WEIGHTED = _CURVED & _UNWEIGHTED, _CURVED - _UNWEIGHTED
 
 
@@ -60,26 +55,31 @@ class Stages:
 
 def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
     system, warm = task.system, task.start is not None
+    factoring = IN_TURN if tuning.inverts(system) else tuning.matrix_chunk(system.footprint())
 
-    def stage(propose: Propose, kinds: Any, footprint: int = 0, prepare: Any = None, width: int = 0) -> Stage:
-        width = width or tuning.chunk(footprint or system.footprint(), tuning.matrix_entries)
+    def stage(propose: Propose, kinds: Any, width: int = factoring, prepare: Any = None) -> Stage:
         return Stage(_Shortcut(propose, tuning), (width,), kinds, prepare)
+
+    def tableau_width(n: int) -> int:
+        return IN_TURN if n <= tuning.pivot_in_turn else tuning.matrix_chunk(n * n)
 
     if isinstance(system, Market):
         return [] if warm else [stage(market_path.propose, ALL_KINDS)]
 
     if isinstance(system, DenseProgram):
         m, n = system.A.M.shape[-2:]
-        condensed = n * (n + m) // 2
-        shared = len(system.P.M) == len(system.A.M) == 1
-        unweighted = stage(pivoting.propose, _CURVED_UNWEIGHTED, condensed)
-        if 0 < m <= 2 * tuning.tableau_order:
-            unweighted = stage(
-                dual_lemke.propose, _CURVED_UNWEIGHTED, m * m, dual_lemke.prepare if shared else None
+        condensed = tuning.matrix_chunk(n * (n + m) // 2)
+        if not 0 < m <= 2 * tuning.tableau_order:
+            exact = stage(pivoting.propose, _CURVED_UNWEIGHTED, condensed)
+        elif len(system.P.M) == len(system.A.M) == 1:
+            exact = stage(
+                dual_lemke.propose, _CURVED_UNWEIGHTED, tableau_width(max(m, n)), dual_lemke.prepare
             )
+        else:
+            exact = stage(dual_lemke.propose, _CURVED_UNWEIGHTED, tuning.matrix_chunk(m * m))
         return [
             *[stage(pivoting.resume, _CURVED, condensed)] * warm,
-            unweighted,
+            exact,
             stage(central_path.propose, _CURVED_WEIGHTED, condensed),
         ]
 
@@ -88,19 +88,20 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
         small, shared = n <= tuning.tableau_order, len(system.M) == 1 and count >= tuning.min_batch
         split = ALL_KINDS - _UNWEIGHTED if small else ALL_KINDS
         return [
-            *[stage(splitting.propose, split, 0, splitting.prepare, tuning.splitting_chunk(n))] * shared,
+            *[stage(splitting.propose, split, tuning.splitting_chunk(n), splitting.prepare)] * shared,
             *[stage(pivoting.resume, _CURVED)] * warm,
-            *[stage(pivoting.if_easy, _CURVED_UNWEIGHTED - _UNCROWDED)] * (small and n > _CROWD),
-            stage(lemke.propose, _UNWEIGHTED) if small else stage(pivoting.propose, _CURVED_UNWEIGHTED),
+            *[stage(lemke.propose, _UNWEIGHTED, tableau_width(n))] * small,
+            *[stage(pivoting.propose, _CURVED_UNWEIGHTED)] * (not small),
             stage(central_path.propose, _CURVED_WEIGHTED if small else _CURVED),
             *[stage(lemke.unless_monotone, _UNWEIGHTED)] * (not small),
         ]
 
     if isinstance(system, Box) and isinstance(system.P, Dense):
-        small = system.P.M.shape[-1] <= tuning.tableau_order
+        n = system.P.M.shape[-1]
+        small = n <= tuning.tableau_order
         return [
             *[stage(pivoting.resume, _CURVED)] * warm,
-            *[stage(lemke.within_bounds, _UNWEIGHTED)] * small,
+            *[stage(lemke.within_bounds, _UNWEIGHTED, tableau_width(n))] * small,
             stage(central_path.propose, _CURVED_WEIGHTED if small else _CURVED),
         ]
 
@@ -113,8 +114,7 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
 def kind_of(task: Task) -> Array:
     """For one problem."""
     weighted = first_code((jnp.any(task.w > 0), Kind.WEIGHTED), otherwise=0)
-    crowded = first_code((len(task.q) > _CROWD and jnp.sum(task.q < 0) > _CROWD, Kind.CROWDED), otherwise=0)
-    return weighted + crowded + first_code((~task.system.is_curved(), Kind.FLAT), otherwise=0)
+    return weighted + first_code((~task.system.is_curved(), Kind.FLAT), otherwise=0)
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class _Shortcut:
     def __call__(self, task: Task, old: Outcome, prepared: Any) -> Outcome:
         width = len(old.status)
         task, old = task.as_chunk(width), as_chunk(old, width)
-        problem = scaling.quickly(task, self.tuning.quick_stack(task.system, width))
+        problem = scaling.quickly(task, self.tuning.quick_stack(task.system))
         point, spent = self.propose(problem, task.max_iter - old.iterations, prepared)
         answer, error = termination.judge_proposal(problem, point)
         (x, s), residual = select(

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.condensed import CondensedStack
 from wlcp_jax._systems.dense import CholeskyStack, Dense
+from wlcp_jax._systems.inverse import InverseStack
 from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.rows import CurvedStack, Rows
 from wlcp_jax._systems.sparse import Sparse
-from wlcp_jax._systems.tiny import TinyStack
 
 MEMORY_ENTRIES = 2**24
 """The most entries of data and answers in a block. Its temporaries then stay near 1 GB."""
@@ -41,27 +41,32 @@ class Tuning:
     """What earlier stages leave goes in chunks of this share of the usual size."""
     may_widen: bool
     """Whether many leftovers go in chunks of the usual size, at the price of compiling the stage twice."""
-    unrolled_order: int
-    """Up to this order, a factorisation is unrolled with the batch as the vector axis."""
+    pivot_in_turn: int
+    """Up to this order, Lemke's method takes one problem at a time."""
+    invert_in_turn: int
+    """Up to this order the shortcuts that factor do so too, by inverting without LAPACK."""
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
 
     def splitting_chunk(self, n: int) -> int:
         return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
 
-    def chunk(self, footprint: int, entries: int) -> int:
-        return max(entries // (footprint + _OVERHEAD), 1)
+    def matrix_chunk(self, footprint: int) -> int:
+        return _chunk(footprint, self.matrix_entries)
 
     def last_widths(self, footprint: int, count: int, after_others: bool) -> tuple[int, ...]:
         """The sizes of a chunk in the last stage, which expects few problems if others come first."""
-        width = self.chunk(footprint, self.loop_entries)
+        width = _chunk(footprint, self.loop_entries)
         if not after_others:
             return (width,)
         if self.may_widen:
             return width, max(int(min(width, 1 << count.bit_length()) * self.leftover_share), 1)
         return (max(int(width * self.leftover_share), 1),)
 
-    def quick_stack(self, system: System, width: int) -> Stack:
+    def inverts(self, system: System) -> bool:
+        return isinstance(system, Dense) and system.M.shape[-1] <= self.invert_in_turn
+
+    def quick_stack(self, system: System) -> Stack:
         """The fastest way to factor a chunk. It is not always stable, so results are checked."""
         if isinstance(system, Rows):
             return CondensedStack(system) if isinstance(system, DenseProgram) else CurvedStack(system)
@@ -69,9 +74,11 @@ class Tuning:
             return system.on_trial().stack()
         if not isinstance(system, Dense):
             return system.stack()
-        if system.M.shape[-1] <= self.unrolled_order and width >= self.min_batch:
-            return TinyStack(system)
-        return CholeskyStack(system)
+        return InverseStack(system) if self.inverts(system) else CholeskyStack(system)
+
+
+def _chunk(footprint: int, entries: int) -> int:
+    return max(entries // (footprint + _OVERHEAD), 1)
 
 
 CPU = Tuning(
@@ -84,7 +91,8 @@ CPU = Tuning(
     loop_entries=2**14,
     leftover_share=1 / 8,
     may_widen=False,
-    unrolled_order=10,
+    pivot_in_turn=256,
+    invert_in_turn=64,
     tableau_order=128,
 )
 """Chunks that stay in a core's cache."""
@@ -99,7 +107,8 @@ ACCELERATOR = Tuning(
     loop_entries=2**24,
     leftover_share=1 / 256,
     may_widen=True,
-    unrolled_order=0,
+    pivot_in_turn=0,
+    invert_in_turn=0,
     tableau_order=128,
 )
 """Chunks only bound memory, and groups run together, since each loop predicate stalls for the host.

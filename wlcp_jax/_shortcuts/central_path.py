@@ -28,6 +28,8 @@ _AT_REST = 1e-2
 """The last step must be under this share of `x`. Where no point is strictly feasible, `x` grows for ever
 while its residual vanishes, and only the robust method can say so."""
 
+_MARGIN = 0.1
+"""Settling one entry disturbs other rows, so products must be within this share of `tol` of their weights."""
 
 _SETTLED = 1e-2
 """The gradient steps end about as far from the answer as from 0 when their pace is this."""
@@ -69,7 +71,7 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
         # What settling would change, and what the step left of the residual.
         smaller, larger = jnp.minimum(*point), jnp.maximum(*point)
         miss = jnp.abs(point.x * point.s - problem.w) + (1 - step.length) * jnp.abs(residual[0]) * larger
-        met = miss <= larger * (problem.tol * smaller + epsilon(x))
+        met = miss <= larger * (_MARGIN * problem.tol * smaller + epsilon(x))
         stray, change, extent = norms(
             jnp.where(problem.free, 1 - step.length, (~met).astype(x.dtype)), step.direction.dx, x
         )

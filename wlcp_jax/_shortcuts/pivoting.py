@@ -30,9 +30,6 @@ _SETBACKS = 2
 _REUSE = 0.1
 """Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
 
-_EASY = 1e-3
-"""From gradient steps of a lower pace, a step or two is enough, which is faster than Lemke's method."""
-
 
 class _Iterate(NamedTuple):
     point: Point
@@ -60,18 +57,8 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
     """From gradient steps; for a QP from the unconstrained minimum, which pays if few rows are active."""
     if not isinstance(problem.matrix.system, Dense):
         return _iterate(problem, problem.settle(jnp.zeros_like(problem.q), problem.q), budget)
-    return _after_descent(problem, budget, reach=jnp.inf)
-
-
-def if_easy(problem: Problem, budget: Array, _: Any) -> Proposal:
-    """Only where the gradient steps come close, for a matrix that Lemke's method takes otherwise."""
-    return _after_descent(problem, budget, reach=_EASY)
-
-
-def _after_descent(problem: Problem, budget: Array, reach: float) -> Proposal:
-    opening, (u, pace) = jnp.minimum(budget, 1), descent.guess(problem)
-    start, close = problem.split(u), pace <= reach
-    point, spent = _iterate(problem, start, jnp.where(close, budget - opening, 0))
+    opening = jnp.minimum(budget, 1)  # the gradient steps cost about one factorisation
+    point, spent = _iterate(problem, problem.split(descent.guess(problem).u), budget - opening)
     return Proposal(point, spent + opening)
 
 

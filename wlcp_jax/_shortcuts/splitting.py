@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, matmul, norms, some
+from wlcp_jax._arrays import count, divide, epsilon, matmul, norms, some
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
 from wlcp_jax._shortcuts.base import Proposal
@@ -29,11 +29,17 @@ until no unit moves by more than this logarithm."""
 _STEPS_PER_CHECK = 4
 """A check of convergence costs about as much as a step."""
 
-_MAX_STEPS = 400
-"""By then Newton's method would have been cheaper."""
+_STEPS_PER_ROW, _MAX_STEPS = 8, 400
+"""The next stage takes as long as about `8 n` steps, and no more than this many are tried."""
 
-_PATIENCE, _PROGRESS = 6, 0.5
-"""A problem is left to the next method when this many checks have not halved its change."""
+_FIRST_STEPS = 48
+"""Enough for a well-conditioned matrix. A chunk goes on beyond them in proportion to its unsolved share."""
+
+_HALVINGS = 24
+"""The change of a step must halve about this often. A problem that falls behind that pace is given up."""
+
+_PLAIN_AFTER = 3
+"""Checks without a halving after which a problem takes plain steps."""
 
 _MARGIN = 0.2
 """The change of a step, as a share of `tol`, at which an answer reliably passes the test."""
@@ -107,7 +113,9 @@ def _step(
 def _iterate(
     R: Array, reflect: Reflection, offset: Array | float, u: Array, goal: Array | float, steps: Array | int
 ) -> tuple[Array, Array]:
-    """Step until `u` settles. Gives the last `u` and its image."""
+    """Step until `u` comes to rest. Gives the last `u` and its image."""
+    worth = min(_STEPS_PER_ROW * len(u), _MAX_STEPS)
+    patience = max(worth // (_HALVINGS * _STEPS_PER_CHECK), 2)
 
     def advance(state: _State) -> _State:
         def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -117,10 +125,10 @@ def _iterate(
             0, _STEPS_PER_CHECK, step, (state.following, state.image, state.u)
         )
         change = divide(*norms((image - u).T, (jnp.abs(u) + jnp.abs(reflect(u)[0] - offset)).T)).T
-        gained = change < _PROGRESS * state.best
-        idle, count = jnp.where(gained, 0, state.idle + 1), state.steps + _STEPS_PER_CHECK
-        running = state.running & (change > goal) & (idle < _PATIENCE) & (count < steps)
-        plain = state.plain | (running & (idle >= _PATIENCE // 2))
+        gained = change < state.best / 2
+        idle, taken = jnp.where(gained, 0, state.idle + 1), state.steps + _STEPS_PER_CHECK
+        running = state.running & (change > goal) & (idle < patience) & (taken < steps)
+        plain = state.plain | (running & (idle >= _PLAIN_AFTER))
         best = jnp.where(gained, change, state.best)
         return _State(
             following=following,
@@ -130,8 +138,11 @@ def _iterate(
             plain=plain,
             best=best,
             idle=idle,
-            steps=count,
+            steps=taken,
         )
+
+    def pays(state: _State) -> Array:
+        return worth * count(state.running) > jnp.maximum(state.steps - _FIRST_STEPS, 0) * u.shape[1]
 
     no, idle = jnp.zeros_like(u[:1], bool), jnp.zeros_like(u[:1], jnp.int32)
     state = _State(
@@ -144,7 +155,7 @@ def _iterate(
         idle=idle,
         steps=jnp.int32(0),
     )
-    state = lax.while_loop(lambda state: some(state.running), advance, state)
+    state = lax.while_loop(pays, advance, state)
     return state.u, state.image
 
 
@@ -154,7 +165,7 @@ def prepare(sample: Task) -> Splitting:
     M, q, w, free = sample.system.M[0], sample.q.T, sample.w.T, sample.free.T  # type: ignore[attr-defined]
 
     def refit(carry: tuple) -> tuple:
-        _, unit, u, _, count = carry
+        _, unit, u, _, rounds = carry
         splitting, offset = _splitting(M, unit), unit * q
         reflect = _reflection(w, free, offset)
         u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u)
@@ -162,7 +173,7 @@ def prepare(sample: Task) -> Splitting:
         x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
         better = _typical_unit(M, s / x, w > 0)
         unfit = some(jnp.abs(jnp.log(better / unit)) > _PILOT_FIT)
-        return splitting, better, x / better - s * better, unfit, count + 1
+        return splitting, better, x / better - s * better, unfit, rounds + 1
 
     unit = _diagonal_unit(M)
     start = Splitting(unit, M), unit, jnp.zeros_like(q), jnp.ones_like(q, bool, shape=()), 0

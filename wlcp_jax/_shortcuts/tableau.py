@@ -18,10 +18,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, some
+from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, smallest, some
 
 _PIVOTS_PER_ITERATION = 1 / 3
 """As a share of the order. That many take about as long as one factorisation."""
@@ -101,18 +100,6 @@ def _at(v: Array, index: Array, axis: int = 1) -> Array:
     return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds")
 
 
-def _at_least(key: Array, *values: Array) -> list[Array]:
-    """The entries of each of `values` where `key` is least, from one kernel."""
-    operands = list(jnp.broadcast_arrays(key, *values))
-    start = [np.asarray(np.inf, key.dtype), *(np.zeros((), v.dtype) for v in values)]
-
-    def less(a: list, b: list) -> list:
-        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))  # the same winner in any order
-        return [lax.select(first, *pair) for pair in zip(a, b, strict=True)]
-
-    return [v[:, None] for v in lax.reduce(operands, start, less, (1,))[1:]]
-
-
 def _cover(q: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """A point inside the bounds, and how far outside `q` is. An uneven one keeps equal rows from tying."""
     violation, uneven = (
@@ -149,10 +136,9 @@ def follow(
         value, side, rate, pivots, running = piece
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
         gap = jnp.maximum(jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero), 0)
-        p, rate_p, gap_p = _at_least(
-            jnp.where(rate == 0, jnp.inf, (gap + overshoot) / jnp.abs(rate)), pairs, rate, gap
-        )
-        step = gap_p / jnp.abs(rate_p)
+        p = smallest(jnp.where(rate == 0, jnp.inf, (gap + overshoot) / rate))
+        rate_p = _at(rate, p)
+        step = _at(gap, p) / jnp.abs(rate_p)
         moves = running & (step < jnp.inf)
 
         here, direction = (pairs == p) & moves, -jnp.sign(rate_p)
