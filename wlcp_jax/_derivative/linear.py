@@ -4,7 +4,7 @@ With `z = a du` the matrix is `K = M + diag(b / a)`, that of a Newton step. As i
 propose, a residual test accepts, and LU takes what is left.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -141,9 +141,7 @@ def _stages(transposed: bool, task: _Task, count: int, tuning: Tuning) -> list[S
         width = (tuning.splitting_chunk(n),)
         stages += [Stage(_Step(_split, transposed), width, frozenset({_SPLIT}), _Step(_prepare, transposed))]
     if system.has_quick_factor:
-        if sides > 1:  # LAPACK is the faster with many right-hand sides
-            tuning = replace(tuning, invert_in_turn=0)
-        width = (engine.IN_TURN if tuning.inverts(system) else tuning.matrix_chunk(footprint),)
+        width = (engine.IN_TURN if tuning.inverts(system) and sides == 1 else tuning.matrix_chunk(footprint),)
         stages += [Stage(_Step(_quick, transposed, tuning), width, frozenset({_SPLIT, _CURVED}))]
     return [*stages, Stage(_Step(_robust, transposed), tuning.last_widths(footprint, count, bool(stages)))]
 

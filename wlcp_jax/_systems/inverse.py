@@ -18,12 +18,20 @@ from wlcp_jax._systems.dense import DenseStack
 _SHORT, _LONG = 12, 32
 """LLVM does not vectorise the loop over a row shorter than 32. Beyond 12, padding to that is faster."""
 
+_FEW_SIDES = 2
+"""Within one kernel, a product with a vector is vectorised and a product of matrices is not."""
+
 
 class InverseStack(DenseStack):
     def _factor(self, K: Array) -> Solver:
         inverse = _invert(K)
-        # One product for each vector is vectorised where a product of matrices is not.
-        return lambda r: jnp.concatenate([matmul(inverse, r[:, k, :, None]).mT for k in range(r.shape[1])], 1)
+
+        def solve(r: Array) -> Array:
+            if r.shape[1] > _FEW_SIDES:
+                return matmul(r, inverse.mT)
+            return jnp.concatenate([matmul(inverse, r[:, k, :, None]).mT for k in range(r.shape[1])], 1)
+
+        return solve
 
 
 def _invert(K: Array) -> Array:
