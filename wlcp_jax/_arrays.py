@@ -17,6 +17,9 @@ _GOLDEN_ANGLE = 2.399963229728653
 _SPLIT_LENGTH = 32
 """See `_fold`."""
 
+_LONG = 2048
+"""A shorter vector is not worth more kernels, and so a longer compilation, to `join` it."""
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -129,6 +132,8 @@ def diagonal_of(M: Array) -> Array:
 def join(*parts: Array) -> Array:
     """Concatenate vectors. XLA's CPU back end fuses a concatenation and its inputs into one scalar
     loop, which can be thirty times as slow."""
+    if sum(map(len, parts)) < _LONG:
+        return jnp.concatenate(parts)
     first, *rest = parts
     whole, at = jnp.pad(first, (0, sum(map(len, rest)))), len(first)
     for part in rest:

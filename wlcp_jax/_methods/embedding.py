@@ -24,7 +24,7 @@ from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.mehrotra import Direction, nth
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point
-from wlcp_jax._systems.refinement import REGULARISATION, refine
+from wlcp_jax._systems.refinement import REGULARISATION, refine, refine_each
 
 
 class Equations(NamedTuple):
@@ -50,7 +50,7 @@ def factor(
     def solve(rhs: Array) -> Array:
         if problem.task.system.has_stable_factor:
             return inexact(rhs)
-        dx, error = refine(problem.apply, inexact, rhs, d)
+        dx, error = (refine_each if problem.task.system.is_sparse else refine)(problem.apply, inexact, rhs, d)
         errors.append(error[0])
         return dx
 

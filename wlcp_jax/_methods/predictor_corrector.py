@@ -191,7 +191,9 @@ class PredictorCorrector(Method):
         )
 
     def _judge(self, problem: Problem, state: _State, answer: Point) -> tuple[Point, Array]:
-        judged, error = termination.judge_without_noise(problem, answer)
+        miss, extent = norms(problem.residual(*answer), answer.x)
+        near = miss <= _FINISH_AT * jnp.maximum(extent, 1)
+        judged, error = termination.judge_without_noise(problem, answer, near)
         return judged, termination.unless_adrift(problem, answer, error)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, totals
+from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, join, matmul, norm, totals
 from wlcp_jax._entry import sparse
 from wlcp_jax._entry.arrays import Argument, refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -248,7 +248,7 @@ def _error(qp: Rows, v: Array, q: Array, w: Array, free: Array, tol: Array) -> A
     dual, dual_terms = totals(y * row.value, jnp.abs(y) * row.size)
     size = primal_terms + dual_terms
     gap = share(jnp.abs(primal + dual), jnp.clip(ROUNDING * eps / tol * rounding, size, CANCELLATION * size))
-    return norm(jnp.concatenate([rows, columns, gap]))
+    return norm(join(rows, columns, gap))
 
 
 def _is_convex(P: Dense | Sparse) -> Array:

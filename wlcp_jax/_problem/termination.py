@@ -132,8 +132,8 @@ class _Search(NamedTuple):
     hopeful: Array
 
 
-def judge_without_noise(problem: Problem, point: Point) -> tuple[Point, Array]:
-    """As `judge`, but if the point fails, also try it with its smallest entries at zero.
+def judge_without_noise(problem: Problem, point: Point, near: Array | bool = True) -> tuple[Point, Array]:
+    """As `judge`, but if a point that is `near` fails, also try it with its smallest entries at zero.
 
     A row whose terms should all vanish passes only if they are exactly zero. Which small entries
     are noise cannot be known, so the test decides among a few levels.
@@ -146,7 +146,7 @@ def judge_without_noise(problem: Problem, point: Point) -> tuple[Point, Array]:
         answer, error = judge(problem, point, noise_level(largest, old.rung) * largest)
         better = (old.rung == 0) | (old.hopeful & (error < old.error))
         answer, error = select(better, (answer, error), (old.answer, old.error))
-        return _Search(answer, error, old.rung + 1, noisy & (error > problem.tol))
+        return _Search(answer, error, old.rung + 1, near & noisy & (error > problem.tol))
 
     first = _Search(point, largest, jnp.int32(0), per_problem(largest, True, bool))
     last = while_loop(lambda search: search.hopeful & (search.rung < RUNGS), climb, first, largest.dtype)

@@ -37,6 +37,11 @@ class System:
     """False if entries of `x` that should be zero are free variables, and so come out as noise."""
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether a solve costs as much again for each right-hand side."""
+        return False
+
+    @property
     def iterative(self) -> bool:
         """Whether `solve` is an iteration that may fail to converge."""
         return False
@@ -121,6 +126,8 @@ class Stack:
         """`f(system, *args, v)` for `(batch, n)` or `(k, batch, n)` vectors."""
         if v.ndim == 2:
             return self.map(f, *args, v)
+        if len(v) == 1:
+            return self.map(f, *args, v[0])[None]
 
         def for_each(system: System, *rest: Any) -> Array:
             one = partial(f, system, *rest[:-1])

@@ -51,9 +51,13 @@ def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]
     steps, degree, width = phase.neighbours.shape
     size, eps = (2 * degree + 1) * width, epsilon(values)
 
-    def step(values: Array, work: tuple[Array, Array]) -> tuple[Array, _Fronts]:
-        start, targets = work
-        front = lax.dynamic_slice_in_dim(values, start, size, allow_negative_indices=False).reshape(-1, width)
+    def with_front(values: Array, start: Array | int) -> tuple[Array, Array]:
+        """The front is carried beside the values. Were a step to read it from them, XLA would copy them."""
+        front = lax.dynamic_slice_in_dim(values, start, size, allow_negative_indices=False)
+        return values, front.reshape(-1, width)
+
+    def step(carry: tuple[Array, Array], work: tuple[Array, Array]) -> tuple[tuple[Array, Array], _Fronts]:
+        (values, front), (following, targets) = carry, work
         pivot, row, column = front[0], front[1 : degree + 1], front[degree + 1 :]
         floor = eps**band.FLOOR_EXPONENT * jnp.max(jnp.abs(row - column), axis=0)
         pivot = jnp.where(jnp.abs(pivot) < floor, floor, pivot)
@@ -61,9 +65,12 @@ def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]
         update = column[:, None] * row[None]
         # A later pivot stays above the rounding of what it has lost.
         margin = jnp.where(jnp.eye(degree, dtype=bool)[..., None], REGULARISATION * eps * jnp.abs(update), 0)
-        return add(values, targets, margin - update), _Fronts(pivot=pivot, row=row, column=column)
+        values = add(values, targets, margin - update)
+        return with_front(values, following), _Fronts(pivot=pivot, row=row, column=column)
 
-    return lax.scan(step, values, (first + size * jnp.arange(steps, dtype=jnp.int32), phase.targets))
+    starts = first + size * jnp.arange(1, steps + 1, dtype=jnp.int32)
+    (values, _), fronts = lax.scan(step, with_front(values, first), (starts, phase.targets))
+    return values, fronts
 
 
 def _spread(core: Core, values: Array) -> band.Matrix:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, is_traced, matmul
+from wlcp_jax._arrays import divide, epsilon, is_traced, join, matmul
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.plan import Plan
 from wlcp_jax._systems.rows import Reduced, Rows
@@ -83,18 +83,18 @@ class SparseProgram(Rows):
 
     def _matrix(self) -> Sparse:
         (m, n), P, A = self.A.shape, self.P, self.A
-        entries = jnp.concatenate([P.entries, -A.entries, A.entries])
+        entries = join(P.entries, -A.entries, A.entries)
         return Sparse(entries, joint_pattern(P.indices, A.indices, n), (n + m, n + m), self.plan)
 
     def _factor(self, reduced: Reduced) -> Any:
         rigid = epsilon(reduced.d) ** -3  # holds the dual of a row without bounds at zero
         rows = jnp.minimum(divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit, rigid)
-        unit = jnp.concatenate([reduced.unit, reduced.row_unit])
-        return self._matrix().factor(jnp.concatenate([reduced.d, rows]), unit)
+        unit = join(reduced.unit, reduced.row_unit)
+        return unit, self._matrix().factor(join(reduced.d, rows), unit)
 
     def _solve(self, reduced: Reduced, inner: Any, r: Array, pull: Array) -> tuple[Array, Array, Array]:
-        unit = jnp.concatenate([reduced.unit, reduced.row_unit])
-        z = unit * self._matrix().solve(inner, unit * jnp.concatenate([r, -divide(pull, reduced.theta)]))
+        unit, factors = inner
+        z = unit * self._matrix().solve(factors, unit * join(r, -divide(pull, reduced.theta)))
         return z[: len(r)], -z[len(r) :], reduced.theta > 0
 
     def footprint(self) -> int:

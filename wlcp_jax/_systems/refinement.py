@@ -28,7 +28,8 @@ def refine(apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array) -
     """
     d = d[None]
     tol, weight = epsilon(r) ** _GOAL_EXPONENT, lax.rsqrt(1 + d)
-    size = jnp.maximum(norm(weight * r), tiny(r))
+    given = norm(weight * r)
+    size = jnp.maximum(given, tiny(r))
 
     def correct(carry: tuple) -> tuple:
         z, residual, error, going, count = carry
@@ -39,6 +40,12 @@ def refine(apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array) -
         going &= (new_error > tol) & ((new_error < _PROGRESS * error) | (count == 0))
         return (jnp.where(keep, new_z, z), new_residual, jnp.where(keep, new_error, error), going, count + 1)
 
-    start = jnp.zeros_like(r), r, jnp.ones_like(size), jnp.ones_like(size, bool), 0
+    start = jnp.zeros_like(r), r, (given > 0).astype(r.dtype), given > 0, 0
     z, _, error, _, _ = lax.while_loop(lambda c: some(c[3] & (c[4] < _MAX_SOLVES)), correct, start)
     return z, error
+
+
+def refine_each(apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array) -> tuple[Array, Array]:
+    """As `refine`, for one right-hand side after another. One that is zero costs no solve."""
+    z, error = lax.map(lambda r: refine(apply, solve, r[None], d), r)
+    return z[:, 0], error[:, 0]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import every
+from wlcp_jax._arrays import every, join
 from wlcp_jax._systems.base import Stack, System
 
 
@@ -50,6 +50,10 @@ class Rows(System):
 
     has_exact_zeros = False
 
+    @property
+    def is_sparse(self) -> bool:
+        return self.P.is_sparse
+
     def _factor(self, reduced: Reduced) -> Any:
         raise NotImplementedError
 
@@ -77,7 +81,7 @@ class Rows(System):
         x, y = self.unpack(x)[0], self.duals(x)
         Ax = self.A.apply(x)
         gradient = self.P.apply(x) + self.A.apply_transposed(y)
-        return jnp.concatenate([gradient, self.has_lower * Ax, self.minus * self.has_upper * Ax])
+        return join(gradient, self.has_lower * Ax, self.minus * self.has_upper * Ax)
 
     def transposed(self) -> Self:
         """For a symmetric `P`."""
@@ -121,14 +125,12 @@ class Rows(System):
         (unit_x, unit_lower, unit_upper), a, b = self.unpack(unit), self.has_lower, self.has_upper
         dx, dy, known = self._solve(reduced, inner, self.unpack(r)[0] / unit_x, self.duals(unit * (r / d)))
         Ax = self.A.apply(dx)
-        _, lower, upper = self.unpack((r - unit * jnp.concatenate([0 * dx, a * Ax, -b * Ax])) / d)
+        _, lower, upper = self.unpack((r - unit * join(0 * dx, a * Ax, -b * Ax)) / d)
         # On the active side that quotient magnifies rounding, so it is read from dy instead.
-        return jnp.concatenate(
-            [
-                dx / unit_x,
-                jnp.where(known & lower_leads, a * (b * unit_upper * upper - dy) / unit_lower, lower),
-                jnp.where(known & ~lower_leads, b * (a * unit_lower * lower + dy) / unit_upper, upper),
-            ]
+        return join(
+            dx / unit_x,
+            jnp.where(known & lower_leads, a * (b * unit_upper * upper - dy) / unit_lower, lower),
+            jnp.where(known & ~lower_leads, b * (a * unit_lower * lower + dy) / unit_upper, upper),
         )
 
 

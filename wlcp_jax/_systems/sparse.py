@@ -39,6 +39,8 @@ class Sparse(System):
     trial: bool = field(default=False, metadata={"static": True})
     """Whether the iteration gives up early, with NaN."""
 
+    is_sparse = True
+
     @property
     def iterative(self) -> bool:
         return self.plan is None
