@@ -9,6 +9,7 @@ import os
 import statistics
 import subprocess
 import sys
+from pathlib import Path
 
 import common
 import jax
@@ -103,15 +104,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--process", choices=PROCESSES, help="time only this, here")
+    parser.add_argument("--json", type=Path, help="also write the seconds here")
     args = parser.parse_args()
     if args.process:
         jax.config.update("jax_enable_x64", True)
         jax.block_until_ready(jax.numpy.zeros(1) + 1)  # starts the back end, which is nobody's time
-        print(
-            json.dumps(
-                {name: common.seconds(run) for name, run in PROCESSES[args.process](np.random.default_rng(0))}
-            )
-        )
+        calls = PROCESSES[args.process](np.random.default_rng(0))
+        print(json.dumps({name: common.seconds(run) for name, run in calls}))
         return False
     common.start("qpax")
     times = {}
@@ -120,6 +119,8 @@ def main():
             for name, seconds in in_new_process(process).items():
                 times.setdefault(name, []).append(seconds)
     medians = {name: statistics.median(values) for name, values in times.items()}
+    if args.json:
+        args.json.write_text(json.dumps(medians))
     common.table("first call", "seconds", "times qpax's", "limit")
     for name, seconds in medians.items():
         common.row(

@@ -76,14 +76,16 @@ def moreau_qp(P, c, A, lower, upper):
 
 def daqp_qp(P, c, A, lower, upper):
     sense = np.where(lower[0] == upper[0], 5, 0).astype(np.intc)  # 5 marks an equality
-    P, A, bounds = P.copy(), A.copy(), list(zip(c, upper.clip(max=1e30), lower.clip(min=-1e30), strict=True))
+    # DAQP takes any array for one stored by rows.
+    P, c, A, lower, upper = (np.ascontiguousarray(v.clip(-1e30, 1e30)) for v in (P, c, A, lower, upper))
+    bounds = list(zip(c, upper, lower, strict=True))
     return lambda: np.array(
         [daqp.solve(P, f, A, above, below, sense.copy())[0] for f, above, below in bounds]
     )
 
 
 def daqp_lcp(M, q, w):
-    n = q.shape[1]
+    M, q, n = np.ascontiguousarray(M), np.ascontiguousarray(q), q.shape[1]
     A, upper, lower = np.zeros((0, n)), np.full(n, 1e30), np.zeros(n)
     problems = list(zip(M if M.ndim == 3 else [M] * len(q), q, strict=True))
     return lambda: np.array([daqp.solve(H, f, A, upper, lower)[0] for H, f in problems])

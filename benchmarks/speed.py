@@ -153,36 +153,6 @@ def report(entry):
     )  # fmt: skip
 
 
-def draw(entries, path):
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained", sharey=True)
-    families = list(dict.fromkeys(entry["family"] for entry in entries))
-    for ax, weighted, title in zip(axes, (True, False), ("w > 0", "w = 0"), strict=True):
-        for index, family in enumerate(families):
-            rows = [entry for entry in entries if entry["family"] == family and entry["weighted"] == weighted]
-            style = {
-                "color": f"C{index}",
-                "ls": "-" if family in workloads.FAMILIES else "",
-                "marker": "os^"[index // 4],
-            }
-            ax.loglog(
-                [e["n"] for e in rows],
-                [e["ratio"] for e in rows],
-                ms=4,
-                label=family if weighted else None,
-                **style,
-            )
-        ax.axhline(1, color="grey", lw=1)
-        ax.set(xlabel="order n", title=title)
-        for axis, ticks in (ax.xaxis, [4, 12, 50, 200, 700]), (ax.yaxis, [1, 3, 10, 30, 100]):
-            axis.set_ticks(ticks, map(str, ticks))
-            axis.set_ticks([], minor=True)
-    axes[0].set_ylabel("throughput / that of the best peer")
-    figure.legend(loc="outside right center")
-    figure.savefig(path, dpi=110)
-
-
 def batches(args):
     for family, make in workloads.FAMILIES.items():
         yield from ((family, "", partial(make, n=n, batch=batch_size(family, n))) for n in args.sizes)
@@ -215,9 +185,8 @@ def main():
         (f, label, make(np.random.default_rng(0))) for f, label, make in batches(args) if f in args.families
     ]
     # Batches of one shape are neighbours, and share what is compiled.
-    for family, label, problem in sorted(
-        problems, key=lambda p: (p[0] not in workloads.FAMILIES, (p[0] in HARD and p[2][0].shape[::-1]) or ())
-    ):
+    problems.sort(key=lambda p: (p[0] not in workloads.FAMILIES, p[2][0].shape[::-1] if p[0] in HARD else ()))
+    for family, label, problem in problems:
         if shape != (shape := [v.shape for v in problem]):
             jax.clear_caches()
         entries.append(measure(family, label, problem, args.extras))
@@ -232,7 +201,9 @@ def main():
     if args.json:
         args.json.write_text(json.dumps(entries))
     if args.plot:
-        draw(entries, args.plot)
+        import figure  # only now, since it needs matplotlib
+
+        figure.draw(entries, args.plot)
     return any(not entry["errors"]["ours"] <= PASS for entry in entries)
 
 

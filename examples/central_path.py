@@ -14,7 +14,7 @@ M, w = L @ L.T, jnp.array([0.5, 1, 15, 0.3])
 trace = wlcp.trace(M, 1 - M.sum(axis=1), w, method=wlcp.FullNewtonTheta(0.5))
 print(trace)
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
 plot.convergence(trace, left)
 plot.central_path(trace, right)
 figure.savefig("central_path.png", dpi=110)

@@ -30,7 +30,7 @@ def convergence(trace: _Trace, ax: _Any = None) -> _Any:
         ax.semilogy(_np.where(values > 0, values, _np.nan), ".-", label=label)
     ax.xaxis.set_major_locator(_ticker.MaxNLocator(integer=True))
     ax.set(xlabel="iteration", title="Convergence")
-    ax.legend()
+    _legend_beside(ax)
     return ax
 
 
@@ -48,8 +48,12 @@ def central_path(trace: _Trace, ax: _Any = None) -> _Any:
     ax.plot([], color="grey", lw=1, label=r"path $w(\mu)$")
     ax.xaxis.set_major_locator(_ticker.MaxNLocator(integer=True))
     ax.set(xlabel="iteration", ylabel="product", title="Iterates and the weighted central path")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    _legend_beside(ax)
     return ax
+
+
+def _legend_beside(ax: _Any) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _history(trace: _Trace) -> _Any:

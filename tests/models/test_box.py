@@ -27,6 +27,13 @@ def test_every_kind_of_bound_and_weight(rng, kind):
     assert set(quietly(list, stress.boxed_verdicts(batch, feasible=False))) == {"ok"}
 
 
+@slow
+def test_a_singular_matrix_with_loose_bounds_and_an_ill_conditioned_infeasible_one(rng):
+    assert set(stress.boxed_verdicts(stress.boxed_batch(rng, "low_rank", "loose", 30, 1000))) == {"ok"}
+    batch = stress.infeasible_boxed_batch(rng, "ill_conditioned", 30, 1000)
+    assert set(quietly(list, stress.boxed_verdicts(batch, feasible=False))) == {"ok"}
+
+
 def test_bounded_least_squares_agrees_with_scipy_and_lies_exactly_on_its_bounds(rng):
     G, b = rng.standard_normal((BATCH, 9, N)), rng.standard_normal((BATCH, 9, 1))
     lower, upper = np.sort(rng.uniform(-0.5, 0.5, (2, BATCH, N)), axis=0)

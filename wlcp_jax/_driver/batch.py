@@ -6,6 +6,7 @@ is shared. A block has one leading axis, and each leaf is shared by all of it or
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -94,9 +95,8 @@ def in_blocks(f: Callable[[Any], Tree], tree: Any, rank: int, limit: int) -> Tre
         return f(take(tree, shape, jnp.arange(size, dtype=jnp.int32), first))
 
     def visit(whole: Tree, first: Array) -> tuple[Tree, None]:
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), whole, block(first)
-        ), None
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, whole, block(first)), None
 
     if blocks == 1:
         flat = block(jnp.int32(0))
@@ -107,9 +107,8 @@ def in_blocks(f: Callable[[Any], Tree], tree: Any, rank: int, limit: int) -> Tre
             lambda v: jnp.zeros_like(like, v.dtype, (count, *v.shape[1:])),
             jax.eval_shape(block, jnp.int32(0)),
         )
-        flat = lax.scan(visit, empty, jnp.minimum(size * jnp.arange(blocks, dtype=jnp.int32), count - size))[
-            0
-        ]
+        firsts = jnp.minimum(size * jnp.arange(blocks, dtype=jnp.int32), count - size)
+        flat, _ = lax.scan(visit, empty, firsts)
     return jax.tree.map(lambda v: v.reshape(*shape, *v.shape[1:]), flat)
 
 

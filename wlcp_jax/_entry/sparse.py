@@ -53,10 +53,8 @@ def _merged(entries: Any, indices: Any, shape: tuple[int, int]) -> tuple[Any, An
         target = jnp.where(real, target.ravel(), len(places))
     else:
         keys, found = np.unique(np.ravel_multi_index(indices[real].T, shape), return_inverse=True)
-        places, target = (
-            np.stack(np.unravel_index(keys, shape), axis=1).astype(np.int32),
-            np.full(len(real), len(keys)),
-        )
+        places = np.stack(np.unravel_index(keys, shape), axis=1).astype(np.int32)
+        target = np.full(len(real), len(keys))
         target[real] = found
     sums = jnp.zeros((*entries.shape[:-1], len(places)), entries.dtype).at[..., target]
     return (sums.max if entries.dtype == bool else sums.add)(entries, mode="drop"), places

@@ -254,14 +254,16 @@ def _plan(
     finish = on_path & (miss < old.finish_at) & (miss > _SLOW * old.miss)
     again = old.due & (miss < _KEEP_PROBING * old.miss)
     ray = on_path & ~finish & (extent > old.ray_at)
-    # The entries of a certificate grow with the largest, and the others stay near 1.
-    support = problem.free | problem.task.judge.support(point, jnp.sqrt(extent))
     # If the ray or its image is a little negative, those entries change sides.
-    inside, image = problem.free | (old.point.s == 0), problem.apply(found)
-    flaw, length = norms(jnp.where(problem.free, 0, jnp.minimum(jnp.where(inside, found, image), 0)), found)
+    inside = problem.free | (old.point.s == 0)
+    pair = Point(jnp.where(inside, found, 0), jnp.where(inside, 0, problem.apply(found)))
+    flaw, length = norms(jnp.where(problem.free, 0, jnp.minimum(pair.x + pair.s, 0)), found)
     noise = certificates.exactness(miss) * length
     sharpen = (old.tries > 0) & (flaw > noise) & (flaw < _NEARLY * length)
-    support = jnp.where(sharpen, problem.free | jnp.where(inside, found > flaw, image < -noise), support)
+    judge = problem.task.judge
+    mended = jnp.where(pair.x + pair.s < -noise, ~inside, judge.support(pair, flaw))
+    # At first: the entries of a certificate grow with the largest, and the others stay near 1.
+    support = problem.free | jnp.where(sharpen, mended, judge.support(point, jnp.sqrt(extent)))
     x = jnp.where(sharpen, jnp.where(problem.free, found, jnp.maximum(found, flaw)), point.x)
     on_support = Point(jnp.where(support, x, 0), jnp.where(support, 0, point.s))
     return _Probe(

@@ -46,6 +46,11 @@ def quickly(task: Task, matrix: Stack) -> Problem:
     return scale(task, matrix, *matrix.units(task.w))
 
 
+def unless_loose(problem: Problem, bound: Array, absent: float) -> Array:
+    """A bound on `x / unit`, or `absent` if it is loose."""
+    return jnp.where(jnp.sign(absent) * bound > _REACH * problem.size, absent, bound)
+
+
 def as_given(task: Task) -> Problem:
     """In the user's units."""
     matrix, one = task.matrix, jnp.ones_like(task.tol)

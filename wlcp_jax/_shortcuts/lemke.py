@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.scaling import unless_loose
 from wlcp_jax._problem.task import Point
 from wlcp_jax._shortcuts import tableau
 from wlcp_jax._shortcuts.base import Proposal
@@ -31,16 +32,16 @@ def within_bounds(problem: Problem, budget: Array, _: Any) -> Proposal:
     box: Any = task.system
     unit, M, q = box.unpack(problem.unit)[0], box.P.stack(), box.unpack(task.q)[0]
     lower, upper = box.limits(task.q, task.free)
-    low = (
-        (jnp.abs(lower) < jnp.abs(upper)) | ((jnp.abs(lower) == jnp.abs(upper)) & (q > 0)) | (lower == upper)
-    )
+    # From a loose bound, a singular M would end at an answer too large to pass the test.
+    lower, upper = unless_loose(problem, lower / unit, -jnp.inf), unless_loose(problem, upper / unit, jnp.inf)
+    low = jnp.where(abs(lower) == abs(upper), (q > 0) | (lower == upper), abs(lower) < abs(upper))
     corner = jnp.where(low, lower, upper)
     free = jnp.isinf(corner)
     side, corner = jnp.where(free, 0, jnp.where(low, 1, -jnp.ones_like(q))), jnp.where(free, 0, corner)
-    lower, upper = (jnp.where(free, 0, bound / unit) for bound in (lower, upper))
+    lower, upper = (jnp.where(free, 0, bound) for bound in (lower, upper))
 
     transposed = unit[:, :, None] * box.P.M.mT * unit[:, None]
-    path = tableau.follow(transposed, unit * (M.apply(corner) + q), lower, upper, budget, side)
+    path = tableau.follow(transposed, unit * (M.apply(unit * corner) + q), lower, upper, budget, side)
     x = unit * jnp.where(free, path.z(), path.v(lower, upper))
     x += unit * path.correction(unit * (M.apply(x) + q))
     side = jnp.where(free, 0, path.side[:, :-1])

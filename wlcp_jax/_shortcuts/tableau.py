@@ -102,10 +102,8 @@ def _at(v: Array, index: Array, axis: int = 1) -> Array:
 
 def _cover(q: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """A point inside the bounds, and how far outside `q` is. An uneven one keeps equal rows from tying."""
-    violation, uneven = (
-        norm(jnp.maximum(jnp.maximum(lower - q, q - upper), 0)),
-        generic_vector(q.shape[1], q.dtype)[None],
-    )
+    violation = norm(jnp.maximum(jnp.maximum(lower - q, q - upper), 0))
+    uneven = generic_vector(q.shape[1], q.dtype)[None]
     reach, inside = violation * (2 + uneven / 2), lower + (upper - lower) * (0.5 + uneven / 4)
     between = jnp.where(jnp.isfinite(inside), jnp.clip(inside, q - reach, q + reach), q)
     beyond = q + jnp.where(jnp.isfinite(lower), reach, -reach)

@@ -26,9 +26,8 @@ def _factor(system: DenseProgram, d: Array, unit: Array) -> Factors:
 def _solve(system: DenseProgram, factors: Factors, r: Array) -> Array:
     unit, give, root = factors
     r = r / unit
-    x = lapack.cholesky_solve(root, (system.unpack(r)[0] - matmul(system.duals(give * r), system.A.M))[None])[
-        0
-    ]
+    reduced = system.unpack(r)[0] - matmul(system.duals(give * r), system.A.M)
+    (x,) = lapack.cholesky_solve(root, reduced[None])
     Ax = matmul(system.A.M, x)
     sides = jnp.concatenate([system.has_lower * Ax, -system.has_upper * Ax])
     return jnp.concatenate([x, give[len(x) :] * (r[len(x) :] - sides)]) / unit
