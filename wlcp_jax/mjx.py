@@ -79,10 +79,8 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
 def _constrain(model: _mjx.Model, data: _mjx.Data, w: Any) -> tuple[_mjx.Data, Solution]:
     """What `mujoco.mjx.solve` does."""
     rows = data._impl
-    J, kind = (
-        rows.efc_J,
-        np.searchsorted(np.cumsum([rows.ne, rows.nf, rows.nl]), range(len(rows.efc_J)), "right"),
-    )
+    J = rows.efc_J
+    kind = np.searchsorted(np.cumsum([rows.ne, rows.nf, rows.nl]), range(len(J)), "right")
     equality, friction, contact = kind == 0, kind == 1, kind == 3  # and limits are kind 2
     if np.shape(w) not in ((), kind.shape):
         raise ValueError(f"w must be a scalar or have shape {kind.shape}, but has shape {np.shape(w)}")

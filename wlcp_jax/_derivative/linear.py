@@ -107,10 +107,8 @@ class _Work:
 def _inverses(equations: Equations) -> tuple[Array, Array]:
     """Each `du[i]` is read from the larger of `a[i]` and `b[i]`: as `z / a`, or as `(r - Mz) / b`."""
     by_a = equations.a >= equations.b
-    over_a, over_b = (
-        divide(1.0, jnp.where(by_a, equations.a, 0)),
-        divide(1.0, jnp.where(by_a, 0, equations.b)),
-    )
+    over_a = divide(1.0, jnp.where(by_a, equations.a, 0))
+    over_b = divide(1.0, jnp.where(by_a, 0, equations.b))
     return over_a[None], over_b[None]
 
 
@@ -227,13 +225,11 @@ def _robust(task: _Task, _: Any) -> tuple[Array, Array]:
     def by_factors(unit: Array, d: Array, r: Array) -> tuple[Array]:
         z, error, growth = _with_probe(matrix, unit, d, r)
         singular = (error > eps ** (_ACCEPT_EXPONENT / 2)) | (growth > eps**_SINGULAR_EXPONENT)
-        return (
-            lax.cond(
-                some(singular),
-                lambda: jnp.where(singular[None], _least_norm(matrix, unit, d, r), z),
-                lambda: z,
-            ),
-        )
+
+        def mend() -> Array:
+            return jnp.where(singular[None], _least_norm(matrix, unit, d, r), z)
+
+        return (lax.cond(some(singular), mend, lambda: z),)
 
     unit = scaling.balancing_unit(matrix, task.q, task.w)
     (z,) = _in_units(unit, task, by_krylov if task.system.iterative else by_factors)

@@ -73,11 +73,8 @@ def _equations(
     b = jnp.where(regular, s * inverse, 1 - a)
 
     last = len(jax.tree.leaves(data)) - 1
-    dw, dq, d_system = (
-        moving.get(last),
-        moving.get(last - 1),
-        {i: t for i, t in moving.items() if i < last - 1},
-    )
+    dw, dq = moving.get(last), moving.get(last - 1)
+    d_system = {i: t for i, t in moving.items() if i < last - 1}
     dw_share = r = jnp.zeros_like(x)
     if dw is not None:
         dw_share = inverse * jnp.where(solved, dw, 0)

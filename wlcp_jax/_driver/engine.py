@@ -218,9 +218,9 @@ def _visit_one(step: Callable, i: Array, data: tuple, state: Any) -> Any:
     at = order[i]
 
     def row(whole: Array) -> Array:
-        return (
-            whole if len(whole) == 1 else lax.dynamic_slice_in_dim(whole, at, 1, allow_negative_indices=False)
-        )
+        if len(whole) == 1:
+            return whole
+        return lax.dynamic_slice_in_dim(whole, at, 1, allow_negative_indices=False)
 
     def put(whole: Array, part: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(whole, part, at, 0, allow_negative_indices=False)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from wlcp_jax._arrays import as_chunk, divide, every, finite_or_zero, first_code, huge, norm, select, some
 from wlcp_jax._methods import loop
@@ -44,42 +44,45 @@ def finish(task: Task, old: Outcome, _: Any) -> Outcome:
     )
     new = loop.run(method, problem, start, first._replace(unit=None, fault=None, attempt=None))  # type: ignore[arg-type]
 
-    attempt = (
-        jnp.maximum(old.attempt, jnp.where(start is None or is_cold(start), _FIRST_COLD, old.attempt)) + 1
+    cold = start is None or is_cold(start)
+    attempt = jnp.where(cold, jnp.maximum(old.attempt, _FIRST_COLD), old.attempt) + 1
+    proved = (new.status == Status.INFEASIBLE) | (new.status == Status.NO_INTERIOR)
+    new = new._replace(
+        x=finite_or_zero(new.x),
+        s=finite_or_zero(new.s),
+        status=_retry_or_explain(task, new, unit, attempt, method._scaled),
+        unit=scaled.unit,
+        fault=fault,
+        certificate=jnp.where(proved, divide(new.certificate, norm(new.certificate)), 0),
+        attempt=attempt,
     )
+    return new if objective is None else _unbounded_if_feasible(old, new, objective, proved)
+
+
+def _retry_or_explain(task: Task, new: Outcome, unit: Array, attempt: Array, may_retry: bool) -> Array:
+    """The status: `RUNNING` for another attempt, or `NOT_MONOTONE` if that is why the loop failed."""
     # From farther out, a problem that only lacks precision would just lack it again.
     close = new.residual <= jnp.sqrt(task.tol)
-    stalled = (new.status == Status.STALLED) & (new.iterations < task.max_iter) & method._scaled
+    stalled = (new.status == Status.STALLED) & (new.iterations < task.max_iter) & may_retry
     again = stalled & (attempt <= jnp.where(close, _FIRST_COLD + 1, _LAST_ATTEMPT))
     unexplained = ((new.status == Status.STALLED) | (new.status == Status.MAX_ITERATIONS)) & ~again & ~close
     monotone = lax.cond(
         some(unexplained), lambda: task.matrix.is_monotone(unit) | ~unexplained, lambda: ~unexplained
     )
-    proved = (new.status == Status.INFEASIBLE) | (new.status == Status.NO_INTERIOR)
-    certificate = jnp.where(proved, divide(new.certificate, norm(new.certificate)), 0)
-    status = first_code((~monotone, Status.NOT_MONOTONE), (again, RUNNING), otherwise=new.status)
+    return first_code((~monotone, Status.NOT_MONOTONE), (again, RUNNING), otherwise=new.status)
 
-    if objective is not None:
-        ray = proved & every(objective | (certificate == 0))
-        unbounded = checking & (status == Status.SOLVED)
-        keep = unbounded | (checking & again)
-        status = first_code(
-            (unbounded, Status.UNBOUNDED), (ray | keep, UNBOUNDED_IF_FEASIBLE), otherwise=status
-        )
-        certificate, attempt = (
-            jnp.where(keep, old.certificate, certificate),
-            jnp.where(ray, _FIRST_COLD, attempt),
-        )
-        new = new._replace(residual=jnp.where(checking, old.residual, new.residual))
 
+def _unbounded_if_feasible(old: Outcome, new: Outcome, objective: Array, proved: Array) -> Outcome:
+    """A certificate in the `objective`'s variables alone is a ray. It waits for the solve without costs."""
+    checking, ray = old.status == UNBOUNDED_IF_FEASIBLE, proved & every(objective | (new.certificate == 0))
+    unbounded = checking & (new.status == Status.SOLVED)
+    keep = unbounded | (checking & (new.status == RUNNING))
+    cases = (unbounded, Status.UNBOUNDED), (ray | keep, UNBOUNDED_IF_FEASIBLE)
     return new._replace(
-        x=finite_or_zero(new.x),
-        s=finite_or_zero(new.s),
-        status=status,
-        unit=scaled.unit,
-        fault=fault,
-        certificate=certificate,
-        attempt=attempt,
+        status=first_code(*cases, otherwise=new.status),
+        residual=jnp.where(checking, old.residual, new.residual),
+        certificate=jnp.where(keep, old.certificate, new.certificate),
+        attempt=jnp.where(ray, _FIRST_COLD, new.attempt),
     )
 
 

@@ -153,10 +153,8 @@ class _Equations(Judge):
             for part in (v, jnp.where(weighted, v, 0))
         )
         # Noise that elimination left in M can carry x so far that barely half the digits of `a` remain.
-        drift = (
-            CANCELLATION
-            * share(*norms(self.rows * (jnp.abs(miss) + epsilon(v) * terms), self.rows * data)) ** 2
-        )
+        doubt, size = norms(self.rows * (jnp.abs(miss) + epsilon(v) * terms), self.rows * data)
+        drift = CANCELLATION * share(doubt, size) ** 2
         return jnp.maximum(norm(row_errors(miss, terms)), jnp.where(drift > tol, drift, 0))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:

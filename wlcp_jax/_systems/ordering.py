@@ -55,9 +55,8 @@ class Core(NamedTuple):
         return math.ceil(len(self.band) / self.width)
 
     def entries(self) -> int:
-        return (
-            self.blocks() * self.width * (5 * self.width + 3 * len(self.border)) + 2 * len(self.border) ** 2
-        )
+        b, c = self.width, len(self.border)
+        return self.blocks() * b * (5 * b + 3 * c) + 2 * c**2
 
 
 class Ordering(NamedTuple):

@@ -54,7 +54,7 @@ def test_a_sharded_batch_is_solved_where_it_lies(rng, how, shared):
 
 @slow
 def test_two_processes_match_one_device():
-    example = Path(__file__).parents[1] / "examples" / "multi_host.py"
+    example = Path(__file__).parents[2] / "examples" / "multi_host.py"
     run = subprocess.run(
         [sys.executable, example], stdout=subprocess.PIPE, text=True, check=True, timeout=300
     )
