@@ -78,7 +78,7 @@ HARD_BATCH, HARD_WEIGHT, LAYER_BATCH = 256, 1e-3, 1024
 
 def hard(corpus):
     """Each hard or real batch of WLCPs, as `(family, label, make)`. Those of the corpus need its folder."""
-    for weight, n, shared in itertools.product((0, HARD_WEIGHT), (12, 24, 50), (False, True)):
+    for weight, n, shared in itertools.product((0.0, HARD_WEIGHT), (12, 24, 50), (False, True)):
         label, options = (
             "one M" if shared else "many M",
             {"n": n, "batch": HARD_BATCH, "weight": weight, "shared": shared},
