@@ -73,11 +73,15 @@ def norm(v: Array) -> Array:
     return norms(v)[0]
 
 
+def least(v: Array) -> Array:
+    """The least integer in each row."""
+    return _fold(lax.min, np.iinfo(v.dtype).max, [v])[0]
+
+
 def smallest(v: Array) -> Array:
     """The first index of the least magnitude in each row."""
     bits, index = _bits(v), jnp.arange(v.shape[1], dtype=jnp.int32)[None]
-    (least,) = _fold(lax.min, np.iinfo(bits.dtype).max, [bits])
-    return _fold(lax.min, v.shape[1], [jnp.where(bits == least, index, v.shape[1])])[0]
+    return least(jnp.where(bits == least(bits), index, v.shape[1]))
 
 
 @partial(jax.jit, inline=True)

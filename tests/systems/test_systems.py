@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.condensed import CondensedStack
 from wlcp_jax._systems.dense import CholeskyStack, Dense, DenseStack
 from wlcp_jax._systems.inverse import InverseStack
@@ -39,8 +40,10 @@ def test_structured_systems(rng, make, shape):
     np.testing.assert_allclose(solved, [np.linalg.solve(K, r), np.linalg.solve(K.T, r)], rtol=1e-7)
 
 
-def test_condensed_qp(rng):
+@pytest.mark.parametrize("transposed", [False, True])
+def test_condensed_qp(rng, transposed):
     system, n = qp(rng, 4, 9)
+    system = system.transposed() if transposed else system
     d, unit, r = 10 ** rng.uniform(-3, 3, n) * (np.arange(n) >= 4), rng.uniform(0.5, 2, n), rng.random(n)
     stack = CondensedStack(jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), system))
     z = jax.jit(lambda: stack.factor(d[None], unit[None])(r[None]))()[0]
@@ -55,3 +58,13 @@ def test_quick_factorisations(rng, stack, n):
     for M in G @ G.mT, G @ G.mT + G - G.mT:
         z = np.asarray(solve(M))
         np.testing.assert_allclose(np.einsum("bij,bj->bi", M, z) + d * z, r)
+
+
+@pytest.mark.parametrize("n", [6, 15])
+def test_an_inverse_with_any_number_of_pinned_variables(rng, n):
+    G, r = rng.standard_normal((1, n, n)), rng.random((1, n))
+    M = G @ G.mT + G - G.mT
+    solve = jax.jit(lambda d: InverseStack(Dense(M)).factor(d, np.ones_like(r))(r))
+    for count in range(n + 1):
+        d = np.where(rng.permutation(n) < count, rigid(r), 0.1)
+        np.testing.assert_allclose(solve(d[None])[0], np.linalg.solve(M[0] + np.diag(d), r[0]), rtol=1e-9)

@@ -4,7 +4,7 @@ With `z = a du` the matrix is `K = M + diag(b / a)`, that of a Newton step. As i
 propose, a residual test accepts, and LU takes what is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -41,8 +41,8 @@ _SINGULAR_EXPONENT = -0.75
 _FILTER_EXPONENT, _FILTER_ORDER = 0.5, 4
 """Eigenvalues far below `eps ** 0.5` are dropped; those 100 times above it are kept to 1e-8."""
 
-_SPLIT, _CURVED, _FLAT = range(3)
-"""The kinds of problem: solved without a factorisation, or else with a positive diagonal or without."""
+_SPLIT, _FLAT, _WEIGHTED, _UNWEIGHTED = range(4)
+"""The kinds of problem: solved without a factorisation; without a positive diagonal; and the others."""
 
 
 class Equations(NamedTuple):
@@ -119,7 +119,8 @@ def _begin(transposed: bool, data: tuple[Equations, Array]) -> tuple[_Task, _Sta
         over_a, over_b = _inverses(equations)
         r = over_a * r - jax.vmap(partial(product, system.transposed(), unit, solved))(over_b * r)
     status = first_code((solved, RUNNING), otherwise=Status.SOLVED)
-    kind = first_code((iterations == 0, _SPLIT), (system.is_curved(), _CURVED), otherwise=_FLAT)
+    cases = (iterations == 0, _SPLIT), (~system.is_curved(), _FLAT), (some(w > 0), _WEIGHTED)
+    kind = first_code(*cases, otherwise=_UNWEIGHTED)
     return _Task(system, unit, ratio(a, b, b == 0), q, w, r), _State(jnp.zeros_like(r), status), kind
 
 
@@ -138,9 +139,17 @@ def _stages(transposed: bool, task: _Task, count: int, tuning: Tuning) -> list[S
     if isinstance(system, Dense) and len(system.M) == 1 and count >= tuning.min_batch and sides == 1:
         width = (tuning.splitting_chunk(n),)
         stages += [Stage(_Step(_split, transposed), width, frozenset({_SPLIT}), _Step(_prepare, transposed))]
+
+    def quick(tuning: Tuning, *kinds: int) -> Stage:
+        width = tuning.quick_chunk(system, (sides - 1) * n)
+        return Stage(_Step(_quick, transposed, tuning), (width,), frozenset(kinds))
+
+    # Inverting takes a step only for each positive x[i], so it is no slower than Lemke's method was.
+    as_lemke = replace(tuning, invert_in_turn=min(tuning.pivot_in_turn, tuning.tableau_order))
+    if as_lemke.inverts(system) and not tuning.inverts(system) and sides == 1:
+        stages += [quick(as_lemke, _UNWEIGHTED)]
     if system.has_quick_factor:
-        width = (engine.IN_TURN if tuning.inverts(system) and sides == 1 else tuning.matrix_chunk(footprint),)
-        stages += [Stage(_Step(_quick, transposed, tuning), width, frozenset({_SPLIT, _CURVED}))]
+        stages += [quick(tuning, _SPLIT, _WEIGHTED, _UNWEIGHTED)]
     return [*stages, Stage(_Step(_robust, transposed), tuning.last_widths(footprint, count, bool(stages)))]
 
 

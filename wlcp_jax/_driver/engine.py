@@ -21,13 +21,10 @@ from wlcp_jax import _arrays
 from wlcp_jax._driver import batch
 from wlcp_jax._driver.kernel import fused_loop
 from wlcp_jax._driver.sharding import vary_alike
-from wlcp_jax._driver.tuning import Tuning
+from wlcp_jax._driver.tuning import IN_TURN, Tuning
 
 SAMPLE = 16
 """Problems that a stage's `prepare` sees."""
-
-IN_TURN = 0
-"""In place of a width: one problem at a time, in a `fused_loop`. None then waits for another."""
 
 _LANES = 8
 """Chunks of a multiple of this many problems fill a CPU's vector registers."""

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, first_code, huge, select
-from wlcp_jax._driver.engine import IN_TURN, Stage
+from wlcp_jax._arrays import as_chunk, first_code, huge, select, some
+from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.finish import finish
-from wlcp_jax._driver.tuning import Tuning
+from wlcp_jax._driver.tuning import IN_TURN, Tuning
 from wlcp_jax._problem import scaling, termination
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._shortcuts import central_path, dual_lemke, lemke, market_path, pivoting, splitting
@@ -55,7 +55,7 @@ class Stages:
 
 def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
     system, warm = task.system, task.start is not None
-    factoring = IN_TURN if tuning.inverts(system) else tuning.matrix_chunk(system.footprint())
+    factoring = tuning.quick_chunk(system)
 
     def stage(propose: Propose, kinds: Any, width: int = factoring, prepare: Any = None) -> Stage:
         return Stage(_Shortcut(propose, tuning), (width,), kinds, prepare)
@@ -68,9 +68,8 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
 
     if isinstance(system, DenseProgram):
         m, n = system.A.M.shape[-2:]
-        condensed = tuning.matrix_chunk(n * (n + m) // 2)
         if not 0 < m <= 2 * tuning.tableau_order:
-            exact = stage(pivoting.propose, _CURVED_UNWEIGHTED, condensed)
+            exact = stage(pivoting.propose, _CURVED_UNWEIGHTED)
         elif len(system.P.M) == len(system.A.M) == 1:
             exact = stage(
                 dual_lemke.propose, _CURVED_UNWEIGHTED, tableau_width(max(m, n)), dual_lemke.prepare
@@ -78,9 +77,9 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
         else:
             exact = stage(dual_lemke.propose, _CURVED_UNWEIGHTED, tuning.matrix_chunk(m * m))
         return [
-            *[stage(pivoting.resume, _CURVED, condensed)] * warm,
+            *[stage(pivoting.resume, _CURVED)] * warm,
             exact,
-            stage(central_path.propose, _CURVED_WEIGHTED, condensed),
+            stage(central_path.propose, _CURVED_WEIGHTED),
         ]
 
     if isinstance(system, Dense):
@@ -113,7 +112,7 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
 
 def kind_of(task: Task) -> Array:
     """For one problem."""
-    weighted = first_code((jnp.any(task.w > 0), Kind.WEIGHTED), otherwise=0)
+    weighted = first_code((some(task.w > 0), Kind.WEIGHTED), otherwise=0)
     return weighted + first_code((~task.system.is_curved(), Kind.FLAT), otherwise=0)
 
 

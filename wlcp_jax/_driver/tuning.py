@@ -11,6 +11,9 @@ from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.rows import CurvedStack, Rows
 from wlcp_jax._systems.sparse import Sparse
 
+IN_TURN = 0
+"""In place of a chunk's width: one problem at a time, in one kernel. None then waits for another."""
+
 MEMORY_ENTRIES = 2**24
 """The most entries of data and answers in a block. Its temporaries then stay near 1 GB."""
 
@@ -62,6 +65,16 @@ class Tuning:
         if self.may_widen:
             return width, max(int(min(width, 1 << count.bit_length()) * self.leftover_share), 1)
         return (max(int(width * self.leftover_share), 1),)
+
+    def quick_chunk(self, system: System, extra: int = 0) -> int:
+        """The width for a stage that factors by `quick_stack`, with `extra` entries of right-hand sides."""
+        if self.inverts(system) and not extra:
+            return IN_TURN
+        footprint = system.footprint()
+        if isinstance(system, DenseProgram):
+            m, n = system.A.M.shape[-2:]
+            footprint = n * (n + m) // 2
+        return self.matrix_chunk(footprint + extra)
 
     def inverts(self, system: System) -> bool:
         return isinstance(system, Dense) and system.M.shape[-1] <= self.invert_in_turn

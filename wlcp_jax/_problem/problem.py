@@ -7,7 +7,7 @@ from jax import Array
 
 from wlcp_jax._arrays import divide, epsilon
 from wlcp_jax._problem.task import Point, Task
-from wlcp_jax._systems.base import Solver, Stack
+from wlcp_jax._systems.base import Solver, Stack, rigid
 from wlcp_jax._systems.refinement import REGULARISATION
 
 
@@ -81,5 +81,4 @@ class Problem:
 
 def ratio(x: Array, s: Array, free: Array | bool) -> Array:
     """`s / x`, the diagonal of the Newton system: 0 where free, and finite even where `x = 0`."""
-    rigid = epsilon(x) ** -3  # large enough to pin x[i], small enough not to overflow
-    return jnp.where(free, 0, jnp.minimum(divide(s, x, rigid), rigid))
+    return jnp.where(free, 0, jnp.minimum(divide(s, x, rigid(x)), rigid(x)))

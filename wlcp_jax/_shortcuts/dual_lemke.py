@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from wlcp_jax._arrays import matmul
+from wlcp_jax._arrays import matmul, some
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
 from wlcp_jax._shortcuts import tableau
@@ -52,17 +52,24 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
         """Restore stationarity. Starting from `x` spares it the rounding of `P^-1`."""
         return x + P_inverse.apply(A.apply_transposed(unit * z) - c - P.apply(x))
 
+    def pivot(x: Array) -> tuple[Array, Array, Array]:
+        path = tableau.follow(dual.M, rows, lower, upper, budget - factoring)
+
+        def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, z = carry
+            z += path.correction(unit * A.apply(x) - path.v(lower, upper))
+            return improve(x, z), z
+
+        return *lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z())), path.iterations()
+
+    def stay(x: Array) -> tuple[Array, Array, Array]:
+        return x - P_inverse.apply(c + P.apply(x)), jnp.zeros_like(rows), jnp.zeros_like(budget)
+
     x, factoring = -P_inverse.apply(c), jnp.minimum(budget, 1)  # that of P counts as one iteration
-    path = tableau.follow(dual.M, unit * A.apply(x), lower, upper, budget - factoring)
-
-    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, z = carry
-        z += path.correction(unit * A.apply(x) - path.v(lower, upper))
-        return improve(x, z), z
-
-    x, z = lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z()))
+    rows = unit * A.apply(x)
+    x, z, spent = lax.cond(some((rows < lower) | (rows > upper)), pivot, stay, x)
     z = unit * z
     v = jnp.concatenate(
         [x, jnp.where(equality, z, jnp.maximum(z, 0)), jnp.where(equality, 0, jnp.maximum(-z, 0))], axis=1
     )
-    return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), factoring + path.iterations())
+    return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), factoring + spent)

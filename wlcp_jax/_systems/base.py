@@ -26,6 +26,11 @@ _SKEW_LIMIT = 100.0
 skew part dominates and the diagonal says little about the units."""
 
 
+def rigid(like: Array) -> float:
+    """An entry of `d` large enough to pin its variable at zero, and small enough not to overflow."""
+    return epsilon(like) ** -3
+
+
 class System:
     """The matrix `M` of one problem, as a pytree. Vectors have shape `(n,)`."""
 

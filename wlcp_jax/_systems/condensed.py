@@ -18,7 +18,7 @@ Factors = tuple[Array, Array, Array]
 def _factor(system: DenseProgram, d: Array, unit: Array) -> Factors:
     give = unit**2 / jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT)
     _, lower, upper = system.unpack(give)
-    theta = system.has_lower * lower + system.has_upper * upper
+    theta = system.has_lower**2 * lower + system.has_upper**2 * upper
     H = system.P.M + matmul(system.A.M.T, theta[:, None] * system.A.M)
     return unit, give, lapack.cholesky(H)
 

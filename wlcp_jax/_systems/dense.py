@@ -93,7 +93,7 @@ class DenseStack(Stack):
 
     def factor(self, d: Array, unit: Array) -> Solver:
         K, t = lapack.shifted(self.system.M, d, unit)
-        solve = self._factor(K)
+        solve = self._factor(K, d)
 
         def scaled(r: Array) -> Array:
             rows = jnp.expand_dims(r, 1) if r.ndim == 2 else jnp.swapaxes(r, 0, 1)
@@ -102,7 +102,7 @@ class DenseStack(Stack):
 
         return scaled
 
-    def _factor(self, K: Array) -> Solver:
+    def _factor(self, K: Array, d: Array) -> Solver:
         factors = lapack.lu(K)
         return lambda r: lapack.lu_solve(factors, r)
 
@@ -118,7 +118,7 @@ class CholeskyStack(DenseStack):
         difference, size = norms(image - self.apply_transposed(v), image)
         self.symmetric = ~some(difference > epsilon(v) ** SYMMETRY_EXPONENT * size)
 
-    def _factor(self, K: Array) -> Solver:
+    def _factor(self, K: Array, d: Array) -> Solver:
         unused = jnp.zeros_like(K, jnp.int32, shape=K.shape[:2])
         factors = lax.cond(
             self.symmetric, lambda: lapack.Factors(lapack.cholesky(K), unused), lambda: lapack.lu(K)

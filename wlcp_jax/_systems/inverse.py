@@ -5,14 +5,15 @@ With the pivot `p = K[k, k]`, step `k` is one update of rank one:
     K -= (K[:, k] - e_k) (K[k] + e_k)' / p.
 
 It exchanges no rows, which is stable if `M` is near to symmetric. Otherwise a later check fails.
+A variable that is pinned at zero has a row and a column of the identity in `K`, so its step is left out.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import matmul
-from wlcp_jax._systems.base import Solver
+from wlcp_jax._arrays import count, every, least, matmul
+from wlcp_jax._systems.base import Solver, rigid
 from wlcp_jax._systems.dense import DenseStack
 
 _SHORT, _LONG = 12, 32
@@ -23,8 +24,8 @@ _FEW_SIDES = 2
 
 
 class InverseStack(DenseStack):
-    def _factor(self, K: Array) -> Solver:
-        inverse = _invert(K)
+    def _factor(self, K: Array, d: Array) -> Solver:
+        inverse = _invert(K, every((d >= rigid(d)).T)[:, 0])
 
         def solve(r: Array) -> Array:
             if r.shape[1] > _FEW_SIDES:
@@ -34,24 +35,32 @@ class InverseStack(DenseStack):
         return solve
 
 
-def _invert(K: Array) -> Array:
+def _invert(K: Array, pinned: Array) -> Array:
     """Two steps to a pass over `K`, which is `(batch, n, n)`."""
     n = K.shape[-1]
     rows = n + n % 2
     columns = rows if n <= _SHORT else max(rows, _LONG)
     K = jnp.pad(K, ((0, 0), (0, rows - n), (0, columns - n)))
     K += (np.eye(rows, columns, dtype=K.dtype) * (np.arange(columns) >= n))[None]
+    index, late = np.arange(rows, dtype=np.int32), jnp.pad(pinned, (0, rows - n), constant_values=True)
+    turns = jnp.where(late, index + rows, index)
 
-    def two_steps(K: Array, k: Array) -> tuple[Array, ...]:
-        column, row = _step(K, k)
-        return column, row, *_step(K - column * row, k + 1)  # XLA computes only the lines that are read
+    def after(turn: Array) -> Array:
+        return least(jnp.where(turns > turn, turns, 2 * rows))[0]
 
-    def one_pass(i: Array, K: Array) -> Array:
+    def two_steps(K: Array, turn: Array) -> tuple[Array, ...]:
+        first = after(turn)
+        column, row = _step(K, first)
+        second = after(first)  # XLA computes only the lines of the updated K that this step reads
+        return column, row, *_step(K - column * row, lax.rem(second, np.int32(rows))), second
+
+    def one_pass(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # The branch is always taken. It ends all reading of K, which XLA then updates without a copy.
-        a, b, c, d = lax.cond(i >= 0, two_steps, lambda K, _: (K[..., :1], K[:, :1]) * 2, K, 2 * i)
-        return K - a * b - c * d
+        a, b, c, d, turn = lax.cond(i >= 0, two_steps, lambda K, k: (*(K[..., :1], K[:, :1]) * 2, k), *carry)
+        return carry[0] - a * b - c * d, turn
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(rows // 2), one_pass, K)[:, :n, :n]
+    K, _ = lax.fori_loop(jnp.int32(0), (count(~pinned) + 1) // 2, one_pass, (K, jnp.int32(-1)))
+    return K[:, :n, :n]
 
 
 def _step(K: Array, k: Array) -> tuple[Array, Array]:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, is_traced, join, matmul
+from wlcp_jax._arrays import divide, is_traced, join, matmul
 from wlcp_jax._systems import lapack
+from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.plan import Plan
 from wlcp_jax._systems.rows import Reduced, Rows
 from wlcp_jax._systems.sparse import Sparse
@@ -87,8 +88,10 @@ class SparseProgram(Rows):
         return Sparse(entries, joint_pattern(P.indices, A.indices, n), (n + m, n + m), self.plan)
 
     def _factor(self, reduced: Reduced) -> Any:
-        rigid = epsilon(reduced.d) ** -3  # holds the dual of a row without bounds at zero
-        rows = jnp.minimum(divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit, rigid)
+        # The dual of a row without bounds is pinned.
+        rows = jnp.minimum(
+            divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit, rigid(reduced.d)
+        )
         unit = join(reduced.unit, reduced.row_unit)
         return unit, self._matrix().factor(join(reduced.d, rows), unit)
 
