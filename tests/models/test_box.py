@@ -44,6 +44,22 @@ def test_bounded_least_squares_agrees_with_scipy_and_lies_exactly_on_its_bounds(
     assert (x == lower)[s > 0].all() and (x == upper)[s < 0].all()
 
 
+def test_an_answer_in_the_null_space_that_only_a_bound_sizes(rng):
+    G = rng.standard_normal((BATCH, N, 1))
+    G[:, 2:] = 0
+    M, first = G @ G.mT + np.diag([0, 0, *[1.0] * (N - 2)]), np.tile(np.eye(N)[0], (BATCH, 1))
+    result = solve(M, first, 1e-12 * first, np.where(first, -1.3, -inf), np.full_like(first, inf))
+    assert result.converged.all()
+    assert_close(result.x[:, 1:2], 1.3 * G[:, 0] / G[:, 1], 1e-6)
+
+
+@slow
+def test_float32_with_large_weights_between_close_bounds(rng):
+    assert set(stress.boxed_verdicts(stress.boxed_batch(rng, "definite", "wide", N, BATCH), "float32")) == {
+        "ok"
+    }
+
+
 def test_bad_bounds_are_the_status_of_their_own_problem(rng):
     M, q, w, lower, upper = stress.boxed_batch(rng, "definite", "mixed", N, BATCH)
     lower[0, 2], upper[0, 2], upper[1, 3], lower[2, 0] = 1, 0, np.nan, inf

@@ -80,13 +80,17 @@ class _Judge(Judge):
         box: Any = task.system
         (x, s), force = task.matrix.map(_settle, task.q, task.w, task.free, answer)
         M, q, w = box.P.stack(), box.unpack(task.q)[0], jnp.maximum(*box.unpack(task.w)[1:])
-        least = jnp.clip(0, *box.limits(task.q, task.free))
-        both = jnp.stack([x, least])
-        Mx, shift = M.apply(both)
-        terms, given = M.entrywise(jnp.abs).apply(jnp.abs(both)) + (jnp.abs(q) + force)[None]
-        # A bound may absorb any q, so q counts only as far as Mx answers it.
-        active, weight, extent = norms(jnp.minimum(jnp.abs(q + shift), jnp.abs(Mx - shift)), w, x - least)
-        data = active + divide(weight, extent) + given
+        lower, upper = box.limits(task.q, task.free)
+        least = jnp.clip(0, lower, upper)
+        pushed = jnp.clip(x, jnp.where(s > 0, lower, least), jnp.where(s < 0, upper, least)) - least
+        Mx, shift = M.apply(jnp.stack([x, least]))
+        terms, given, by_bounds = M.entrywise(jnp.abs).apply(jnp.abs(jnp.stack([x, least, pushed])))
+        terms, given = terms + jnp.abs(q) + force, given + jnp.abs(q) + force
+        # A bound may absorb any q, so q counts only as far as Mx answers it, or the bounds' part of Mx.
+        answered = jnp.minimum(jnp.abs(q + shift), jnp.maximum(jnp.abs(Mx - shift), by_bounds))
+        active, extent = norms(answered, x - least)
+        # Likewise a weight, whose two terms may cancel in s.
+        data = active + norm(jnp.minimum(divide(w, extent), jnp.abs(s))) + given
         residual = beyond_noise(M, x, Mx + q - s)
         return row_error(task._replace(w=w), Point(x, force), residual, terms, data) + norm(0 * force)
 

@@ -29,6 +29,7 @@ small grows by the same factor."""
 
 def scale(task: Task, matrix: Stack, unit: Array, balanced: Array, growth: Array | None = None) -> Problem:
     """The scaled problem. With `growth > 0` no bound is loose, and the data shrinks that many times."""
+    unit = task.system.adjust_unit(unit, task.q, task.w)
     q, root = unit * task.q, jnp.sqrt(task.w)  # the square of size may underflow or overflow
     push = jnp.maximum(jnp.where(task.free, jnp.abs(q), -q), root)
     push, whole = norms(push, jnp.maximum(jnp.abs(q), root))

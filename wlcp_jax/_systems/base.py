@@ -104,6 +104,10 @@ class System:
         """The system's own scaling of the variables, if it is `always_balanced`."""
         raise NotImplementedError
 
+    def adjust_unit(self, unit: Array, q: Array, w: Array) -> Array:
+        """`unit`, corrected for what `M` alone does not show. For a chunk."""
+        return unit
+
     def footprint(self) -> int:
         """About how many numbers a factorisation holds; it sets the size of a chunk."""
         raise NotImplementedError

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from wlcp_jax._arrays import divide
 from wlcp_jax._systems.base import System
 from wlcp_jax._systems.rows import Reduced, Rows
 
@@ -46,6 +48,13 @@ class Box(Rows):
         unit = reduced.unit
         z = self.P.solve(inner, unit * (r - pull))
         return unit * z, r - self.P.apply(unit * z) - reduced.d * z / unit, reduced.theta * unit**2 > 1
+
+    def adjust_unit(self, unit: Array, q: Array, w: Array) -> Array:
+        """Midway between two bounds a weight adds `8 w / width^2` to the diagonal, which may dwarf `P`."""
+        (unit_x, *sides), (_, minus_lower, upper) = self.unpack(unit), self.unpack(q)
+        weight = jnp.minimum(*self.unpack(w)[1:])  # 0 unless there are two
+        stiffer = jnp.hypot(1, divide(jnp.sqrt(8 * weight) * unit_x, minus_lower + upper))
+        return jnp.concatenate([unit_x / stiffer, *(side * stiffer for side in sides)], axis=1)
 
     def is_monotone(self, unit: Array) -> Array:
         return self.P.is_monotone(self.unpack(unit)[0])
