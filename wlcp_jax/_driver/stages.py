@@ -4,7 +4,6 @@ import enum
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import as_chunk, first_code, huge, select, some
