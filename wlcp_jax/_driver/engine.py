@@ -9,7 +9,7 @@ the problems that are due for a stage are packed together and visited in chunks,
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -110,24 +110,34 @@ def run(job: Job, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
     return batch.in_blocks(partial(_in_one_program, job, tuning, count), tree, rank, limit)
 
 
+@cache
+def _compiled(optimisation: int | None) -> tuple[Callable, ...]:
+    """`_begin`, `_sweep` and `_end`. Only a `jit` that is not inside another may have a level of its own."""
+    options = None if optimisation is None else {"xla_backend_optimization_level": optimisation}
+    jit = partial(jax.jit, inline=True, compiler_options=options)
+    return jit(_begin, static_argnums=0), jit(_sweep, static_argnums=(0, 1, 2)), jit(_end, static_argnums=0)
+
+
 def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: int) -> Any:
-    task, state, kind = _begin(job.begin, block)
+    begin, sweep, end = _compiled(tuning.optimisation)
+    task, state, kind = begin(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, count, tuning):
         suits = _suits(stage, kind) & (np.arange(len(kind)) < problems)
         while (due := np.flatnonzero(suits & (np.asarray(state.status) < 0))).size:
             width = stage.widths[-1] if due.size <= _FEW_CHUNKS * stage.widths[-1] else stage.widths[0]
             order = np.resize(due.astype(np.int32), len(kind))
-            state = _sweep(stage.step, stage.prepare, width, task, state, order, np.int32(due.size))
+            state = sweep(stage.step, stage.prepare, width, task, state, order, np.int32(due.size))
             if not stage.repeats:
                 break
-    return _end(job.end, block, task, state)
+    return end(job.end, block, task, state)
 
 
 def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
+    begin, sweep, end = _compiled(None)
     # Without the barriers, XLA may spend minutes folding reductions of data that is constant.
     block = lax.optimization_barrier(block)
-    task, state, kind = _begin(job.begin, block)
+    task, state, kind = begin(job.begin, block)
     task, state = lax.optimization_barrier((task, state))
     numbers = jnp.arange(len(kind), dtype=jnp.int32)
 
@@ -141,7 +151,7 @@ def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
             few = left <= _FEW_CHUNKS * stage.widths[-1]
             shares = [jnp.where(few, 0, left), jnp.where(few, left, 0)]
         for width, share in zip(stage.widths[-len(shares) :], shares, strict=True):
-            state = _sweep(stage.step, stage.prepare, width, task, state, order, share)
+            state = sweep(stage.step, stage.prepare, width, task, state, order, share)
         return state
 
     for stage in job.stages(task, count, tuning):
@@ -149,7 +159,7 @@ def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
             state = lax.while_loop(lambda state: _arrays.some(state.status < 0), partial(visit, stage), state)
         else:
             state = visit(stage, state)
-    return _end(job.end, block, task, state)
+    return end(job.end, block, task, state)
 
 
 def _suits(stage: Stage, kind: Any) -> Any:
@@ -157,19 +167,16 @@ def _suits(stage: Stage, kind: Any) -> Any:
     return (np.int32(mask) >> kind) & 1 == 1
 
 
-@partial(jax.jit, static_argnums=0, inline=True)
 def _begin(begin: Callable, block: Any) -> tuple[Any, Any, Array]:
     (size,) = batch.batch_shape(block, 1)
     task, *rest = vary_alike(batch.over_sharing(begin, block))
     return task, *jax.tree.map(lambda v: jnp.broadcast_to(v, (size, *v.shape[1:])), rest)
 
 
-@partial(jax.jit, static_argnums=0, inline=True)
 def _end(end: Callable, block: Any, task: Any, state: Any) -> Any:
     return batch.over(lambda parts: end(*parts), (block, task, state), 1)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
 def _sweep(
     step: Callable, prepare: Callable | None, width: int, task: Any, state: Any, order: Array, left: Array
 ) -> Any:

@@ -50,6 +50,8 @@ class Tuning:
     """Up to this order the shortcuts that factor do so too, by inverting without LAPACK."""
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
+    optimisation: int | None = None
+    """LLVM's level, if not its default, for stages that are compiled by themselves."""
 
     def splitting_chunk(self, n: int) -> int:
         return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
@@ -132,8 +134,15 @@ def for_platform(platform: str, eager: bool) -> Tuning:
     tuning = CPU if platform == "cpu" else ACCELERATOR
     if eager and tuning is not ACCELERATOR:
         # Blocks are padded and copied, so they are small; and each group costs calls from the host.
-        # One size of chunk in the loop means one compilation of it.
+        # One size of chunk in the loop means one compilation of it. Above level 1, LLVM takes up to
+        # twice as long over a stage, which then runs no faster.
         return replace(
-            CPU, block_entries=2**19, max_block=1024, min_group=256, loop_entries=2**13, leftover_share=1
+            CPU,
+            block_entries=2**19,
+            max_block=1024,
+            min_group=256,
+            loop_entries=2**13,
+            leftover_share=1,
+            optimisation=1,
         )
     return tuning

@@ -52,7 +52,7 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
         """Restore stationarity. Starting from `x` spares it the rounding of `P^-1`."""
         return x + P_inverse.apply(A.apply_transposed(unit * z) - c - P.apply(x))
 
-    def pivot(x: Array) -> tuple[Array, Array, Array]:
+    def pivot(x: Array) -> tuple[Array, ...]:
         path = tableau.follow(dual.M, rows, lower, upper, budget - factoring)
 
         def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
 
         return *lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z())), path.iterations()
 
-    def stay(x: Array) -> tuple[Array, Array, Array]:
+    def stay(x: Array) -> tuple[Array, ...]:
         return x - P_inverse.apply(c + P.apply(x)), jnp.zeros_like(rows), jnp.zeros_like(budget)
 
     x, factoring = -P_inverse.apply(c), jnp.minimum(budget, 1)  # that of P counts as one iteration
