@@ -1,5 +1,6 @@
 """Every Python snippet of the README and the manual runs; those of a page share their variables."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -14,25 +15,26 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
-        for page in PAGES
-        if snippets(page)
-    ],
-)
-def test_snippets_run(page, tmp_path, monkeypatch):
-    if page.name == "mjx.md":
+def programs():
+    """A page's snippets that need MuJoCo are a program of their own."""
+    for page, needs_mujoco in itertools.product(PAGES, (False, True)):
+        if code := [snippet for snippet in snippets(page) if ("import mujoco" in snippet) == needs_mujoco]:
+            marks = [] if page.name == "README.md" and not needs_mujoco else pytest.mark.slow
+            yield pytest.param(code, needs_mujoco, id=page.name + "-mujoco" * needs_mujoco, marks=marks)
+
+
+@pytest.mark.parametrize(("code", "needs_mujoco"), list(programs()))
+def test_snippets_run(code, needs_mujoco, tmp_path, monkeypatch):
+    if needs_mujoco:
         pytest.importorskip("mujoco.mjx")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     variables = {}
     # As a reader would run them; a warning about an unsolved problem is still an error.
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        for snippet in snippets(page):
-            exec(compile(snippet, page.name, "exec"), variables)
-    assert variables["wlcp"] is wlcp
+        for snippet in code:
+            exec(snippet, variables)
+    assert 0 < abs(variables["slope"]) < 1 if needs_mujoco else variables["wlcp"] is wlcp
 
 
 def test_links_lead_somewhere():
