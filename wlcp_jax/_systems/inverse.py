@@ -59,8 +59,8 @@ def _invert(K: Array, pinned: Array) -> Array:
         a, b, c, d, turn = lax.cond(i >= 0, two_steps, lambda K, k: (*(K[..., :1], K[:, :1]) * 2, k), *carry)
         return carry[0] - a * b - c * d, turn
 
-    K, _ = lax.fori_loop(jnp.int32(0), (count(~pinned) + 1) // 2, one_pass, (K, jnp.int32(-1)))
-    return K[:, :n, :n]
+    first = K, jnp.full_like(turns, -1, shape=())
+    return lax.fori_loop(jnp.int32(0), (count(~pinned) + 1) // 2, one_pass, first)[0][:, :n, :n]
 
 
 def _step(K: Array, k: Array) -> tuple[Array, Array]:
