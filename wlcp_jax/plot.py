@@ -11,7 +11,7 @@ try:
     from matplotlib import pyplot as _pyplot
     from matplotlib import ticker as _ticker
 except ImportError as _error:
-    raise ImportError("wlcp_jax.plot needs matplotlib: install wlcp_jax with the extra [plot]") from _error
+    raise ImportError('wlcp_jax.plot needs matplotlib: in a clone, run pip install ".[plot]"') from _error
 
 __all__ = ["central_path", "convergence"]
 

@@ -119,10 +119,12 @@ def _compiled(optimisation: int | None) -> tuple[Callable, ...]:
 
 
 def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: int) -> Any:
-    begin, sweep, end = _compiled(tuning.optimisation)
+    begin, _, end = _compiled(tuning.optimisation)
     task, state, kind = begin(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, count, tuning):
+        # The last stage keeps the rounding that it has under jit, which a diverging iterate magnifies.
+        _, sweep, _ = _compiled(None if stage.repeats else tuning.optimisation)
         suits = _suits(stage, kind) & (np.arange(len(kind)) < problems)
         while (due := np.flatnonzero(suits & (np.asarray(state.status) < 0))).size:
             width = stage.widths[-1] if due.size <= _FEW_CHUNKS * stage.widths[-1] else stage.widths[0]

@@ -51,7 +51,7 @@ class Tuning:
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
     optimisation: int | None = None
-    """LLVM's level, if not its default, for stages that are compiled by themselves."""
+    """LLVM's level, if not its default, for a shortcut that is compiled by itself."""
 
     def splitting_chunk(self, n: int) -> int:
         return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
