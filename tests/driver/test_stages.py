@@ -66,3 +66,13 @@ def test_a_symbolic_batch_size_is_refused_by_name():
     for f in wlcp.solve, jax.vmap(wlcp.solve, (None, 0)):
         with pytest.raises(TypeError, match="shapes must be fixed"):
             jax.export.export(jax.jit(f))(np.eye(2), q)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_huge_batch_is_compiled_once(rng, caplog, monkeypatch):
+    (M, q, w), _ = planted(rng)
+    gradient = jax.grad(lambda w: wlcp.solve(M, q, w).x.sum())
+    at_once = gradient(w)
+    monkeypatch.setattr("wlcp_jax._entry.call.MEMORY_ENTRIES", 5000)
+    np.testing.assert_allclose(gradient(w), at_once, rtol=1e-5, atol=1e-8)
+    assert compilations(caplog, lambda: gradient(w)) == []

@@ -123,8 +123,7 @@ def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: 
     task, state, kind = begin(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, count, tuning):
-        # The last stage keeps the rounding that it has under jit, which a diverging iterate magnifies.
-        _, sweep, _ = _compiled(None if stage.repeats else tuning.optimisation)
+        _, sweep, _ = _compiled(tuning.optimisation if IN_TURN in stage.widths else None)
         suits = _suits(stage, kind) & (np.arange(len(kind)) < problems)
         while (due := np.flatnonzero(suits & (np.asarray(state.status) < 0))).size:
             width = stage.widths[-1] if due.size <= _FEW_CHUNKS * stage.widths[-1] else stage.widths[0]

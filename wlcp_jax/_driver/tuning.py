@@ -51,7 +51,7 @@ class Tuning:
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
     optimisation: int | None = None
-    """LLVM's level, if not its default, for a shortcut that is compiled by itself."""
+    """LLVM's level, if not its default, for a stage that goes `IN_TURN` and is compiled by itself."""
 
     def splitting_chunk(self, n: int) -> int:
         return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
@@ -135,7 +135,7 @@ def for_platform(platform: str, eager: bool) -> Tuning:
     if eager and tuning is not ACCELERATOR:
         # Blocks are padded and copied, so they are small; and each group costs calls from the host.
         # One size of chunk in the loop means one compilation of it. Above level 1, LLVM takes up to
-        # twice as long over a stage, which then runs no faster.
+        # twice as long over one large kernel, which then runs no faster.
         return replace(
             CPU,
             block_entries=2**19,

@@ -68,17 +68,26 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 def _differentiable(work: Solving, model: Any, rank: int) -> Any:
     """The same results, by steps that JAX can differentiate."""
 
-    def solve(model: Any, rank: int) -> Any:
-        outcome = primitive.batched(work, lax.stop_gradient(model), rank)
-        return batch.over(_attach_and_read, (model, outcome), rank)
-
     state, own = engine.shapes(work.job, model, rank).state_entries, batch.entries(model, rank, shared=False)
     limit = max(MEMORY_ENTRIES // max(state + own, 1), 1)
     if math.prod(batch.batch_shape(model, rank)) <= limit:
-        return solve(model, rank)
-    # A huge batch goes by blocks. Answers far larger than their data are found again, not stored.
-    policy = primitive.is_call if state <= 5 * own else None
-    return batch.in_blocks(jax.checkpoint(partial(solve, rank=1), policy=policy), model, rank, limit)
+        return _at_once(work, model, rank)
+    return _by_blocks(work, model, rank, limit, keep=state <= 5 * own)
+
+
+def _at_once(work: Solving, model: Any, rank: int) -> Any:
+    outcome = primitive.batched(work, lax.stop_gradient(model), rank)
+    return batch.over(_attach_and_read, (model, outcome), rank)
+
+
+@partial(jax.jit, static_argnames=("work", "rank", "limit", "keep"))
+def _by_blocks(work: Solving, model: Any, rank: int, limit: int, keep: bool) -> Any:
+    """For a huge batch. Answers far larger than their data are not kept, but found again.
+
+    Without `jit`, a bare `jax.grad` would compile the loop over blocks at every call.
+    """
+    solve = jax.checkpoint(partial(_at_once, work, rank=1), policy=primitive.is_call if keep else None)
+    return batch.in_blocks(solve, model, rank, limit)
 
 
 def _attach_and_read(pair: tuple) -> Any:
