@@ -5,7 +5,6 @@ for each `i`. With the other as the unknown, that is a monotone WLCP of order n 
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -13,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm, norms
+from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, norms
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Options, read_options
 from wlcp_jax._methods.base import Method
+from wlcp_jax._models.basis import ROUNDING, balance, choose_basis, eliminate
 from wlcp_jax._models.common import (
     constant_unless,
     first_fault,
@@ -29,23 +29,12 @@ from wlcp_jax._models.common import (
 )
 from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.scaling import SWEEPS
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import CANCELLATION, Judge, share, unless_adrift
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status
-from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import Stack
 from wlcp_jax._systems.dense import Dense
-
-_ROUNDING = 16
-"""A pivot within this many epsilons of the largest entry is zero."""
-
-_NOISE = 2
-"""An eliminated entry is zero within this many times the bound on its error. More would harm float32."""
-
-_PREFER_S = 0.25
-"""Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
 
 
 @record
@@ -137,7 +126,7 @@ class _Equations(Judge):
 
     def values(self, answer: Point) -> tuple[Array, Array, Array]:
         terms = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
-        y = without_noise(matmul(self.y_slope, answer.x) + self.y_offset, _ROUNDING * epsilon(terms) * terms)
+        y = without_noise(matmul(self.y_slope, answer.x) + self.y_offset, ROUNDING * epsilon(terms) * terms)
         return *_swap(self.swapped, *answer), y
 
     def error(self, problem: Problem, answer: Point) -> Array:
@@ -189,15 +178,15 @@ class _General:
         # Without its noise, a degenerate form stays monotone and feasible.
         noise = lax.stop_gradient(noise_level(given))
         data = without_noise(given, noise)
-        rows, columns = _balance(lax.stop_gradient(data))
+        rows, columns = balance(lax.stop_gradient(data))
         data = rows[:, None] * data
-        swapped, singular = _choose_basis(lax.stop_gradient(data) * columns[None], n)
+        swapped, singular = choose_basis(lax.stop_gradient(data) * columns[None], n)
         P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
         unknown, known = _swap(swapped, P, Q)
         basis = jnp.where(singular, jnp.eye(n + m, dtype=a.dtype), jnp.hstack([known, R]))
         extent = jnp.max(jnp.abs(rows * a), initial=0)
         a_noise = rows * matmul(noise, columns) * lax.stop_gradient(extent)
-        slope, offset, inverse = _eliminate(basis, -unknown, without_noise(rows * a, a_noise))
+        slope, offset, inverse = eliminate(basis, -unknown, without_noise(rows * a, a_noise))
         return Task(
             system=Dense(slope[:n]),
             judge=_Equations(
@@ -221,11 +210,8 @@ class _General:
 
     def read(self, task: Task, out: Outcome) -> GeneralSolution:
         proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
-        out = out._replace(
-            status=first_code(
-                (proved & ~task.judge.confirms(out, task.tol), Status.STALLED), otherwise=out.status
-            )
-        )
+        doubted = proved & ~task.judge.confirms(out, task.tol)
+        out = out._replace(status=first_code((doubted, Status.STALLED), otherwise=out.status))
         x, s, y = task.judge.values(Point(out.x, out.s))
         values = dict(x=x, s=s, y=jnp.where(out.fault == 0, finite_or_zero(y), 0))
         return GeneralSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
@@ -234,72 +220,3 @@ class _General:
 def _swap(swapped: Array, first: Array, second: Array) -> tuple[Array, Array]:
     where = jnp.broadcast_to(swapped, first.shape)
     return jnp.where(where, second, first), jnp.where(where, first, second)
-
-
-def _balance(data: Array) -> tuple[Array, Array]:
-    """Factors that bring the largest entry of each row and column near 1, by Ruiz's method.
-
-    It stays close to the given units, so an entry that is only noise does not become a pivot.
-    """
-
-    def sweep(_: int, units: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, columns = units
-        scaled = rows[:, None] * jnp.abs(data) * columns[None]
-        by_row, by_column = (jnp.sqrt(jnp.max(scaled, axis=axis, initial=0)) for axis in (1, 0))
-        return divide(rows, by_row, 1.0), divide(columns, by_column, 1.0)
-
-    ones = tuple(jnp.ones_like(data, shape=(length,)) for length in data.shape)
-    rows, columns = lax.fori_loop(0, SWEEPS, sweep, ones)
-    return _power_of_two(rows), columns
-
-
-def _power_of_two(v: Array) -> Array:
-    """`v` without its mantissa, so that multiplying by it rounds nothing."""
-    bits = lax.bitcast_convert_type(v, f"int{8 * v.dtype.itemsize}")
-    return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(v.dtype).nmant), v.dtype)
-
-
-def _choose_basis(data: Array, n: int) -> tuple[Array, Array]:
-    """Where to solve for `x[i]` in place of `s[i]`, and whether the equations are dependent.
-
-    This is Gaussian elimination of `R` and then of the better column of each pair. What is left of
-    a monotone form is monotone, so the choice never has to be undone.
-    """
-    P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
-    pairs = jnp.stack([jnp.hstack([R, Q]), jnp.hstack([R, _PREFER_S * P])])
-
-    def eliminate(pairs: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        side, row = jnp.divmod(jnp.argmax(jnp.abs(pairs[:, :, k])), len(data))
-        column = pairs[side, :, k]
-        update = divide(column, column[row])[None, :, None] * pairs[:, row][:, None, :]
-        return pairs - update, (side == 1, jnp.abs(column[row]))
-
-    if not len(data):
-        return jnp.zeros(0, bool), jnp.asarray(False)
-    swapped, pivots = lax.scan(eliminate, pairs, jnp.arange(len(data)))[1]
-    return swapped[R.shape[1] :], ~jnp.all(pivots > _ROUNDING * epsilon(data))
-
-
-def _eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:
-    """Solve for each of `sides`, and then for the identity, from one factorisation.
-
-    Entries within the bound on their error become zero. The sides are solved apart, so that a batch of
-    one of them leaves the others shared.
-    """
-    factors = lapack.lu(lax.stop_gradient(basis))
-    eye = jnp.eye(len(basis), dtype=basis.dtype)
-    inverse = lapack.lu_solve(factors, eye).T
-
-    def solve(side: Array) -> Array:
-        z = lax.custom_linear_solve(
-            partial(matmul, basis),
-            side,
-            lambda _, r: lapack.lu_solve(factors, r.reshape(len(r), -1 if r.size else 0).T).T.reshape(
-                r.shape
-            ),
-            lambda _, r: matmul(inverse.T, r),
-        )
-        missed = jnp.abs(side - matmul(basis, z)) + epsilon(z) * matmul(jnp.abs(basis), jnp.abs(z))
-        return without_noise(z, _NOISE * matmul(jnp.abs(inverse), missed))
-
-    return *map(solve, sides), lax.stop_gradient(solve(eye))

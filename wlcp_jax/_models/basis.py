@@ -1,0 +1,92 @@
+"""The Gaussian elimination that turns the general form into a WLCP.
+
+A basis `B` holds the columns of `R` and one column of each pair `(P[:, i], Q[:, i])`. With `N` for the
+other columns and `u` for their variables, the basic variables are `B^-1 a - B^-1 N u`.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, epsilon, matmul
+from wlcp_jax._models.common import without_noise
+from wlcp_jax._problem.scaling import SWEEPS
+from wlcp_jax._systems import lapack
+
+ROUNDING = 16
+"""A pivot within this many epsilons of the largest entry is zero."""
+
+_NOISE = 2
+"""An eliminated entry is zero within this many times the bound on its error. More would harm float32."""
+
+_PREFER_S = 0.25
+"""Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
+
+
+def balance(data: Array) -> tuple[Array, Array]:
+    """Factors that bring the largest entry of each row and column near 1, by Ruiz's method.
+
+    It stays close to the given units, so an entry that is only noise does not become a pivot.
+    """
+
+    def sweep(_: int, units: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = units
+        scaled = rows[:, None] * jnp.abs(data) * columns[None]
+        by_row, by_column = (jnp.sqrt(jnp.max(scaled, axis=axis, initial=0)) for axis in (1, 0))
+        return divide(rows, by_row, 1.0), divide(columns, by_column, 1.0)
+
+    ones = tuple(jnp.ones_like(data, shape=(length,)) for length in data.shape)
+    rows, columns = lax.fori_loop(0, SWEEPS, sweep, ones)
+    return _power_of_two(rows), columns
+
+
+def _power_of_two(v: Array) -> Array:
+    """`v` without its mantissa, so that multiplying by it rounds nothing."""
+    bits = lax.bitcast_convert_type(v, f"int{8 * v.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(v.dtype).nmant), v.dtype)
+
+
+def choose_basis(data: Array, n: int) -> tuple[Array, Array]:
+    """Where to solve for `x[i]` in place of `s[i]`, and whether the equations are dependent.
+
+    This is Gaussian elimination of `R` and then of the better column of each pair. What is left of
+    a monotone form is monotone, so the choice never has to be undone.
+    """
+    P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
+    pairs = jnp.stack([jnp.hstack([R, Q]), jnp.hstack([R, _PREFER_S * P])])
+
+    def pivot(pairs: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        side, row = jnp.divmod(jnp.argmax(jnp.abs(pairs[:, :, k])), len(data))
+        column = pairs[side, :, k]
+        update = divide(column, column[row])[None, :, None] * pairs[:, row][:, None, :]
+        return pairs - update, (side == 1, jnp.abs(column[row]))
+
+    if not len(data):
+        return jnp.zeros(0, bool), jnp.asarray(False)
+    swapped, pivots = lax.scan(pivot, pairs, jnp.arange(len(data)))[1]
+    return swapped[R.shape[1] :], ~jnp.all(pivots > ROUNDING * epsilon(data))
+
+
+def eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:
+    """Solve for each of `sides`, and then for the identity, from one factorisation.
+
+    Entries within the bound on their error become zero. The sides are solved apart, so that a batch of
+    one of them leaves the others shared.
+    """
+    factors = lapack.lu(lax.stop_gradient(basis))
+    eye = jnp.eye(len(basis), dtype=basis.dtype)
+    inverse = lapack.lu_solve(factors, eye).T
+
+    def by_factors(_: object, r: Array) -> Array:
+        columns = r.reshape(len(r), -1 if r.size else 0)
+        return lapack.lu_solve(factors, columns.T).T.reshape(r.shape)
+
+    def solve(side: Array) -> Array:
+        z = lax.custom_linear_solve(
+            partial(matmul, basis), side, by_factors, lambda _, r: matmul(inverse.T, r)
+        )
+        missed = jnp.abs(side - matmul(basis, z)) + epsilon(z) * matmul(jnp.abs(basis), jnp.abs(z))
+        return without_noise(z, _NOISE * matmul(jnp.abs(inverse), missed))
+
+    return *map(solve, sides), lax.stop_gradient(solve(eye))
