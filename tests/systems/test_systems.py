@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from wlcp_jax._systems.base import rigid
-from wlcp_jax._systems.condensed import CondensedStack
+from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Dense, DenseStack
 from wlcp_jax._systems.inverse import InverseStack
 from wlcp_jax._systems.market import Market
@@ -45,7 +45,7 @@ def test_condensed_qp(rng, transposed):
     system, n = qp(rng, 4, 9)
     system = system.transposed() if transposed else system
     d, unit, r = 10 ** rng.uniform(-3, 3, n) * (np.arange(n) >= 4), rng.uniform(0.5, 2, n), rng.random(n)
-    stack = CondensedStack(jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), system))
+    stack = jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), Condensed(**vars(system))).stack()
     z = jax.jit(lambda: stack.factor(d[None], unit[None])(r[None]))()[0]
     np.testing.assert_allclose(unit * system.apply(unit * z) + d * z, r, rtol=1e-7)
 

@@ -4,7 +4,7 @@ With `z = a du` the matrix is `K = M + diag(b / a)`, that of a Newton step. As i
 propose, a residual test accepts, and LU takes what is left.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -144,10 +144,8 @@ def _stages(transposed: bool, task: _Task, count: int, tuning: Tuning) -> list[S
         width = tuning.quick_chunk(system, (sides - 1) * n)
         return Stage(_Step(_quick, transposed, tuning), (width,), frozenset(kinds))
 
-    # Inverting takes a step only for each positive x[i], so it is no slower than Lemke's method was.
-    as_lemke = replace(tuning, invert_in_turn=min(tuning.pivot_in_turn, tuning.tableau_order))
-    if as_lemke.inverts(system) and not tuning.inverts(system) and sides == 1:
-        stages += [quick(as_lemke, _UNWEIGHTED)]
+    if tuning.for_active_sets().inverts(system) and not tuning.inverts(system) and sides == 1:
+        stages += [quick(tuning.for_active_sets(), _UNWEIGHTED)]
     if system.has_quick_factor:
         stages += [quick(tuning, _SPLIT, _WEIGHTED, _UNWEIGHTED)]
     return [*stages, Stage(_Step(_robust, transposed), tuning.last_widths(footprint, count, bool(stages)))]

@@ -111,19 +111,17 @@ def run(job: Job, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
 
 
 @cache
-def _compiled(optimisation: int | None) -> tuple[Callable, ...]:
-    """`_begin`, `_sweep` and `_end`. Only a `jit` that is not inside another may have a level of its own."""
-    options = None if optimisation is None else {"xla_backend_optimization_level": optimisation}
-    jit = partial(jax.jit, inline=True, compiler_options=options)
-    return jit(_begin, static_argnums=0), jit(_sweep, static_argnums=(0, 1, 2)), jit(_end, static_argnums=0)
+def _jit(f: Callable, static: int, level: int | None) -> Callable:
+    """`f`, of which the first arguments are `static`. Only an outermost `jit` may set LLVM's `level`."""
+    options = None if level is None else {"xla_backend_optimization_level": level}
+    return jax.jit(f, static_argnums=range(static), inline=True, compiler_options=options)
 
 
 def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: int) -> Any:
-    begin, _, end = _compiled(tuning.optimisation)
-    task, state, kind = begin(job.begin, block)
+    task, state, kind = _jit(_begin, 1, tuning.optimisation)(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, count, tuning):
-        _, sweep, _ = _compiled(tuning.optimisation if IN_TURN in stage.widths else None)
+        sweep = _jit(_sweep, 3, tuning.optimisation if IN_TURN in stage.widths else None)
         suits = _suits(stage, kind) & (np.arange(len(kind)) < problems)
         while (due := np.flatnonzero(suits & (np.asarray(state.status) < 0))).size:
             width = stage.widths[-1] if due.size <= _FEW_CHUNKS * stage.widths[-1] else stage.widths[0]
@@ -131,14 +129,13 @@ def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: 
             state = sweep(stage.step, stage.prepare, width, task, state, order, np.int32(due.size))
             if not stage.repeats:
                 break
-    return end(job.end, block, task, state)
+    return _jit(_end, 1, tuning.optimisation)(job.end, block, task, state)
 
 
 def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
-    begin, sweep, end = _compiled(None)
     # Without the barriers, XLA may spend minutes folding reductions of data that is constant.
     block = lax.optimization_barrier(block)
-    task, state, kind = begin(job.begin, block)
+    task, state, kind = _jit(_begin, 1, None)(job.begin, block)
     task, state = lax.optimization_barrier((task, state))
     numbers = jnp.arange(len(kind), dtype=jnp.int32)
 
@@ -152,7 +149,7 @@ def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
             few = left <= _FEW_CHUNKS * stage.widths[-1]
             shares = [jnp.where(few, 0, left), jnp.where(few, left, 0)]
         for width, share in zip(stage.widths[-len(shares) :], shares, strict=True):
-            state = sweep(stage.step, stage.prepare, width, task, state, order, share)
+            state = _jit(_sweep, 3, None)(stage.step, stage.prepare, width, task, state, order, share)
         return state
 
     for stage in job.stages(task, count, tuning):
@@ -160,7 +157,7 @@ def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
             state = lax.while_loop(lambda state: _arrays.some(state.status < 0), partial(visit, stage), state)
         else:
             state = visit(stage, state)
-    return end(job.end, block, task, state)
+    return _jit(_end, 1, None)(job.end, block, task, state)
 
 
 def _suits(stage: Stage, kind: Any) -> Any:

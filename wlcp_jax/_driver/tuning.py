@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from wlcp_jax._systems.base import Stack, System
-from wlcp_jax._systems.condensed import CondensedStack
+from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Dense
 from wlcp_jax._systems.inverse import InverseStack
 from wlcp_jax._systems.qp import DenseProgram
@@ -81,10 +81,14 @@ class Tuning:
     def inverts(self, system: System) -> bool:
         return isinstance(system, Dense) and system.M.shape[-1] <= self.invert_in_turn
 
+    def for_active_sets(self) -> "Tuning":
+        """At `w = 0`, inverting takes a step only for each positive `x[i]`, so it pays where pivots do."""
+        return replace(self, invert_in_turn=min(self.pivot_in_turn, self.tableau_order))
+
     def quick_stack(self, system: System) -> Stack:
         """The fastest way to factor a chunk. It is not always stable, so results are checked."""
         if isinstance(system, Rows):
-            return CondensedStack(system) if isinstance(system, DenseProgram) else CurvedStack(system)
+            return CurvedStack(Condensed(**vars(system)) if isinstance(system, DenseProgram) else system)
         if isinstance(system, Sparse) and system.has_quick_factor:
             return system.on_trial().stack()
         if not isinstance(system, Dense):

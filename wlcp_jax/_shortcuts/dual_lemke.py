@@ -48,9 +48,10 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
     unit, c, equality = dual.unit, system.unpack(task.q)[0], system.unpack(task.free)[1]
     lower, upper = (unit * bound for bound in system.limits(task.q, task.free))
 
-    def improve(x: Array, z: Array) -> Array:
-        """Restore stationarity. Starting from `x` spares it the rounding of `P^-1`."""
-        return x + P_inverse.apply(A.apply_transposed(unit * z) - c - P.apply(x))
+    def improve(x: Array, z: Array | None = None) -> Array:
+        """Restore stationarity, with duals or without. Starting from `x` spares it the rounding of `P^-1`."""
+        force = -c if z is None else A.apply_transposed(unit * z) - c
+        return x + P_inverse.apply(force - P.apply(x))
 
     def pivot(x: Array) -> tuple[Array, ...]:
         path = tableau.follow(dual.M, rows, lower, upper, budget - factoring)
@@ -63,7 +64,7 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
         return *lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z())), path.iterations()
 
     def stay(x: Array) -> tuple[Array, ...]:
-        return x - P_inverse.apply(c + P.apply(x)), jnp.zeros_like(rows), jnp.zeros_like(budget)
+        return improve(x), jnp.zeros_like(rows), jnp.zeros_like(budget)
 
     x, factoring = -P_inverse.apply(c), jnp.minimum(budget, 1)  # that of P counts as one iteration
     rows = unit * A.apply(x)

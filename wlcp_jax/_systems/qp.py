@@ -89,9 +89,8 @@ class SparseProgram(Rows):
 
     def _factor(self, reduced: Reduced) -> Any:
         # The dual of a row without bounds is pinned.
-        rows = jnp.minimum(
-            divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit, rigid(reduced.d)
-        )
+        rows = divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit
+        rows = jnp.minimum(rows, rigid(reduced.d))
         unit = join(reduced.unit, reduced.row_unit)
         return unit, self._matrix().factor(join(reduced.d, rows), unit)
 

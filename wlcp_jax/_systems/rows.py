@@ -112,12 +112,8 @@ class Rows(System):
         _, lower, upper = self.unpack(unit / d * unit)
         lower, upper = self.has_lower**2 * lower, self.has_upper**2 * upper
         leads = lower >= upper
-        reduced = Reduced(
-            d=self.unpack(d)[0],
-            unit=unit_x,
-            theta=lower + upper,
-            row_unit=jnp.where(leads, unit_lower, unit_upper),
-        )
+        row_unit = jnp.where(leads, unit_lower, unit_upper)
+        reduced = Reduced(d=self.unpack(d)[0], unit=unit_x, theta=lower + upper, row_unit=row_unit)
         return _Factors(unit=unit, d=d, lower_leads=leads, reduced=reduced, inner=self._factor(reduced))
 
     def solve(self, factors: _Factors, r: Array) -> Array:
