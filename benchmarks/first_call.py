@@ -75,6 +75,11 @@ def qp(rng):
     yield "a QP", lambda: wlcp.solve_qp(P, c[0], A, lower[0], upper[0])
 
 
+def lp(rng):
+    c, A = rng.standard_normal(N), rng.standard_normal((2 * N, N))
+    yield "an LP", lambda: wlcp.solve_qp(0, c, A, -1.0, 1.0)
+
+
 def market(rng):
     utilities = rng.random((N, N))
     yield "a market", lambda: wlcp.fisher_market(utilities)
@@ -90,8 +95,14 @@ def jitted_shared(rng):
     yield "jax.jit(solve), one M", lambda: jax.jit(wlcp.solve)(*problem)
 
 
-CASES = qpax, one, one_unweighted, shared, many, many_unweighted, qp, market, jitted, jitted_shared
-PROCESSES = {case.__name__: case for case in CASES}
+def jitted_gradient(rng):
+    M, q, w = workloads.planted(rng, N, BATCH)
+    gradient = jax.grad(lambda M, q, w: wlcp.solve(M, q, w).x.sum(), 2)
+    yield "jax.jit(jax.grad(...))", lambda: jax.jit(gradient)(M, q, w)
+
+
+CONCRETE = one, one_unweighted, shared, many, many_unweighted, qp, lp, market
+PROCESSES = {case.__name__: case for case in (qpax, *CONCRETE, jitted, jitted_shared, jitted_gradient)}
 
 
 def in_new_process(name):
