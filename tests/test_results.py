@@ -20,3 +20,15 @@ def test_statuses_compare_inside_jit_but_do_not_raise_there(rng):
     assert result.raise_for_status() is None
     with pytest.raises(TypeError, match="traced"):
         jax.jit(lambda result: result.raise_for_status())(result)
+
+
+def test_a_summary_leaves_out_what_means_nothing():
+    with pytest.warns(wlcp.SolveWarning):
+        invalid = wlcp.solve(PAPER[0], PAPER[1], -PAPER[2])
+    assert "INVALID_INPUT" in repr(invalid) and "residual" not in repr(invalid)
+
+    common = {name: np.zeros((), np.int32) for name in ("status", "iterations", "_fault")}
+    market = wlcp.MarketSolution(
+        **common, residual=np.zeros(()), prices=np.ones(2), allocation=np.eye(2), utilities=np.ones(2)
+    )
+    assert "allocation: [[1. 0.]\n               [0. 1.]]" in repr(market)

@@ -42,7 +42,8 @@ _FAULTS = {
     Fault.INDIFFERENT_BUYER: "buyer {index} has a budget but values no good, so cannot spend it. "
     "Set that budget to 0",
     Fault.BAD_BOUND: "row {index} has a NaN bound, a lower bound of +inf or an upper bound of -inf",
-    Fault.CROSSED_BOUNDS: "the lower bound at index {index} is above the upper one",
+    Fault.CROSSED_BOUNDS: "the lower bound at index {index} is above the upper one. If it is not "
+    "given, the lower bound is 0; pass lower=None for none",
     Fault.DEPENDENT_EQUATIONS: "the equations or the columns of R are dependent, or the problem is not "
     "monotone",
 }
@@ -119,7 +120,9 @@ def summary(name: str, fields: dict[str, Any]) -> str:
     codes, counts = np.unique(status, return_counts=True)
     names = [Status(code).name if code in set(Status) else str(code) for code in codes]
     if status.ndim == 0:
-        head = f"{name}: {names[0]}, iterations {iterations}, residual {residual:.1e}"
+        head = f"{name}: {names[0]}, iterations {iterations}"
+        if residual < np.finfo(np.float32).max:  # or else no answer was tested
+            head += f", residual {residual:.1e}"
     else:
         tally = ", ".join(f"{count} {word}" for count, word in zip(counts, names, strict=True))
         head = f"{name}: batch {status.shape}, {tally}, iterations {iterations.min()} to {iterations.max()}"
@@ -127,10 +130,11 @@ def summary(name: str, fields: dict[str, Any]) -> str:
             head += f", residual of the solved up to {residual[status == 0].max():.1e}"
     lines = [head]
     for key, value in shown.items():
-        if key == "certificate" and not status.any():
+        if key in ("certificate", "ray") and not status.any():
             continue
-        if status.ndim == 0 and _has_values(value) and value.ndim <= 1:
-            text = np.array2string(np.asarray(value), precision=6, threshold=2 * _LISTED, max_line_width=200)
+        if status.ndim == 0 and _has_values(value) and (value.ndim <= 1 or value.size <= 2 * _LISTED):
+            layout: Any = dict(threshold=2 * _LISTED, max_line_width=200, prefix=f"  {key}: ")
+            text = np.array2string(np.asarray(value), precision=6, **layout)
         else:
             text = _shape(value)
         lines.append(f"  {key}: {text}")

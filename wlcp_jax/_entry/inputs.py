@@ -66,10 +66,8 @@ class Inputs:
         if isinstance(start, result):
             start = [getattr(start, name) for name in parts]
         if not isinstance(start, tuple | list) or len(start) != len(parts):
-            raise TypeError(
-                f"start must be a {result.__name__} or a pair ({', '.join(parts)}), "
-                f"but is a {type(start).__name__}"
-            )
+            given = "is one array" if hasattr(start, "shape") else f"has type {type(start).__name__}"
+            raise TypeError(f"start must be a {result.__name__} or a pair ({', '.join(parts)}), but {given}")
         return tuple(
             self._argument(
                 f"start[{i}]", value, cast(as_array("start", value), self.dtype), dimensions, scalar

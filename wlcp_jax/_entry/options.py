@@ -36,9 +36,10 @@ class Options:
 def read_options(method: Method | None, tol: Any, max_iter: Any, dtype: Any, record: bool = False) -> Options:
     """Check the options, and fill in their defaults. With `record`, every iterate is to be kept."""
     if method is not None and not isinstance(method, Method):
+        given = f"the class {method.__name__}; call it" if isinstance(method, type) else repr(method)
         raise TypeError(
             "method must be None, PredictorCorrector(), FullNewtonTheta(theta) or "
-            f"FullNewtonSigma(sigma), but is {method!r}"
+            f"FullNewtonSigma(sigma), but is {given}"
         )
     defaults = PredictorCorrector if method is None else method
     if method is not None:
