@@ -4,6 +4,7 @@ import enum
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import as_chunk, first_code, huge, select, some
@@ -85,8 +86,10 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
         n = system.M.shape[-1]
         small, shared = n <= tuning.tableau_order, len(system.M) == 1 and count >= tuning.min_batch
         split = ALL_KINDS - _UNWEIGHTED if small else ALL_KINDS
+        polish = Stage(_Shortcut(pivoting.resume, tuning, polishes=True), (factoring,), _CURVED)
         return [
             *[stage(splitting.propose, split, tuning.splitting_chunk(n), splitting.prepare)] * shared,
+            *[polish] * (shared and not small),  # a large inverse's rounding can leave a near miss
             *[stage(pivoting.resume, _CURVED)] * warm,
             *[stage(lemke.propose, _UNWEIGHTED, tableau_width(n))] * small,
             *[stage(pivoting.propose, _CURVED_UNWEIGHTED)] * (not small),
@@ -121,10 +124,15 @@ class _Shortcut:
 
     propose: Propose
     tuning: Tuning
+    polishes: bool = False
+    """Whether to start from an earlier answer, if a Newton step, which squares its error, would solve it."""
 
     def __call__(self, task: Task, old: Outcome, prepared: Any) -> Outcome:
         width = len(old.status)
         task, old = task.as_chunk(width), as_chunk(old, width)
+        if self.polishes:
+            near = old.residual**2 <= task.tol
+            task = task._replace(start=Point(jnp.where(near, old.x, 0), jnp.where(near, old.s, 0)))
         problem = scaling.quickly(task, self.tuning.quick_stack(task.system))
         point, spent = self.propose(problem, task.max_iter - old.iterations, prepared)
         answer, error = termination.judge_proposal(problem, point)

@@ -47,7 +47,7 @@ class _State(NamedTuple):
 
 
 def resume(problem: Problem, budget: Array, _: Any) -> Proposal:
-    """From the user's start."""
+    """From the task's start, unless that is all zeros."""
     assert problem.task.start is not None
     start = problem.to_scaled(problem.task.start)
     return _iterate(problem, problem.settle(*start), jnp.where(is_cold(start), 0, budget))
