@@ -91,6 +91,24 @@ def test_positive_weights_need_a_strictly_feasible_point(M, q, w):
         result.raise_for_status()
 
 
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("w", [1.0, 1e-3])
+@pytest.mark.parametrize("rows", [5, 24])
+def test_running_out_along_a_ray_is_not_taken_for_a_solution(rows, w, warm):
+    """The first `rows` entries of `Mx + q` sum to zero for every `x`. Integers keep that exact."""
+    rng = np.random.default_rng(0)
+    G = rng.integers(-3, 4, (16, 24, 24)).astype(float)
+    G[:, 0] = -G[:, 1:rows].sum(axis=1)
+    M, ray = G @ G.mT, np.arange(24) < rows
+    q = rng.integers(1, 4, (16, 24)) * ~ray - (M @ rng.integers(0, 4, (16, 24, 1)))[..., 0]
+    nearby = wlcp.solve(M, q + 1e-5, w)
+    assert nearby.converged.all()
+
+    result = quietly(wlcp.solve, M, q, w, start=nearby if warm else None)
+    assert (result.status == wlcp.Status.NO_INTERIOR).all()
+    np.testing.assert_allclose(result.certificate, np.broadcast_to(ray, q.shape), atol=1e-6)
+
+
 def test_a_non_monotone_matrix_is_named():
     result = solve([[-1, 0], [0, 1]], [1, 1], 1)
     chex.assert_tree_all_finite(result)

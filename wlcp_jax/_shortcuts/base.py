@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from wlcp_jax._arrays import epsilon
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point
+
+_SINGULAR_EXPONENT = 0.75
+"""A step `eps ** -0.75` times its right-hand side takes a condition of 5e11, or 2e5 in float32."""
 
 
 class Proposal(NamedTuple):
@@ -19,3 +23,12 @@ class Proposal(NamedTuple):
 Propose = Callable[[Problem, Array, Any], Proposal]
 """From a chunk, the iterations that each problem may spend, and what the shortcut's own `prepare` made
 for the batch, if it has one."""
+
+
+def runs_away(pull: Array, change: Array) -> Array:
+    """Whether a Newton step of size `change`, for a right-hand side of size `pull`, follows a ray.
+
+    Where no point is strictly feasible, `x` grows until rounding passes for a solution. A shortcut must give
+    up before that, since only the robust method can prove that there is none.
+    """
+    return pull < epsilon(pull) ** _SINGULAR_EXPONENT * change

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import epsilon, norms, select, while_loop
+from wlcp_jax._arrays import divide, epsilon, norms, select, while_loop
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._problem.problem import Problem, ratio
 from wlcp_jax._problem.task import Point
 from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._shortcuts.base import Proposal, runs_away
 from wlcp_jax._systems.dense import Dense
 
 _MAX_STEPS = 40
@@ -72,9 +72,13 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
         smaller, larger = jnp.minimum(*point), jnp.maximum(*point)
         miss = jnp.abs(point.x * point.s - problem.w) + (1 - step.length) * jnp.abs(residual[0]) * larger
         met = miss <= larger * (_MARGIN * problem.tol * smaller + epsilon(x))
-        stray, change, extent = norms(
-            jnp.where(problem.free, 1 - step.length, (~met).astype(x.dtype)), step.direction.dx, x
+        stray, pull, change, extent = norms(
+            jnp.where(problem.free, 1 - step.length, (~met).astype(x.dtype)),
+            divide(problem.w, x) - s - residual[0],
+            step.direction.dx,
+            x,
         )
+        moving &= ~runs_away(pull, change)
         converged = jnp.where(state.running, (stray == 0) & (change <= _AT_REST * extent), state.converged)
         return _State(
             point=point, spent=spent, converged=converged, running=moving & ~converged & (spent < budget)

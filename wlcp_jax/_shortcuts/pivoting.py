@@ -18,7 +18,7 @@ from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem, ratio
 from wlcp_jax._problem.task import Point
 from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._shortcuts.base import Proposal, runs_away
 from wlcp_jax._systems.dense import Dense
 
 _MAX_FACTORISATIONS = 12
@@ -77,7 +77,8 @@ def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
         solve, few = problem.factor(ratio(*old.point, problem.free)), count(old.running) // 4
 
         def step(old: _Iterate) -> _Iterate:
-            x = old.point.x - solve(old.residual)
+            dx = solve(old.residual)
+            x = jnp.where(runs_away(old.miss, norm(dx)), jnp.nan, old.point.x - dx)
             point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
             return assess(select(old.reusing, point, old.point), old.running, old.miss)
 
