@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from wlcp_jax._arrays import epsilon
+from wlcp_jax._arrays import epsilon, some
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point
 
@@ -25,10 +25,11 @@ Propose = Callable[[Problem, Array, Any], Proposal]
 for the batch, if it has one."""
 
 
-def runs_away(pull: Array, change: Array) -> Array:
+def runs_away(problem: Problem, pull: Array, change: Array) -> Array:
     """Whether a Newton step of size `change`, for a right-hand side of size `pull`, follows a ray.
 
-    Where no point is strictly feasible, `x` grows until rounding passes for a solution. A shortcut must give
-    up before that, since only the robust method can prove that there is none.
+    Where no point is strictly feasible, a positive weight drives `x` out until rounding passes for a
+    solution. A shortcut must give up before that, since only the robust method can prove that there is none.
+    Without weights such a step only shows a singular matrix, and may well lead to an answer.
     """
-    return pull < epsilon(pull) ** _SINGULAR_EXPONENT * change
+    return some(problem.w > 0) & (pull < epsilon(pull) ** _SINGULAR_EXPONENT * change)

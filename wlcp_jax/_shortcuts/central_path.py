@@ -78,7 +78,7 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
             step.direction.dx,
             x,
         )
-        moving &= ~runs_away(pull, change)
+        moving &= ~runs_away(problem, pull, change)
         converged = jnp.where(state.running, (stray == 0) & (change <= _AT_REST * extent), state.converged)
         return _State(
             point=point, spent=spent, converged=converged, running=moving & ~converged & (spent < budget)

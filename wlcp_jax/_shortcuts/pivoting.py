@@ -78,7 +78,7 @@ def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
 
         def step(old: _Iterate) -> _Iterate:
             dx = solve(old.residual)
-            x = jnp.where(runs_away(old.miss, norm(dx)), jnp.nan, old.point.x - dx)
+            x = jnp.where(runs_away(problem, old.miss, norm(dx)), jnp.nan, old.point.x - dx)
             point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
             return assess(select(old.reusing, point, old.point), old.running, old.miss)
 
