@@ -32,6 +32,10 @@ _LANES = 8
 _FEW_CHUNKS = 16
 """Leftovers that fill more narrow chunks than this are worth a wide one."""
 
+_PAYING_SHARE, _STRIDE = 0.25, 4
+"""A tentative stage has wasted a chunk of which it solves less than this share, and then moves on by this
+many chunks. It does not stop, since a batch may change along its length."""
+
 
 class Stage(NamedTuple):
     step: Callable[[Any, Any, Any], Any]
@@ -45,6 +49,12 @@ class Stage(NamedTuple):
     """Work that the block shares, from a sample of its tasks."""
     repeats: bool = False
     """Whether it takes a problem again for as long as it leaves it unfinished."""
+    tentative: bool = False
+    """Whether it leaves chunks to later stages, untried, where it does not pay."""
+
+    def at(self, width: int) -> "Stage":
+        """Only what a sweep depends on, so that stages which differ in the rest share a compilation."""
+        return Stage(self.step, (width,), prepare=self.prepare, tentative=self.tentative)
 
 
 class Job(NamedTuple):
@@ -121,12 +131,12 @@ def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: 
     task, state, kind = _jit(_begin, 1, tuning.optimisation)(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, count, tuning):
-        sweep = _jit(_sweep, 3, tuning.optimisation if IN_TURN in stage.widths else None)
+        sweep = _jit(_sweep, 1, tuning.optimisation if IN_TURN in stage.widths else None)
         suits = _suits(stage, kind) & (np.arange(len(kind)) < problems)
         while (due := np.flatnonzero(suits & (np.asarray(state.status) < 0))).size:
             width = stage.widths[-1] if due.size <= _FEW_CHUNKS * stage.widths[-1] else stage.widths[0]
             order = np.resize(due.astype(np.int32), len(kind))
-            state = sweep(stage.step, stage.prepare, width, task, state, order, np.int32(due.size))
+            state = sweep(stage.at(width), task, state, order, np.int32(due.size))
             if not stage.repeats:
                 break
     return _jit(_end, 1, tuning.optimisation)(job.end, block, task, state)
@@ -149,7 +159,7 @@ def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
             few = left <= _FEW_CHUNKS * stage.widths[-1]
             shares = [jnp.where(few, 0, left), jnp.where(few, left, 0)]
         for width, share in zip(stage.widths[-len(shares) :], shares, strict=True):
-            state = _jit(_sweep, 3, None)(stage.step, stage.prepare, width, task, state, order, share)
+            state = _jit(_sweep, 1, None)(stage.at(width), task, state, order, share)
         return state
 
     for stage in job.stages(task, count, tuning):
@@ -175,11 +185,9 @@ def _end(end: Callable, block: Any, task: Any, state: Any) -> Any:
     return batch.over(lambda parts: end(*parts), (block, task, state), 1)
 
 
-def _sweep(
-    step: Callable, prepare: Callable | None, width: int, task: Any, state: Any, order: Array, left: Array
-) -> Any:
-    """Apply `step` to the first `left` problems of `order`."""
-    size = len(order)
+def _sweep(stage: Stage, task: Any, state: Any, order: Array, left: Array) -> Any:
+    """Apply a stage of one width to the first `left` problems of `order`."""
+    size, prepare, (width,) = len(order), stage.prepare, stage.widths
 
     def sweep(state: Any) -> Any:
         prepared = None
@@ -187,10 +195,10 @@ def _sweep(
             sample = jnp.arange(min(SAMPLE, size), dtype=jnp.int32)
             prepared = prepare(batch.take(task, (size,), order[(sample * (left // len(sample) + 1)) % left]))
         if width == IN_TURN:
-            return fused_loop(left, partial(_visit_one, step), (task, prepared, order), state)
+            return fused_loop(left, partial(_visit_one, stage.step), (task, prepared, order), state)
         even = _even_width(width, size)
-        visit = partial(_visit_chunk, step, even, task, prepared, order, left)
-        return lax.fori_loop(jnp.int32(0), (left + even - 1) // even, visit, state)
+        visit = partial(_visit_chunk, stage, even, task, prepared, order, left)
+        return lax.while_loop(lambda carry: carry[0] < left, visit, (jnp.zeros_like(left), state))[1]
 
     return sweep(state) if prepare is None else lax.cond(left > 0, sweep, lambda state: state, state)
 
@@ -202,9 +210,11 @@ def _even_width(most: int, size: int) -> int:
 
 
 def _visit_chunk(
-    step: Callable, width: int, task: Any, prepared: Any, order: Array, left: Array, i: Array, state: Any
-) -> Any:
-    size, at = len(order), i * width + jnp.arange(width, dtype=jnp.int32)
+    stage: Stage, width: int, task: Any, prepared: Any, order: Array, left: Array, carry: tuple[Array, Any]
+) -> tuple[Array, Any]:
+    """The carry is the chunk's first place in `order`, and the state."""
+    first, state = carry
+    size, at = len(order), first + jnp.arange(width, dtype=jnp.int32)
     index = order.at[jnp.minimum(at, left - 1)].get(mode="promise_in_bounds")
     # A chunk is filled up with copies of its last problem, whose results are dropped.
     target = jnp.where(at < left, index, size)
@@ -212,7 +222,9 @@ def _visit_chunk(
     def put(whole: Array, part: Array) -> Array:
         return part if size == 1 else whole.at[target].set(part, mode="drop", wrap_negative_indices=False)
 
-    return _update(put, state, step(*batch.take((task, state), (size,), index), prepared))
+    new = stage.step(*batch.take((task, state), (size,), index), prepared)
+    wasted = stage.tentative and _arrays.count(new.status >= 0) < math.ceil(_PAYING_SHARE * width)
+    return first + jnp.where(wasted, _STRIDE * width, width), _update(put, state, new)
 
 
 def _visit_one(step: Callable, i: Array, data: tuple, state: Any) -> Any:

@@ -85,10 +85,11 @@ def _shortcuts(task: Task, count: int, tuning: Tuning) -> list[Stage]:
     if isinstance(system, Dense):
         n = system.M.shape[-1]
         small, shared = n <= tuning.tableau_order, len(system.M) == 1 and count >= tuning.min_batch
-        split = ALL_KINDS - _UNWEIGHTED if small else ALL_KINDS
+        kinds = ALL_KINDS - _UNWEIGHTED if small else ALL_KINDS
+        split = stage(splitting.propose, kinds, tuning.splitting_chunk(n), splitting.prepare)
         polish = Stage(_Shortcut(pivoting.resume, tuning, polishes=True), (factoring,), _CURVED)
         return [
-            *[stage(splitting.propose, split, tuning.splitting_chunk(n), splitting.prepare)] * shared,
+            *[split._replace(tentative=small)] * shared,  # where polishing follows, a miss may still pay
             *[polish] * (shared and not small),  # a large inverse's rounding can leave a near miss
             *[stage(pivoting.resume, _CURVED)] * warm,
             *[stage(lemke.propose, _UNWEIGHTED, tableau_width(n))] * small,
