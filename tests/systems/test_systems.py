@@ -50,6 +50,17 @@ def test_condensed_qp(rng, transposed):
     np.testing.assert_allclose(unit * system.apply(unit * z) + d * z, r, rtol=1e-7)
 
 
+def test_condensed_qps_of_which_some_or_all_have_no_active_row(rng):
+    system, n = qp(rng, 4, 9)
+    M, r = np.asarray(jax.jacfwd(system.apply)(np.zeros(n))), rng.random((2, n))
+    stack = jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), Condensed(**vars(system))).stack()
+    solve = jax.jit(lambda d: stack.factor(d, np.ones_like(r))(r))
+    for sides in (rigid(r), rigid(r)), (rigid(r), 0.1), (1e4, rigid(r)):
+        d = np.outer(sides, np.arange(n) >= 4)
+        expected = [np.linalg.solve(M + np.diag(d[i]), r[i]) for i in range(2)]
+        np.testing.assert_allclose(solve(d), expected, rtol=1e-6, atol=1e-12)
+
+
 @pytest.mark.parametrize("stack", [InverseStack, CholeskyStack, DenseStack])
 @pytest.mark.parametrize("n", [5, 14])
 def test_quick_factorisations(rng, stack, n):

@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, matmul
+from wlcp_jax._arrays import epsilon, matmul, some
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.rows import Reduced, Rows
 
@@ -27,7 +27,15 @@ class Condensed(Rows):
         return super().factor(jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT), unit)
 
     def _factor(self, reduced: Reduced) -> Array:
-        return lapack.cholesky(self.P.M + matmul(self.A.M.T, reduced.theta[:, None] * self.A.M))
+        def add_rows(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            H, theta = carry
+            return H + matmul(self.A.M.T, theta[:, None] * self.A.M), jnp.zeros_like(theta)
+
+        # The product is most of the cost, and is lost in the rounding of P unless some row is active.
+        # A loop of at most one turn is a branch that `vmap` keeps, for the chunk as a whole.
+        lost = epsilon(reduced.theta) * reduced.row_unit**2
+        H, _ = lax.while_loop(lambda carry: some(carry[1] > lost), add_rows, (self.P.M, reduced.theta))
+        return lapack.cholesky(H)
 
     def _solve(self, reduced: Reduced, inner: Array, r: Array, pull: Array) -> tuple[Array, Array, Array]:
         (dx,) = lapack.cholesky_solve(inner, (r - matmul(pull, self.A.M))[None])
