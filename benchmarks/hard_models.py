@@ -41,6 +41,8 @@ def verdict(result, right, proofs=()):
     status = Status(result.status)
     if status == Status.SOLVED:
         return "ok" if right() else "false SOLVED"
+    if status == Status.INACCURATE and proofs:
+        return "false INACCURATE"
     if status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_INTERIOR):
         return "ok" if status in proofs and proofs[status]() else f"false {status.name}"
     return status.name

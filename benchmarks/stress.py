@@ -8,11 +8,14 @@ import argparse
 import itertools
 import sys
 from collections import Counter, defaultdict
+from functools import partial
 
 import common
+import hard_derivatives
 import hard_models
 import hard_problems
 import jax
+import no_solution
 import numpy as np
 
 import wlcp_jax as wlcp
@@ -20,6 +23,7 @@ import wlcp_jax as wlcp
 TOL = {"float64": 1e-8, "float32": 1e-5}
 PASS = {"float64": 1e-6, "float32": 1e-3}
 BATCH = 50
+NO_INTERIOR_SHARE = 0.9
 SIZES = {1: 0.04, 2: 0.14, 3: 0.14, 5: 0.2, 10: 0.2, 25: 0.18, 60: 0.08, 200: 0.02}  # order: share
 
 
@@ -125,6 +129,92 @@ def _model(solve, generate):
     return lambda rng, options, dtype: model_verdicts(solve, generate, rng, options, dtype)
 
 
+def _both_modes(solve, arguments, changes, weights):
+    """The change of each output, and by reverse mode the change of each argument's share of their sum."""
+    _, forward, status = jax.linearize(solve, *arguments, has_aux=True)
+    return forward(*changes), jax.linear_transpose(forward, *arguments)(weights), status
+
+
+_jitted_modes = jax.jit(_both_modes, static_argnums=0)
+
+
+def derivative_verdicts(rng, case, dtype="float64", jit=False):
+    count, size = len(case.size), np.where(case.size > 1e-12, case.size, 1)
+    compared = [(i, v.reshape(count, -1)) for i, v in enumerate(case.expected) if v is not None]
+    arguments, changes = (tuple(v.astype(dtype) for v in vs) for vs in (case.arguments, case.changes))
+    shapes = jax.eval_shape(case.solve, *arguments)[0]
+    scales = {i: np.maximum(np.abs(v).max(axis=1), hard_derivatives.ZERO * size) for i, v in compared}
+    # Reverse mode gives one number for a shared array, so it is checked on one output of one problem too.
+    pulled, _ = compared[rng.integers(len(compared))]
+    shared = any(v.any() and v.shape[:1] != (count,) for v in changes)
+    chosen = np.arange(count) == rng.integers(count) if shared else np.ones(count, bool)
+    weights = [np.zeros(v.shape) for v in shapes]
+    weights[pulled] = (rng.standard_normal(shapes[pulled].shape).T * chosen).T
+    scaled = tuple((v / unit).astype(dtype) for v, unit in zip(weights, case.units, strict=True))
+    found, gradients, status = (_jitted_modes if jit else _both_modes)(case.solve, arguments, changes, scaled)
+
+    misses = [
+        np.abs((np.asarray(found[i]) / case.units[i]).reshape(count, -1) - v).max(axis=1) / scales[i]
+        for i, v in compared
+    ]
+    products = [np.asarray(g, float) * v for g, v in zip(gradients, changes, strict=True)]
+    slope = sum(v.reshape(count, -1).sum(axis=1) if len(v) == count else chosen * v.sum() for v in products)
+    weights = weights[pulled].reshape(count, -1)
+    reverse = np.abs(slope - (weights * dict(compared)[pulled]).sum(axis=1))
+    misses.append(reverse / (np.abs(weights).sum(axis=1) * scales[pulled] + 1e-300))
+    allowed = hard_derivatives.LIMIT[dtype] * np.maximum(case.condition / hard_derivatives.CONDITION, 1)
+    for code, miss, limit in zip(status.tolist(), np.max(misses, axis=0), allowed, strict=True):
+        yield wlcp.Status(code).name if code else "ok" if miss <= limit else "false derivative"
+
+
+def unsolvable_verdicts(rng, model, n, kind, units, dtype="float64", far=True, count=BATCH):
+    """From a start far along the ray, or from none."""
+    solve, arguments, start, truth = no_solution.MODELS[model](rng, n, kind, units, count, dtype)
+    start = tuple((v * far).astype(dtype) for v in start)
+    for status in map(wlcp.Status, solve(*(v.astype(dtype) for v in arguments), start=start).status.tolist()):
+        undecided = status in (wlcp.Status.STALLED, wlcp.Status.MAX_ITERATIONS)
+        yield "ok" if status == truth else status.name if undecided else f"false {status.name}"
+
+
+def _far_start(rng, options, dtype):
+    n, (model, kind), units = options
+    return unsolvable_verdicts(rng, model, n, kind, units, dtype)
+
+
+def _no_interior(rng, options, dtype):
+    n, model, units = options
+    return unsolvable_verdicts(rng, model, n, "no_interior", units, dtype, far=False)
+
+
+DERIVATIVES = {
+    **{
+        form: (partial(hard_derivatives.lcp, form=form), hard_derivatives.LCP_KINDS)
+        for form in ("plain", "free", "boxed")
+    },
+    "sparse": (partial(hard_derivatives.lcp, form="sparse"), ("non_symmetric", "nearly_skew", "units")),
+    "qp": (hard_derivatives.qp, hard_derivatives.QP_KINDS),
+    "general": (hard_derivatives.general, ("lp", "qp")),
+    "market": (hard_derivatives.market, hard_derivatives.MARKET_KINDS),
+}
+
+
+def derivative_case(rng, model, shape, kind, weighted, shared, dtype="float64", count=BATCH):
+    return DERIVATIVES[model][0](rng, *shape, kind, weighted, shared, count, float(np.finfo(dtype).eps))
+
+
+def _derivatives(model, count, *shapes):
+    """A group. Its first shape is also run under `jit`."""
+
+    def verdicts(rng, options, dtype):
+        *shape, jit, kind, weighted, shared = options
+        case = derivative_case(rng, model, shape, kind, weighted, shared, dtype)
+        return derivative_verdicts(rng, case, dtype, jit)
+
+    runs = [(*shapes[0], True), *((*shape, False) for shape in shapes)]
+    return verdicts, count, dict.fromkeys(runs, 1 / len(runs)), (DERIVATIVES[model][1], *[(False, True)] * 2)
+
+
+RAYS = [*itertools.product(no_solution.MODELS, ("infeasible", "no_interior")), ("qp", "unbounded")]
 ORDERS = {(n,): share for n, share in SIZES.items()}
 GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share, and the variations
     "solvable": (_solvable, 200_000, ORDERS, (hard_problems.MATRICES, hard_problems.WEIGHTS, (False, True))),
@@ -154,6 +244,15 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
         {(3, 4): 0.6, (20, 8): 0.4},
         (hard_models.MARKET_KINDS,),
     ),
+    "far_start": (_far_start, 100_000, {(2,): 0.3, (4,): 0.4, (10,): 0.3}, (RAYS, no_solution.UNITS)),
+    "no_interior": (_no_interior, 18_000, {(4,): 0.5, (10,): 0.5}, (no_solution.MODELS, no_solution.UNITS)),
+    "derivative_plain": _derivatives("plain", 8400, (8,), (30,)),
+    "derivative_free": _derivatives("free", 2800, (8,)),
+    "derivative_boxed": _derivatives("boxed", 4200, (8,), (30,)),
+    "derivative_sparse": _derivatives("sparse", 1200, (300,)),
+    "derivative_qp": _derivatives("qp", 7200, (5, 12), (16, 36)),
+    "derivative_general": _derivatives("general", 1600, (6, 3)),
+    "derivative_market": _derivatives("market", 1600, (6, 4)),
 }
 
 
@@ -177,19 +276,24 @@ def run(group, dtype, fraction, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    names = [*GROUPS, "derivative"]
+    parser.add_argument(
+        "--groups", nargs="+", choices=names, default=list(GROUPS), help="or their first word"
+    )
     parser.add_argument("--dtypes", nargs="+", choices=TOL, default=list(TOL))
     parser.add_argument("--fraction", type=float, default=1.0, help="of the full run")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     common.start()
+    groups = [group for name in args.groups for group in GROUPS if group.startswith(name)]
     failed = False
-    for dtype, group in itertools.product(args.dtypes, args.groups):
+    for dtype, group in itertools.product(args.dtypes, groups):
         tally = run(group, dtype, args.fraction, args.seed)
         print(
             f"{dtype} {group}: {dict(tally)}, {1 - tally['ok'] / max(tally.total(), 1):.3%} not ok",
             flush=True,
         )
+        failed |= group == "no_interior" and tally["ok"] < NO_INTERIOR_SHARE * tally.total()
         failed |= any(verdict.startswith("false") for verdict in tally)
         failed |= (
             dtype == "float64"

@@ -19,6 +19,8 @@ _ADVICE = {
     "of the paper's methods, try the default method, which also detects infeasibility",
     Status.STALLED: "the iterates stopped improving. The problem may be ill-conditioned, or on the edge "
     "of feasibility; positive weights need a strictly feasible point",
+    Status.INACCURATE: "the iterates stopped improving close to a solution. The answer misses tol, by as "
+    "much as `residual` says, but is usable and has its derivative",
     Status.NOT_MONOTONE: "M is not monotone (x'Mx < 0 for some x), so no solution is guaranteed. "
     "Check the signs of its rows, or add a multiple of the identity",
     Status.NO_INTERIOR: "positive weights need a strictly feasible point, and there is none: s is "
@@ -72,7 +74,7 @@ def failures(status: Any, fault: Any, advice: dict[Status, str], dtype: Any) -> 
             reason = _FAULTS[Fault(kind)].format(index=index)
         else:
             reason = (_ADVICE | advice)[Status(code)]
-        if code == Status.STALLED:
+        if code in (Status.STALLED, Status.INACCURATE):
             reason += f". {_precision(dtype)}"
         lines.append(f"{Status(code).name}{_places((status == code) & (fault == cause))}: {reason}.")
     if len(kinds) > len(lines):

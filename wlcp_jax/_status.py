@@ -2,6 +2,8 @@
 
 import enum
 
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """The outcome of one problem. Results hold these as int32, so they compare inside `jit`."""
@@ -24,10 +26,18 @@ class Status(enum.IntEnum):
     """The objective of a QP has no lower bound."""
     LINEAR_SOLVE_FAILED = 8
     """The Krylov solver for a sparse `M` did not converge."""
+    INACCURATE = 9
+    """The iterates stopped at an answer that passes the test at `tol ** 0.75`. It has a derivative."""
 
 
-RUNNING, UNBOUNDED_IF_FEASIBLE = -1, -2
-"""The statuses of a problem that is not finished. They never reach a result."""
+RUNNING, UNBOUNDED_IF_FEASIBLE, IF_INTERIOR = -1, -2, -3
+"""The statuses of a problem that is not finished, which never reach a result. `IF_INTERIOR - status` is
+that status if a strictly feasible point is found."""
+
+
+def is_usable(status: Array) -> Array:
+    """Whether a problem has an answer, and so a derivative."""
+    return (status == Status.SOLVED) | (status == Status.INACCURATE)
 
 
 class Fault(enum.IntEnum):

@@ -1,15 +1,17 @@
 """The one derivative rule: implicit differentiation at the answer, for every method and model.
 
-In scaled units, put `u = x - s`, `a = x / (x + s)` and `b = 1 - a`. Then `x * s = w` gives
+`x * s = w` gives `s dx + x ds = dw`. Where `x[i]` is the larger of its pair, put `du = dx`, `a = 1` and
+`b = s / x`; elsewhere put `du = -ds`, `a = x / s` and `b = 1`. With `dx0` and `ds0` for the change that
+`dw` makes in the smaller of each pair,
 
-    dx = dw_share + a du,        ds = dw_share - b du,        dw_share = dw / (x + s),
+    dx = dx0 + a du,        ds = ds0 - b du,
 
 and `s = Mx + q` leaves
 
-    (M diag(a) + diag(b)) du = dw_share - M dw_share - dM x - dq.
+    (M diag(a) + diag(b)) du = ds0 - M dx0 - dM x - dq.
 
-Unlike `s / x`, these terms are smooth at `w = 0`, so the rule can itself be differentiated. The pieces
-around the linear solve are compiled apart, which leaves that solve concrete under a bare `jax.grad`.
+These terms are smooth at `w = 0`, so the rule can itself be differentiated. The pieces around the
+linear solve are compiled apart, which leaves that solve concrete under a bare `jax.grad`.
 """
 
 from collections.abc import Callable
@@ -20,40 +22,49 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from wlcp_jax._arrays import divide, epsilon
-from wlcp_jax._derivative import linear
+from wlcp_jax._arrays import divide
+from wlcp_jax._derivative import active_set, linear
+from wlcp_jax._derivative.active_set import ActiveSet, Answer
 from wlcp_jax._derivative.linear import Equations, product
 from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._status import is_usable
 from wlcp_jax._systems.base import System
 
-_DEGENERATE = 8
-"""`x[i]` and `s[i]` both count as zero within this many epsilons of the terms of their row."""
+Data = tuple[System, Array, Array]
+"""`M`, `q` and `w`."""
 
 
 def attach(task: Task, outcome: Outcome) -> Outcome:
     """Give its derivative to an outcome that was computed from `stop_gradient` of the same task."""
-    x, s = _attach((task.system, task.q, task.w), task.free, outcome._replace(history=None))
+    data, point, usable = (
+        (task.system, task.q, task.w),
+        Point(outcome.x, outcome.s),
+        is_usable(outcome.status),
+    )
+    free = jnp.zeros(task.q.shape, bool) if task.free is None else task.free
+    fixed = lax.stop_gradient(Answer(*data, free, point, task.tol, usable))
+    x, s = _attach(data, point, active_set.find(fixed), task.tol, usable)
     return outcome._replace(x=x, s=s)
 
 
 @jax.custom_jvp
-def _attach(data: tuple[System, Array, Array], free: Array, outcome: Outcome) -> Point:
-    return Point(outcome.x, outcome.s)
+def _attach(data: Data, point: Point, active: ActiveSet, tol: Array, usable: Array) -> Point:
+    return point
 
 
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    (system, q, w), free, outcome = primals
+    (system, q, w), _, active, tol, usable = primals
     answer = _attach(*primals)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not _is_zero(t)}
-    a, b, solved, dw_share, r = _equations(primals[0], moving, free, outcome._replace(x=answer.x, s=answer.s))
-    equations = Equations(system, outcome.unit, a, b, q, w, solved, outcome.iterations)
+    a, b, by_weight, r = _equations(primals[0], moving, answer, active, usable)
+    equations = Equations(system, a, b, active.x_moves, active.terms, q, w, tol, usable)
     du = lax.custom_linear_solve(
         lambda u: _matrix(equations, u),
         r,
         lambda _, r: linear.solve(equations, r, transposed=False),
         lambda _, r: linear.solve(equations, r, transposed=True),
     )
-    return answer, _changes(equations, dw_share, du)
+    return answer, _changes(equations, by_weight, du)
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
@@ -61,40 +72,39 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 @jax.jit
 def _equations(
-    data: tuple[System, Array, Array], moving: dict[int, Array], free: Array, outcome: Outcome
+    data: Data, moving: dict[int, Array], answer: Point, active: ActiveSet, usable: Array
 ) -> tuple:
-    (system, q, w), unit, solved = data, outcome.unit, outcome.status == 0
-    free = jnp.zeros(q.shape, bool) if free is None else free
-    x, s = outcome.x / unit, outcome.s * unit
-    terms = system.entrywise(jnp.abs).apply(jnp.abs(outcome.x)) + jnp.abs(q)
-    regular = solved & ~free & ((w > 0) | (x + s > _DEGENERATE * epsilon(x) * unit * terms))
-    inverse = divide(1.0, jnp.where(regular, x + s, 0))
-    a = jnp.where(free & solved, 1, x * inverse)
-    b = jnp.where(regular, s * inverse, 1 - a)
+    system, x_moves = data[0], active.x_moves
+    x, s = (jnp.where(usable, v, 0) for v in answer)
+    larger = jnp.where(x_moves, x, s)
+    over_larger = divide(1.0, jnp.where(active.paired, larger, 0))
+    a, b = jnp.where(x_moves, 1, x * over_larger), jnp.where(x_moves, s * over_larger, 1)
 
     last = len(jax.tree.leaves(data)) - 1
     dw, dq = moving.get(last), moving.get(last - 1)
     d_system = {i: t for i, t in moving.items() if i < last - 1}
-    dw_share = r = jnp.zeros_like(x)
+    r = jnp.zeros_like(x)
+    by_weight = Point(r, r)
     if dw is not None:
-        dw_share = inverse * jnp.where(solved, dw, 0)
-        r = dw_share - product(system, unit, solved, dw_share)
+        share = over_larger * jnp.where(active.paired, dw, 0)
+        by_weight = Point(jnp.where(x_moves, 0, share), jnp.where(x_moves, share, 0))
+        r = by_weight.s - product(system, usable, by_weight.x)
     if dq is not None:
-        r -= unit * jnp.where(solved, dq, 0)
+        r -= jnp.where(usable, dq, 0)
     if d_system:
-        r -= _partial_jvp(lambda system: product(system, unit, solved, x), system, d_system)[1]
-    return a, b, solved, dw_share, r
+        r -= _partial_jvp(lambda system: product(system, usable, x), system, d_system)[1]
+    return a, b, by_weight, r
 
 
 @jax.jit
 def _matrix(equations: Equations, du: Array) -> Array:
-    return product(equations.system, equations.unit, equations.solved, equations.a * du) + equations.b * du
+    return product(equations.system, equations.usable, equations.a * du) + equations.b * du
 
 
 @jax.jit
-def _changes(equations: Equations, dw_share: Array, du: Array) -> Point:
-    dx, ds = equations.unit * (dw_share + equations.a * du), (dw_share - equations.b * du) / equations.unit
-    return Point(jnp.where(equations.solved, dx, 0), jnp.where(equations.solved, ds, 0))
+def _changes(equations: Equations, by_weight: Point, du: Array) -> Point:
+    dx, ds = by_weight.x + equations.a * du, by_weight.s - equations.b * du
+    return Point(jnp.where(equations.usable, dx, 0), jnp.where(equations.usable, ds, 0))
 
 
 def _is_zero(tangent: Any) -> bool:

@@ -69,6 +69,12 @@ class Job(NamedTuple):
     matrices: Callable[[Any], Any]
     """The part of the data that it pays for a group of problems to share."""
 
+    def output(self, tree: Any, rank: int) -> Any:
+        return shapes(self, tree, rank).output
+
+    def run(self, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
+        return run(self, tree, rank, tuning, eager)
+
 
 class Shapes(NamedTuple):
     output: Any

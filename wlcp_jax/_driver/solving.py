@@ -50,7 +50,7 @@ def _begin(model: Any) -> tuple[Task, Outcome, Array]:
         ),
         iterations=count,
         residual=jnp.asarray(huge(zero) if len(zero) else 0, zero.dtype),
-        unit=zero + 1,
+        interior=jnp.asarray(False),
         fault=fault,
         certificate=zero,
         attempt=count,

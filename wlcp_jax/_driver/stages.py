@@ -135,14 +135,14 @@ class _Shortcut:
             near = old.residual**2 <= task.tol
             task = task._replace(start=Point(jnp.where(near, old.x, 0), jnp.where(near, old.s, 0)))
         problem = scaling.quickly(task, self.tuning.quick_stack(task.system))
-        point, spent = self.propose(problem, task.max_iter - old.iterations, prepared)
+        point, spent, interior = self.propose(problem, task.max_iter - old.iterations, prepared)
         answer, error = termination.judge_proposal(problem, point)
         (x, s), residual = select(
             (error <= old.residual) & (error < huge(error)),
             (answer, error),
             (Point(old.x, old.s), old.residual),
         )
-        status = first_code((error <= task.tol, Status.SOLVED), otherwise=RUNNING)
-        return Outcome(
-            x=x, s=s, status=status, iterations=old.iterations + spent, residual=residual, unit=problem.unit
-        )
+        interior = old.interior | interior | ((error <= task.tol) & task.judge.has_interior(problem, answer))
+        status = first_code(((residual <= task.tol) & interior, Status.SOLVED), otherwise=RUNNING)
+        iterations = old.iterations + spent
+        return Outcome(x=x, s=s, status=status, iterations=iterations, residual=residual, interior=interior)

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, huge, select, while_loop
+from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, huge, norms, select, while_loop
 from wlcp_jax._methods.base import Method, Report
+from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point
 from wlcp_jax._results import History
 from wlcp_jax._status import RUNNING, Status
+
+_NEARBY = 4
+"""An iterate has come to rest if it is at most this many times its best answer, or the data."""
 
 
 class _Carry(NamedTuple):
@@ -21,8 +25,14 @@ class _Carry(NamedTuple):
     """Whether this pass judges the start in place of a step, so that the test is compiled once."""
 
 
-def run(method: Method, problem: Problem, start: Point | None, outcome: Outcome) -> Outcome:
-    """Iterate from `start` where `outcome` is `RUNNING`, counting on and keeping the best answer."""
+def run(
+    method: Method, problem: Problem, start: Point | None, outcome: Outcome, until_interior: Array
+) -> Outcome:
+    """Iterate from `start` where `outcome` is `RUNNING`, counting on and keeping the best answer.
+
+    Where `until_interior`, the first strictly feasible iterate ends the run.
+    """
+    loose = problem.tol**termination.LOOSE_EXPONENT
     state, first = method._init(problem, start)
     max_iter, promising = problem.task.max_iter, method._may_be_solved(problem, state)
 
@@ -35,26 +45,36 @@ def run(method: Method, problem: Problem, start: Point | None, outcome: Outcome)
         iterations = old.iterations + stepping.astype(jnp.int32)
         stopped = first_code((iterations >= max_iter, Status.MAX_ITERATIONS), otherwise=RUNNING)
         status = jnp.where(stepping & (report.status != RUNNING), report.status, stopped)
-        status = first_code((error <= problem.tol, Status.SOLVED), otherwise=status)
+        iterate = select(carry.at_start, first.iterate, report.iterate)
+        interior = termination.is_interior(problem, iterate, problem.residual(*iterate))
+        interior |= (error <= loose) & problem.task.judge.has_interior(problem, answer)
+        interior = old.interior | (running & interior)
+        passes = (error <= problem.tol) & (interior | method._scaled)
+        status = first_code((passes | (until_interior & interior), Status.SOLVED), otherwise=status)
         (x, s), residual = select(
             running & (error <= old.residual), (answer, error), (Point(old.x, old.s), old.residual)
         )
+        # An iterate that has left its best answer far behind may be on its way to a certificate.
+        reach, extent = norms(iterate.x, problem.to_scaled(Point(x, s)).x)
+        at_rest = (status == Status.STALLED) & (reach <= _NEARBY * jnp.maximum(extent, 1))
+        status = first_code((at_rest & (residual <= loose), Status.INACCURATE), otherwise=status)
         new = old._replace(
             x=x,
             s=s,
             status=jnp.where(running, status, old.status),
             iterations=iterations,
             residual=residual,
+            interior=interior,
             certificate=jnp.where(stepping, report.certificate, old.certificate),
-            history=old.history and _record(old.history, _entry(problem, report), iterations, stepping),
+            history=old.history
+            and _record(old.history, _entry(problem, report), iterations, stepping & ~until_interior),
         )
         # A finished problem keeps its state, so that it cannot hold up the loops inside a step.
         return _Carry(select(stepping, state, carry.state), new, at_start=jnp.zeros_like(running))
 
     if outcome.history is not None:
-        history = _record(
-            outcome.history, _entry(problem, first), outcome.iterations, outcome.iterations == 0
-        )
+        due = (outcome.iterations == 0) & ~until_interior
+        history = _record(outcome.history, _entry(problem, first), outcome.iterations, due)
         outcome = outcome._replace(history=history)
     carry = _Carry(state, outcome, promising | (outcome.iterations >= max_iter))
     return while_loop(lambda carry: carry.outcome.status == RUNNING, advance, carry, problem.q.dtype).outcome

@@ -193,8 +193,7 @@ class PredictorCorrector(Method):
     def _judge(self, problem: Problem, state: _State, answer: Point) -> tuple[Point, Array]:
         miss, extent = norms(problem.residual(*answer), answer.x)
         near = miss <= _FINISH_AT * jnp.maximum(extent, 1)
-        judged, error = termination.judge_without_noise(problem, answer, near)
-        return judged, termination.unless_adrift(problem, answer, error)
+        return termination.judge_without_noise(problem, answer, near)
 
 
 def is_cold(start: Point) -> Array:
@@ -253,11 +252,7 @@ def _plan(
     """Decide whether the next step is a probe, and from where. `found` is the ray that this step gave."""
     finish = on_path & (miss < old.finish_at) & (miss > _SLOW * old.miss)
     again = old.due & (miss < _KEEP_PROBING * old.miss)
-    # Probes also halve the miss by running out along a ray, until rounding passes for a solution.
-    reach, last_reach = norms(answer.x, old.point.x)
-    adrift = again & (reach > _GROWTH * last_reach)
-    point, extent = select(adrift, (Point(answer.x, point.s), reach), (point, extent))
-    ray = adrift | (on_path & ~finish & (extent > old.ray_at))
+    ray = on_path & ~finish & (extent > old.ray_at)
     # If the ray or its image is a little negative, those entries change sides.
     inside = problem.free | (old.point.s == 0)
     pair = Point(jnp.where(inside, found, 0), jnp.where(inside, 0, problem.apply(found)))

@@ -9,7 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, matmul
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, matmul
 from wlcp_jax._models.common import without_noise
 from wlcp_jax._problem.scaling import SWEEPS
 from wlcp_jax._systems import lapack
@@ -76,17 +76,19 @@ def eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:
     """
     factors = lapack.lu(lax.stop_gradient(basis))
     eye = jnp.eye(len(basis), dtype=basis.dtype)
-    inverse = lapack.lu_solve(factors, eye).T
+    inverse = finite_or_zero(lapack.lu_solve(factors, eye).T)
 
     def by_factors(_: object, r: Array) -> Array:
         columns = r.reshape(len(r), -1 if r.size else 0)
         return lapack.lu_solve(factors, columns.T).T.reshape(r.shape)
 
     def solve(side: Array) -> Array:
+        # An overflow must not meet the derivative of a basis that other problems share.
+        fits = jnp.isfinite(by_factors(None, lax.stop_gradient(side))).all()
         z = lax.custom_linear_solve(
-            partial(matmul, basis), side, by_factors, lambda _, r: matmul(inverse.T, r)
+            partial(matmul, basis), jnp.where(fits, side, 0), by_factors, lambda _, r: matmul(inverse.T, r)
         )
         missed = jnp.abs(side - matmul(basis, z)) + epsilon(z) * matmul(jnp.abs(basis), jnp.abs(z))
-        return without_noise(z, _NOISE * matmul(jnp.abs(inverse), missed))
+        return jnp.where(fits, without_noise(z, _NOISE * matmul(jnp.abs(inverse), missed)), jnp.nan)
 
     return *map(solve, sides), lax.stop_gradient(solve(eye))

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, finite_or_zero, norm, norms
+from wlcp_jax._arrays import divide, finite_or_zero, norm
 from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_rows
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge, beyond_noise, row_error
+from wlcp_jax._problem.termination import Judge, wlcp_error
 from wlcp_jax._systems.box import Box, Identity
 
 
@@ -81,18 +81,9 @@ class _Judge(Judge):
         (x, s), force = task.matrix.map(_settle, task.q, task.w, task.free, answer)
         M, q, w = box.P.stack(), box.unpack(task.q)[0], jnp.maximum(*box.unpack(task.w)[1:])
         lower, upper = box.limits(task.q, task.free)
-        least = jnp.clip(0, lower, upper)
-        pushed = jnp.clip(x, jnp.where(s > 0, lower, least), jnp.where(s < 0, upper, least)) - least
-        Mx, shift = M.apply(jnp.stack([x, least]))
-        terms, given, by_bounds = M.entrywise(jnp.abs).apply(jnp.abs(jnp.stack([x, least, pushed])))
-        terms, given = terms + jnp.abs(q) + force, given + jnp.abs(q) + force
-        # A bound may absorb any q, so q counts only as far as Mx answers it, or the bounds' part of Mx.
-        answered = jnp.minimum(jnp.abs(q + shift), jnp.maximum(jnp.abs(Mx - shift), by_bounds))
-        active, extent = norms(answered, x - least)
-        # Likewise a weight, whose two terms may cancel in s.
-        data = active + norm(jnp.minimum(divide(w, extent), jnp.abs(s))) + given
-        residual = beyond_noise(M, x, Mx + q - s)
-        return row_error(task._replace(w=w), Point(x, force), residual, terms, data) + norm(0 * force)
+        least, gap = jnp.clip(0, lower, upper), jnp.minimum(x - lower, upper - x)
+        held = M.entrywise(jnp.abs).apply(jnp.maximum(jnp.abs(least), jnp.abs(x) - 2 * gap))
+        return wlcp_error(M, q, w, task.tol, Point(x, s), force, x - least, held) + norm(0 * force)
 
     def support(self, point: Point, large: Array) -> Array:
         """A variable that does not diverge is held, by its duals."""

@@ -8,16 +8,13 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import Tree, divide, finite_or_zero, norm
 from wlcp_jax._problem.task import Point
-from wlcp_jax._problem.termination import LARGE, share
+from wlcp_jax._problem.termination import LARGE, Equations, share
 from wlcp_jax._status import FAULT_KINDS, Fault
-from wlcp_jax._systems.base import NOISE
+from wlcp_jax._systems.base import NOISE, NOISE_ROW
 from wlcp_jax._systems.rows import Rows
 
 INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""
-
-_NOISE_ROW = 1e-12
-"""Public problem files hold bounds of this share of their rows where 0 is meant."""
 
 
 def first_fault(*cases: tuple[Array, Fault]) -> Array:
@@ -56,8 +53,14 @@ def noise_level(matrix: Array) -> Array:
 
 def row_errors(miss: Array, terms: Array) -> Array:
     """Each miss as a share of its row's terms, or 0 if the whole row is noise beside the largest."""
-    noise = _NOISE_ROW * jnp.minimum(norm(terms), LARGE)
+    noise = NOISE_ROW * jnp.minimum(norm(terms), LARGE)
     return jnp.where(terms <= noise, 0, share(jnp.abs(miss), terms))
+
+
+def denoised(rows: Equations) -> Equations:
+    """Without the misses of rows that are wholly noise beside the data."""
+    noise = NOISE_ROW * jnp.minimum(norm(rows.push), LARGE)
+    return rows._replace(miss=jnp.where(rows.terms <= noise, 0, rows.miss))
 
 
 def start_of_rows(system: Rows, q: Array, w: Array, free: Array, x: Array, y: Array) -> Point:
@@ -73,6 +76,8 @@ class Nearest(NamedTuple):
     value: Array
     size: Array
     """The terms that make up `value`."""
+    gap: Array
+    """Its distance from the nearer bound."""
 
 
 class Bounds(NamedTuple):
@@ -120,4 +125,5 @@ class Bounds(NamedTuple):
         value = jnp.where(at_lower, lower + slack, upper - slack)
         held = (push > 0) | ((w > 0) & jnp.isfinite(bound))
         value = jnp.where(held, value, jnp.clip(v, lower, upper))
-        return Nearest(value, jnp.where(held, jnp.abs(bound) + slack, jnp.abs(value)))
+        gap = jnp.where(held, slack, jnp.minimum(value - lower, upper - value))
+        return Nearest(value, jnp.where(held, jnp.abs(bound) + slack, jnp.abs(value)), gap)

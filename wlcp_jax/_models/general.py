@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, norms
+from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
@@ -30,9 +30,9 @@ from wlcp_jax._models.common import (
 from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import CANCELLATION, Judge, share, unless_adrift
+from wlcp_jax._problem.termination import Judge, share
 from wlcp_jax._results import Result, record
-from wlcp_jax._status import Fault, Status
+from wlcp_jax._status import Fault, Status, is_usable
 from wlcp_jax._systems.base import Stack
 from wlcp_jax._systems.dense import Dense
 
@@ -115,8 +115,6 @@ class _Equations(Judge):
     data: Array
     """`[P, Q, R]`."""
     a: Array
-    rows: Array
-    """Factors that balance the equations."""
     swapped: Array
     """Where the unknown is `s[i]`, and not `x[i]`."""
     y_slope: Array
@@ -130,21 +128,13 @@ class _Equations(Judge):
         return *_swap(self.swapped, *answer), y
 
     def error(self, problem: Problem, answer: Point) -> Array:
-        error = Stack(self).map(_Equations._error, answer, problem.task.w, problem.tol)
-        error = unless_adrift(problem, problem.to_scaled(answer), error)
-        return jnp.where(problem.balanced, error, jnp.maximum(error, 1))  # or else drift would not show
+        """That of the WLCP, which sees a ray, and that of the equations as given."""
+        return jnp.maximum(super().error(problem, answer), Stack(self).map(_Equations._error, answer))
 
-    def _error(self, answer: Point, w: Array, tol: Array) -> Array:
+    def _error(self, answer: Point) -> Array:
         v = jnp.concatenate(self.values(answer))
-        miss, weighted = matmul(self.data, v) - self.a, jnp.pad(jnp.tile(w > 0, 2), (0, len(self.y_offset)))
-        terms, data = (
-            matmul(jnp.abs(self.data), jnp.abs(part)) + jnp.abs(self.a)
-            for part in (v, jnp.where(weighted, v, 0))
-        )
-        # Noise that elimination left in M can carry x so far that barely half the digits of `a` remain.
-        doubt, size = norms(self.rows * (jnp.abs(miss) + epsilon(v) * terms), self.rows * data)
-        drift = CANCELLATION * share(doubt, size) ** 2
-        return jnp.maximum(norm(row_errors(miss, terms)), jnp.where(drift > tol, drift, 0))
+        terms = matmul(jnp.abs(self.data), jnp.abs(v)) + jnp.abs(self.a)
+        return norm(row_errors(matmul(self.data, v) - self.a, terms))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:
         """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
@@ -192,7 +182,6 @@ class _General:
             judge=_Equations(
                 data=given,
                 a=a,
-                rows=rows,
                 swapped=swapped,
                 y_slope=slope[n:],
                 y_offset=offset[n:],
@@ -214,7 +203,7 @@ class _General:
         out = out._replace(status=first_code((doubted, Status.STALLED), otherwise=out.status))
         x, s, y = task.judge.values(Point(out.x, out.s))
         values = dict(x=x, s=s, y=jnp.where(out.fault == 0, finite_or_zero(y), 0))
-        return GeneralSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
+        return GeneralSolution(**out.common(), **constant_unless(is_usable(out.status), values))
 
 
 def _swap(swapped: Array, first: Array, second: Array) -> tuple[Array, Array]:

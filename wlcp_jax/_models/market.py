@@ -18,7 +18,7 @@ from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge
 from wlcp_jax._results import Result, record
-from wlcp_jax._status import Fault, Status
+from wlcp_jax._status import Fault, Status, is_usable
 from wlcp_jax._systems.market import Market, by_buyer, by_good
 
 
@@ -135,13 +135,13 @@ class _Market:
         )
 
     def read(self, task: Task, out: Outcome) -> MarketSolution:
-        U, _, supply, money = self._data()
+        U, _, supply, money = constant_unless(is_usable(out.status), self._data())
         shares, _, prices = task.system.unpack(out.x)  # type: ignore[attr-defined]
         allocation = shares.T * supply[None]
         values = dict(
             prices=prices * money / supply, allocation=allocation, utilities=jnp.sum(U * allocation, axis=1)
         )
-        return MarketSolution(**out.common(), **constant_unless(out.status == Status.SOLVED, values))
+        return MarketSolution(**out.common(), **constant_unless(is_usable(out.status), values))
 
 
 @jax.tree_util.register_dataclass
@@ -151,6 +151,10 @@ class _Judge(Judge):
 
     def error(self, problem: Problem, answer: Point) -> Array:
         return problem.task.matrix.map(_error, answer.x, problem.task.w)
+
+    def has_interior(self, problem: Problem, answer: Point) -> Array:
+        """Every valid market has one."""
+        return jnp.ones_like(problem.tol, bool)
 
 
 def _error(market: Market, x: Array, w: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, join, matmul, norm, totals
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm
 from wlcp_jax._entry import sparse
 from wlcp_jax._entry.arrays import Argument, refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -18,17 +18,17 @@ from wlcp_jax._methods.base import Method
 from wlcp_jax._models.common import (
     Bounds,
     constant_unless,
+    denoised,
     first_fault,
     not_finite,
-    row_errors,
     start_of_rows,
     without_noise,
 )
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import CANCELLATION, ROUNDING, Judge, share
+from wlcp_jax._problem.termination import Equations, Judge
 from wlcp_jax._results import Result, record
-from wlcp_jax._status import FAULT_KINDS, Fault, Status
+from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.ordering import MAX_ENTRIES
 from wlcp_jax._systems.plan import Plan
@@ -201,7 +201,7 @@ class _QP:
             **out._replace(status=status).common(),
             x=x,
             y=system.duals(out.x),
-            objective=constant_unless(status == Status.SOLVED, objective),
+            objective=constant_unless(is_usable(status), objective),
             certificate=system.duals(out.certificate),
             ray=ray,
         )
@@ -210,7 +210,7 @@ class _QP:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Judge(Judge):
-    """Rows, stationarity and the duality gap, each against its own terms, from `x` and `y` alone."""
+    """The rows and stationarity, from `x` and `y` alone."""
 
     def error(self, problem: Problem, answer: Point) -> Array:
         task = problem.task
@@ -232,23 +232,34 @@ class _Judge(Judge):
 
 
 def _error(qp: Rows, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
-    x, y, c = qp.unpack(v)[0], qp.duals(v), qp.unpack(q)[0]
-    Px, Ax, eps = qp.P.apply(x), qp.A.apply(x), epsilon(x)
-    row = Bounds.nearest(Ax, -y, *qp.limits(q, free), jnp.maximum(*qp.unpack(w)[1:]))
-    sizes = qp.entrywise(jnp.abs)
-    P_terms, row_terms = sizes.P.apply(jnp.abs(x)), sizes.A.apply(jnp.abs(x)) + row.size
-    gradient = Px + c + qp.A.apply_transposed(y)
-    gradient_terms = P_terms + jnp.abs(c) + sizes.A.apply_transposed(jnp.abs(y))
-    rows, columns = row_errors(Ax - row.value, row_terms), row_errors(gradient, gradient_terms)
+    x, y, c, w = qp.unpack(v)[0], qp.duals(v), qp.unpack(q)[0], jnp.maximum(*qp.unpack(w)[1:])
+    Px, Ax, sizes, (lower, upper) = qp.P.apply(x), qp.A.apply(x), qp.entrywise(jnp.abs), qp.limits(q, free)
+    row = Bounds.nearest(Ax, -y, lower, upper, w)
+    row_terms = sizes.A.apply(jnp.abs(x)) + row.size
+    row_push = jnp.maximum(jnp.abs(jnp.clip(0, lower, upper)), row.size - 2 * row.gap)
+    forces, by_weights = (sizes.A.apply_transposed(jnp.abs(v)) for v in (y, jnp.where(w > 0, y, 0)))
+    terms = sizes.P.apply(jnp.abs(x)) + jnp.abs(c) + forces
 
-    # The duals times the misses, against the objective's own terms: diverging cannot shrink this share.
-    primal, primal_terms, rounding = totals(
-        x * (Px + c), jnp.abs(x) * (jnp.abs(Px) + jnp.abs(c)), jnp.abs(x) * P_terms
+    # An entry of x counts as data as far as it shows in equations where the data shows too.
+    shown = sizes.P.apply(_shown(jnp.abs(c), terms)) + sizes.A.apply_transposed(_shown(row_push, row_terms))
+    held = jnp.abs(x) * jnp.minimum(jnp.abs(x) * shown, 1)
+    by_x, given = sizes.A.apply(held), sizes.P.apply(held) + jnp.abs(Px) + jnp.abs(c) + by_weights
+    rows = Equations(
+        miss=jnp.abs(Ax - row.value),
+        terms=row_terms,
+        given=by_x + row.size + jnp.minimum(row.gap, row_terms),
+        push=by_x + row_push,
+        slack=jnp.where(w > 0, row.gap, jnp.inf),
     )
-    dual, dual_terms = totals(y * row.value, jnp.abs(y) * row.size)
-    size = primal_terms + dual_terms
-    gap = share(jnp.abs(primal + dual), jnp.clip(ROUNDING * eps / tol * rounding, size, CANCELLATION * size))
-    return norm(join(rows, columns, gap))
+    miss = jnp.abs(Px + c + qp.A.apply_transposed(y))
+    stationarity = Equations(miss, terms, given, push=given, slack=jnp.full_like(c, jnp.inf))
+    # A row stands in for the entries of x that make up its terms.
+    by_row = divide(divide(sizes.A.apply(x * divide(x, norm(x))), row_terms), row_terms)
+    return jnp.maximum(denoised(rows).error(tol, by_row), denoised(stationarity).error(tol, x))
+
+
+def _shown(data: Array, terms: Array) -> Array:
+    return divide(divide(data, terms), terms)
 
 
 def _is_convex(P: Dense | Sparse) -> Array:

@@ -48,10 +48,13 @@ def _verdict(problem: Problem, y: Array, largest: Array) -> Array:
     rounding = eps * unit * largest * norm(unit * y)
     allowed = jnp.maximum(exactness(y) * terms, jnp.minimum(rounding, _CANCELLED * terms))
     violation, excess = norms(termination.share(miss, terms), termination.share(miss, allowed))
-    gap, gap_terms, weight = totals(-q * y, jnp.abs(q * y), problem.w * (y * y + image * image))
+    # An entry of y that hardly shows in M'y is known only beside those that do.
+    unseen = divide(1.0, unit * problem.magnitudes.apply(unit * divide(1.0, terms)))
+    claimed = jnp.abs(q) * jnp.maximum(jnp.abs(y), jnp.where(q * y < 0, unseen, 0))
+    gap, gap_terms, claimed, weight = totals(-q * y, jnp.abs(q * y), claimed, problem.w * (y * y + image**2))
     exact = excess <= 1
     doubt = jnp.maximum(jnp.maximum(violation, eps) * eps**_REACH_EXPONENT, problem.tol)
-    clear = gap > jnp.maximum(doubt * gap_terms, _EXACT)  # beside scaled data of 1, less would be noise
+    clear = gap > jnp.maximum(doubt * claimed, _EXACT)  # beside scaled data of 1, less would be noise
     level = (jnp.abs(gap) <= exactness(y) * gap_terms) & (weight > _WEIGHTY * exactness(y))
     return first_code(
         (exact & clear, Status.INFEASIBLE), (exact & level, Status.NO_INTERIOR), otherwise=RUNNING

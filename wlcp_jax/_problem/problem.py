@@ -27,6 +27,8 @@ class Problem:
     """Whether `unit` makes the rows of `M` comparable with each other."""
     q: Array
     w: Array
+    least_weight: Array
+    """Up to this size a scaled weight is only rounding beside the data."""
 
     @property
     def free(self) -> Array:

@@ -11,9 +11,10 @@ rows are almost surely slack, such as a 1e19 that stands for no bound. They do n
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, huge, norm, norms, some, totals
+from wlcp_jax._arrays import divide, epsilon, huge, norm, norms, some, totals
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
+from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._systems.base import NOISE, Stack, System
 
 SWEEPS = 32
@@ -33,13 +34,15 @@ def scale(task: Task, matrix: Stack, unit: Array, balanced: Array, growth: Array
     q, root = unit * task.q, jnp.sqrt(task.w)  # the square of size may underflow or overflow
     push = jnp.maximum(jnp.where(task.free, jnp.abs(q), -q), root)
     push, whole = norms(push, jnp.maximum(jnp.abs(q), root))
-    size = jnp.where((push > 0) & (whole > _REACH * push), push, jnp.where(whole > 0, whole, 1))
+    given = size = jnp.where((push > 0) & (whole > _REACH * push), push, jnp.where(whole > 0, whole, 1))
     if growth is not None:
         grown = jnp.maximum(whole, size) * _REACH ** growth.astype(q.dtype)
         size = jnp.where(growth > 0, jnp.minimum(grown, huge(q)), size)
     unit = jnp.where(q > size, size / task.q, unit)
-    magnitudes = task.matrix.entrywise(jnp.abs)
-    return Problem(task, matrix, magnitudes, unit, size, balanced, unit * task.q / size, (root / size) ** 2)
+    # Only a size that the diagonal fixes, whatever the user's units, can show a weight to be rounding.
+    least = ROUNDING * epsilon(q) * jnp.where(balanced & matrix.sizes_data, (given / size) ** 2, 0)
+    magnitudes, q, w = task.matrix.entrywise(jnp.abs), unit * task.q / size, (root / size) ** 2
+    return Problem(task, matrix, magnitudes, unit, size, balanced, q, w, least)
 
 
 def quickly(task: Task, matrix: Stack) -> Problem:
@@ -56,7 +59,7 @@ def as_given(task: Task) -> Problem:
     """In the user's units."""
     matrix, one = task.matrix, jnp.ones_like(task.tol)
     return Problem(
-        task, matrix, matrix.entrywise(jnp.abs), jnp.ones_like(task.q), one, one > 0, task.q, task.w
+        task, matrix, matrix.entrywise(jnp.abs), jnp.ones_like(task.q), one, one > 0, task.q, task.w, 0 * one
     )
 
 

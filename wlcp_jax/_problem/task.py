@@ -57,8 +57,8 @@ class Outcome(NamedTuple):
     status: Array
     iterations: Array
     residual: Array
-    unit: Array
-    """The scaling of the variables, for the derivative."""
+    interior: Array
+    """Whether a strictly feasible point is known to exist, or none is needed."""
     fault: Any = None
     certificate: Any = None
     attempt: Any = None

@@ -1,8 +1,8 @@
 """The termination test. docs/statuses.md gives it in NumPy, for each model.
 
 An answer has `x, s >= 0` and `x * s = w` by construction, so what is left to test is `s = Mx + q`.
-Each row is held to its own terms, as in the componentwise backward error of Oettli and Prager, so
-no other row and no choice of units can excuse it.
+Each row is held to its own terms, as in the componentwise backward error of Oettli and Prager. Terms
+grow as `x` runs out along a ray, so a row is also held to the data, which does not.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, norm, norms, per_problem, select, tiny, while_loop
+from wlcp_jax._arrays import (
+    divide,
+    epsilon,
+    every,
+    norm,
+    norms,
+    per_problem,
+    select,
+    tiny,
+    total,
+    while_loop,
+)
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
 from wlcp_jax._systems.base import NOISE, Stack
@@ -20,17 +31,61 @@ from wlcp_jax._systems.base import NOISE, Stack
 ROUNDING = 16
 """Epsilons of a row's terms that solving for the row and evaluating it can lose."""
 
-CANCELLATION = 50
-"""How many times `tol` of the data rounding may excuse, where a row is a small difference of large terms."""
-
 LARGE = 1e4
 """A row beyond this size may just be near a bound that stands for none, so it makes no other row noise."""
+
+LOOSE_EXPONENT = 0.75
+"""An answer that can get no further is `INACCURATE` up to an error of `tol ** 0.75`."""
+
+_CANCELLATION = 50
+"""How many times `tol` of the data rounding may excuse, where a row is a small difference of large terms."""
+
+_SPREAD = 16
+"""Rows differ this much in how far their terms cancel, so an estimate from another row is raised by it."""
+
+_VISIBLE = 100
+"""A residual of exactly 0 is believed if the data is this many times the rounding that could hide in it."""
 
 _WEIGHT_SLACK = 100
 """`x * (Mx + q)` is within this many times `tol` of each positive weight, unless rounding bars it."""
 
+_LEVERAGE = 64
+"""Far from an answer, a miss in one row may shift another by this many times as much, in scaled units."""
+
 _NOISE_EXPONENTS = 0.88, 0.77, 0.66, 0.5
 """Entries under `eps ** exponent` of the largest may be noise: from 2e-14 to 1e-8 in float64."""
+
+
+class Equations(NamedTuple):
+    """Rows that should add up to zero. Every field is a magnitude, in the user's units."""
+
+    miss: Array
+    terms: Array
+    """The sum of all that is added up."""
+    given: Array
+    """The part of `terms` that the data accounts for."""
+    push: Array
+    """The part of that which is in force: not a bound that is far from active."""
+    slack: Array
+    """Where a weight is positive, the `s` that goes with it; elsewhere infinite."""
+
+    def error(self, tol: Array, x: Array) -> Array:
+        """The worst miss, as a share of its row's terms or of the data, whichever is less.
+
+        The data is what a row's terms would be if nothing cancelled. That is estimated by the largest push,
+        by the row with the least cancellation, and by the rows of the largest `x`: each sees rays that the
+        others miss, and the last two are the same in any units.
+        """
+        miss, terms, given, push, slack = self
+        x = jnp.where(given > 0, divide(jnp.abs(x), norm(x)), 0)
+        largest, kept, work, effort, inexact = norms(push, share(push, terms), x * given, x * terms, miss)
+        data = given + jnp.minimum(largest, _SPREAD * terms * jnp.minimum(kept, divide(work, effort, 1.0)))
+        data = jnp.where(largest > 0, data, terms)  # without a push, nothing can be hidden
+        size, eps = jnp.minimum(jnp.minimum(terms, data), _WEIGHT_SLACK * slack), epsilon(terms)
+        size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, _CANCELLATION * data))
+        # A computed residual is only known to within the rounding of its terms.
+        rounding = jnp.where((inexact == 0) & (_VISIBLE * eps * terms <= data), 0, eps / 2 * terms)
+        return norm(share(miss + rounding, size))
 
 
 @jax.tree_util.register_dataclass
@@ -40,10 +95,14 @@ class Judge:
 
     def error(self, problem: Problem, answer: Point) -> Array:
         """For each settled answer in the user's units: solved at `tol` or less."""
+        task = problem.task
+        return wlcp_error(task.matrix, task.q, task.w, task.tol, answer, force=answer.s, extent=answer.x)
+
+    def has_interior(self, problem: Problem, answer: Point) -> Array:
+        """Whether an answer in the user's units shows a strictly feasible point, or none is needed."""
         task, (x, s) = problem.task, answer
-        terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q) + s
-        residual = beyond_noise(task.matrix, x, task.matrix.apply(x) + task.q - s)
-        return row_error(task, answer, residual, terms)
+        terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q)
+        return _is_inside(problem, answer, task.matrix.apply(x) + task.q - s, terms, jnp.abs(x))
 
     def support(self, point: Point, large: Array) -> Array:
         """Where a certificate may be positive, if these scaled entries of a diverging iterate are large."""
@@ -58,41 +117,57 @@ class Judge:
         return None
 
 
-def beyond_noise(M: Stack, x: Array, residual: Array) -> Array:
-    """`residual`, or 0 where a change of `x[i]` that is only noise beside the rest of `x` would remove it.
-
-    A solution may decay from row to row until it underflows, and no row of that tail can be held to its
-    own terms. The roots of the diagonal make the comparison the same in any units.
-    """
+def wlcp_error(
+    M: Stack,
+    q: Array,
+    w: Array,
+    tol: Array,
+    answer: Point,
+    force: Array,
+    extent: Array,
+    held: Array | float = 0,
+) -> Array:
+    """The test of `s = Mx + q`. With bounds, `force` is the sum of the two terms of `s`, `extent` is `x`
+    measured from the box's point nearest to 0, and `held` is the part of `|M||x|` that bounds account for."""
+    (x, s), own = answer, jnp.abs(q) + force
+    # A slack takes up a `q` of its own sign, however large.
+    push = jnp.abs(q - jnp.clip(q, jnp.minimum(2 * s, 0), jnp.maximum(2 * s, 0))) + held
+    # A solution may decay from row to row until it underflows, and no row of that tail can be held to its
+    # own terms. The roots of the diagonal make its comparison with the rest the same in any units.
     root = jnp.sqrt(jnp.maximum(M.diagonal(), 0))
-    return jnp.where(jnp.abs(residual) <= NOISE * root * jnp.minimum(norm(root * x), LARGE), 0, residual)
+    head, extent = norms(jnp.minimum(root * jnp.abs(x), divide(push, root)), extent)
+    miss = jnp.abs(M.apply(x) + q - s)
+    return Equations(
+        miss=jnp.where(miss <= NOISE * root * jnp.minimum(head, LARGE), 0, miss),
+        terms=M.entrywise(jnp.abs).apply(jnp.abs(x)) + own,
+        given=held + own,
+        push=push + jnp.minimum(divide(w, extent), jnp.abs(s)),
+        slack=jnp.where(w > 0, force, jnp.inf),
+    ).error(tol, x)
 
 
-def row_error(task: Task, answer: Point, residual: Array, terms: Array, data: Array | None = None) -> Array:
-    """The worst residual, as a share of its row's terms or of the data, whichever is less."""
-    data, eps = data_in_force(task.q, task.w, answer) if data is None else data, epsilon(terms)
-    size = jnp.minimum(terms, data)
-    size = jnp.where(task.w > 0, jnp.minimum(size, _WEIGHT_SLACK * jnp.abs(answer.s)), size)
-    size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / task.tol * terms, CANCELLATION * data))
-    # A computed residual is only known to within the rounding of its terms, unless nothing rounded.
-    error, largest = norms(share(jnp.abs(residual) + eps / 2 * terms, size), residual)
-    return jnp.where(largest > 0, error, 0)
+def needs_interior(problem: Problem) -> Array:
+    """The weights that are more than rounding beside the data."""
+    return (problem.task.w > 0) & (problem.w >= problem.least_weight)
 
 
-def data_in_force(q: Array, w: Array, point: Point) -> Array:
-    """The size of each row if nothing cancelled. Neither a slack row nor a diverging `x` raises it."""
-    s = jnp.abs(point.s)
-    active, weight, extent = norms(jnp.maximum(jnp.maximum(-q, q - 2 * s), 0), w, point.x)
-    return active + divide(weight, extent) + jnp.abs(q) + s
+def _is_inside(problem: Problem, point: Point, residual: Array, terms: Array, leverage: Array) -> Array:
+    """Whether `Mx + q` is positive beyond doubt in each weighted row.
+
+    If it could not be, `x` would lie along a ray on which the weighted `x * s` add up to `x'residual`. So
+    each must exceed its own share of that sum, and all that the other rows could pass on to it.
+    """
+    (x, s), weighted = point, needs_interior(problem)
+    doubt = jnp.abs(residual) + epsilon(x) * terms
+    passed_on = total(leverage * jnp.maximum(doubt - s, 0))
+    return every(~weighted | (x * s > 2 * (x * doubt + passed_on)))
 
 
-def unless_adrift(problem: Problem, point: Point, error: Array) -> Array:
-    """`error`, or more if a scaled point has run so far along a ray that its terms would excuse any miss."""
-    eps, unit, data = epsilon(error), problem.unit, data_in_force(problem.q, problem.w, point)
-    terms = unit * problem.magnitudes.apply(unit * jnp.abs(point.x))
-    size = jnp.clip(ROUNDING * eps / problem.tol * terms, data, CANCELLATION * data)
-    drift = norm(share(jnp.abs(problem.residual(*point)) + eps / 2 * terms, size))
-    return jnp.where(drift > problem.tol, jnp.maximum(drift, error), error)
+def is_interior(problem: Problem, iterate: Point, residual: Array) -> Array:
+    """Whether a scaled iterate is surely strictly feasible. Its terms are bounded, to spare a product."""
+    rows = problem.unit * problem.magnitudes.apply(problem.unit)
+    extent = jnp.maximum(norm(iterate.x), 1)
+    return _is_inside(problem, iterate, residual, rows * extent + jnp.abs(problem.q), _LEVERAGE * extent)
 
 
 def share(miss: Array, size: Array) -> Array:

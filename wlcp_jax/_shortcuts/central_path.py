@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, norms, select, while_loop
+from wlcp_jax._arrays import epsilon, every, norms, select, while_loop
 from wlcp_jax._methods import mehrotra
+from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem, ratio
 from wlcp_jax._problem.task import Point
 from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.base import Proposal, runs_away
+from wlcp_jax._shortcuts.base import Proposal
 from wlcp_jax._systems.dense import Dense
 
 _MAX_STEPS = 40
@@ -23,10 +24,6 @@ _MAX_STEPS = 40
 
 _JAMMED = 1e-3
 """A shorter step means that there is no solution, or that it takes the robust method to reach it."""
-
-_AT_REST = 1e-2
-"""The last step must be under this share of `x`. Where no point is strictly feasible, `x` grows for ever
-while its residual vanishes, and only the robust method can say so."""
 
 _MARGIN = 0.1
 """Settling one entry disturbs other rows, so products must be within this share of `tol` of their weights."""
@@ -38,7 +35,7 @@ _SETTLED = 1e-2
 class _State(NamedTuple):
     point: Point
     spent: Array
-    converged: Array
+    interior: Array
     running: Array
 
 
@@ -72,19 +69,11 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
         smaller, larger = jnp.minimum(*point), jnp.maximum(*point)
         miss = jnp.abs(point.x * point.s - problem.w) + (1 - step.length) * jnp.abs(residual[0]) * larger
         met = miss <= larger * (_MARGIN * problem.tol * smaller + epsilon(x))
-        stray, pull, change, extent = norms(
-            jnp.where(problem.free, 1 - step.length, (~met).astype(x.dtype)),
-            divide(problem.w, x) - s - residual[0],
-            step.direction.dx,
-            x,
-        )
-        moving &= ~runs_away(problem, pull, change)
-        converged = jnp.where(state.running, (stray == 0) & (change <= _AT_REST * extent), state.converged)
-        return _State(
-            point=point, spent=spent, converged=converged, running=moving & ~converged & (spent < budget)
-        )
+        converged = every(jnp.where(problem.free, step.length == 1, met))
+        interior = state.interior | termination.is_interior(problem, state.point, residual[0])
+        return _State(point, spent, interior, running=moving & ~converged & (spent < budget))
 
     spent = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
-    first = _State(point=start, spent=spent, converged=jnp.zeros_like(spent, bool), running=spent < budget)
+    first = _State(point=start, spent=spent, interior=jnp.zeros_like(spent, bool), running=spent < budget)
     last = while_loop(lambda state: state.running, advance, first, problem.q.dtype)
-    return Proposal(Point(*(jnp.where(last.converged, v, jnp.nan) for v in last.point)), last.spent)
+    return Proposal(last.point, last.spent, last.interior)

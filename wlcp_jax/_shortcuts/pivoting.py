@@ -18,7 +18,7 @@ from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem, ratio
 from wlcp_jax._problem.task import Point
 from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.base import Proposal, runs_away
+from wlcp_jax._shortcuts.base import Proposal
 from wlcp_jax._systems.dense import Dense
 
 _MAX_FACTORISATIONS = 12
@@ -58,7 +58,7 @@ def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
     if not isinstance(problem.matrix.system, Dense):
         return _iterate(problem, problem.settle(jnp.zeros_like(problem.q), problem.q), budget)
     opening = jnp.minimum(budget, 1)  # the gradient steps cost about one factorisation
-    point, spent = _iterate(problem, problem.split(descent.guess(problem).u), budget - opening)
+    point, spent, _ = _iterate(problem, problem.split(descent.guess(problem).u), budget - opening)
     return Proposal(point, spent + opening)
 
 
@@ -77,8 +77,7 @@ def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
         solve, few = problem.factor(ratio(*old.point, problem.free)), count(old.running) // 4
 
         def step(old: _Iterate) -> _Iterate:
-            dx = solve(old.residual)
-            x = jnp.where(runs_away(problem, old.miss, norm(dx)), jnp.nan, old.point.x - dx)
+            x = old.point.x - solve(old.residual)
             point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
             return assess(select(old.reusing, point, old.point), old.running, old.miss)
 

@@ -201,13 +201,12 @@ def prepare_linear(M: Array, d: Array, known: Array) -> Splitting:
     return _splitting(M, _typical_unit(M, d, known))
 
 
-def solve_linear(splitting: Splitting, d: Array, r: Array, goal: float) -> Array:
-    """Approximately solve `(M + diag(d)) z = r` for each column, in the user's units."""
-    unit, R = splitting
-    share, r = 1 / (1 + d * unit**2), unit * r
+def solve_linear(splitting: Splitting, d: Array, r: Array, tol: Array) -> Array:
+    """Approximately solve `(M + diag(d)) z = r` for each column, all in the splitting's units."""
+    share, goal = 1 / (1 + d), jnp.maximum(_MARGIN * tol, 2 * epsilon(r))
 
     def reflect(u: Array) -> tuple[Array, Array]:
         return 2 * share * (u + r) - u, 2 * share - 1
 
-    u, image = _iterate(R, reflect, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS)
-    return unit * (reflect(u)[0] + image) / 2
+    u, _ = _iterate(splitting.R, reflect, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS)
+    return share * (u + r)

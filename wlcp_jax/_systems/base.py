@@ -18,6 +18,9 @@ SYMMETRY_EXPONENT = 0.75
 NOISE = 1e-15
 """A coefficient under this share of the largest near it is what rounding in float64 left of a zero."""
 
+NOISE_ROW = 1e-12
+"""Public problem files hold bounds of this share of their rows where 0 is meant."""
+
 SEMIDEFINITE_SLACK = 16
 """Rounding moves an eigenvalue by a few epsilons of the matrix's norm; allow this many."""
 
@@ -118,6 +121,9 @@ class Stack:
 
     Every leaf of `system` has a leading axis, of length 1 where the problems share it.
     """
+
+    sizes_data: ClassVar[bool] = True
+    """Whether `q` has its true size in balanced `units`."""
 
     def __init__(self, system: Any) -> None:
         self.system = system

@@ -56,11 +56,13 @@ class Dense(System):
     def solve_once(self, d: Array, r: Array) -> Array:
         return jnp.linalg.solve(self.M + jnp.diag(d), r)
 
-    def is_monotone(self, unit: Array) -> Array:
+    def is_monotone(self, unit: Array, strictly: bool = False) -> Array:
         M = unit[:, None] * self.M * unit[None]
         size = jnp.max(matmul(jnp.abs(M), jnp.ones_like(unit)), initial=1)
         slack = SEMIDEFINITE_SLACK * epsilon(M) * size * jnp.eye(len(M), dtype=M.dtype)
-        return jnp.isfinite(diagonal_of(lapack.cholesky((M + M.T) / 2 + slack))).all()
+        return jnp.isfinite(
+            diagonal_of(lapack.cholesky((M + M.T) / 2 + (-slack if strictly else slack)))
+        ).all()
 
     def footprint(self) -> int:
         return self.M.shape[-1] ** 2

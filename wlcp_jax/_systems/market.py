@@ -99,6 +99,9 @@ class Market(System):
     def entrywise(self, f: Callable[[Array], Array]) -> "Market":
         return Market(f(jnp.abs(self.U)), f(jnp.abs(self.links)), minus=1)
 
+    def diagonal(self) -> Array:
+        return jnp.zeros_like(self.U, shape=(self.U.size + sum(self.U.shape),))
+
     def is_curved(self) -> Array:
         return jnp.asarray(False)
 

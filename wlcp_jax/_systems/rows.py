@@ -140,6 +140,8 @@ def _diagonal(system: Rows) -> Array:
 class CurvedStack(Stack):
     """For a `P` with a positive diagonal, from which all the units follow."""
 
+    sizes_data = False  # a small P makes the costs look large
+
     def units(self, w: Array) -> tuple[Array, Array]:
         diagonal = self.map(_diagonal) * jnp.ones_like(w)
         usable = (diagonal > 0) & jnp.isfinite(diagonal)

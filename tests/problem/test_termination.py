@@ -1,0 +1,106 @@
+"""The test refuses every point of a problem that has no solution, and accepts awkward true answers."""
+
+import jax
+import no_solution
+import numpy as np
+import pytest
+import stress
+from problems import assert_close, quietly, times
+
+import wlcp_jax as wlcp
+from wlcp_jax import Status
+
+slow = pytest.mark.slow
+f32, f64, inf = np.float32, np.float64, np.inf
+L = np.array([[1.0, -1], [-1, 1]])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "w"), [pytest.param(f32, 1, marks=slow), pytest.param(f32, 0.01, marks=slow), (f64, 1e-9)]
+)
+def test_small_weights_do_not_hide_a_missing_interior(rng, dtype, w):
+    G, (x, s) = rng.integers(-3, 4, (200, 6, 6)), rng.integers(1, 4, (2, 200, 6))
+    G[:, 1], s[:, :2] = -G[:, 0], 0
+    M = G @ G.mT
+    status = quietly(wlcp.solve, *(v.astype(dtype) for v in (M, s - times(M, x), np.full(x.shape, w)))).status
+    assert set(status.tolist()) <= {Status.NO_INTERIOR, Status.STALLED}
+    assert np.mean(status == Status.NO_INTERIOR) >= 0.9
+
+
+def test_a_start_far_along_a_ray_is_no_answer():
+    weighted = quietly(wlcp.solve, L, [1, -1], 1, start=([1e9, 1e9 + 1], [1e-9, 1e-9]))
+    plain = quietly(wlcp.solve, L, [-1e-12, -1e-12], start=([1e4, 1e4], [0, 0]))
+    assert (weighted.status, plain.status) == (Status.NO_INTERIOR, Status.INFEASIBLE)
+
+
+@slow
+def test_a_start_far_along_the_ray_of_a_qp_is_no_answer():
+    rows = [[1, -1], [1, -1]], [1, -inf], [inf, 0]
+    assert quietly(wlcp.solve_qp, L, [0, 0], *rows, start=([1e9, 1e9], [0, 0])).status == Status.INFEASIBLE
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("model", "kind"), stress.RAYS)
+def test_starts_at_every_distance_in_any_units(rng, model, kind, dtype):
+    for units in no_solution.UNITS:
+        verdicts = quietly(list, stress.unsolvable_verdicts(rng, model, 4, kind, units, dtype))
+        assert not [verdict for verdict in verdicts if verdict.startswith("false")]
+        assert verdicts.count("ok") >= 0.8 * len(verdicts)
+
+
+@slow
+def test_an_objective_that_is_zero_at_the_answer(rng):
+    returns = rng.standard_normal((100, 20, 8))
+    P = np.stack([np.cov(days) for days in returns])
+    A, lower, upper = np.vstack([np.ones(20), np.eye(20)]), np.eye(21)[0], np.r_[1, [inf] * 20]
+    result = wlcp.solve_qp(P, np.zeros(20), A, lower, upper)
+    assert np.mean(np.abs(result.objective) < 1e-12) > 0.5
+    gradient = times(P, result.x)  # at an optimum, no asset is better than the mix
+    assert (gradient.min(axis=1) >= 2 * result.objective - 1e-7).all()
+
+
+@slow
+def test_a_slack_with_a_huge_price():
+    P = np.stack([np.diag([2, 2 * p]) for p in np.geomspace(1e6, 1e9, 13)]).astype(f32)
+    result = wlcp.solve_qp(P, [0, 0], [[1, 1], [1, 0], [0, 1]], [2, -0.5, 0], [inf, 0.5, inf])
+    assert_close(result.x, [0.5, 1.5], 1e-4)
+
+
+@slow
+def test_a_heavy_cube_on_a_light_one_has_its_forces_and_their_derivative(rng):
+    C, g = np.array([[1, y, -x] for x in (-0.5, 0.5) for y in (-0.5, 0.5)]), 0.00981
+    J, mass = np.block([[C, 0 * C], [-C, C]]), 2000 * rng.uniform(0.9, 1.1, 100)
+    M = np.stack([J * [1, 6, 6, 1 / m, 6 / m, 6 / m] @ J.T for m in mass]).astype(f32)
+    q = (J @ [-g, 0, 0, -g, 0, 0]).astype(f32)
+    result, change = jax.jvp(lambda q: wlcp.solve(M, q), (q,), (q,))
+    assert set(result.status.tolist()) <= {Status.SOLVED, Status.INACCURATE}
+    np.testing.assert_allclose(result.x[:, :4].sum(axis=1), (1 + mass) * g, rtol=2e-3)
+    np.testing.assert_allclose(change.x[:, :4].sum(axis=1), (1 + mass) * g, rtol=1e-2)
+
+
+@slow
+def test_weighted_centres_of_polytopes_with_redundant_equalities(rng):
+    """Doubly stochastic matrices. Weights `x * (u + v)` put the centre at `x`."""
+    x = sum(np.eye(4)[rng.permuted(np.tile(range(4), (100, 1)), axis=1)] for _ in range(4)) / 8 + 1 / 8
+    w = x * (rng.uniform(0.1, 1, (100, 4, 1)) + rng.uniform(0.1, 1, (100, 1, 4)))
+    A = np.vstack([np.kron(np.eye(4), np.ones(4)), np.kron(np.ones(4), np.eye(4)), np.eye(16)])
+    lower, upper = np.repeat([1, 0], [8, 16]), np.repeat([1, inf], [8, 16])
+    data = np.zeros(16), A, lower, upper, np.pad(w.reshape(100, 16), ((0, 0), (8, 0)))
+    assert_close(wlcp.solve_qp(0, *(v.astype(f32) for v in data)).x, x.reshape(100, 16), 1e-3)
+
+
+def test_an_answer_that_is_nearly_there_is_usable_but_not_converged():
+    """The rounding of `Mx` is 1e-5 of `q`, so no answer can be shown to meet `tol`."""
+    M, q = L + 2.0**-35 * np.eye(2), np.array([-1, -1.1])
+    with pytest.warns(wlcp.SolveWarning, match="INACCURATE.*has its derivative"):
+        result = wlcp.solve(M, q, tol=1e-7 / 4)
+    assert result.status == Status.INACCURATE == 9 and not result.converged
+    with pytest.raises(wlcp.SolveError, match="INACCURATE"):
+        result.raise_for_status()
+    assert_close(result.x, np.linalg.solve(M, -q), 1e-4)
+    assert_close(slope_along_q(M, q), result.x, 1e-3)
+
+
+def slope_along_q(M, q):
+    return jax.jvp(lambda q: wlcp.solve(M, q, tol=1e-7 / 4).x, (q,), (q,))[1]

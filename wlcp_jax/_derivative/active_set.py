@@ -1,0 +1,138 @@
+"""Which of `x[i]` and `s[i]` is free to move at an answer, from the problem and the answer alone.
+
+Mostly that is the one which is larger beside its own rounding, which no choice of units changes. If both
+are zero, the answer is at a kink or at a corner of a set of answers, as when several rows hold one point
+and a method gave the whole force to some of them. Then `x[i]` moves if it is positive somewhere in that set.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import as_chunk, divide, epsilon, first_code, norm, some, totals, while_loop
+from wlcp_jax._derivative.newton import Newton
+from wlcp_jax._driver import engine
+from wlcp_jax._driver.engine import Stage
+from wlcp_jax._driver.primitive import batched
+from wlcp_jax._driver.tuning import Tuning
+from wlcp_jax._problem import scaling
+from wlcp_jax._problem.task import Point
+from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._systems.base import NOISE_ROW, System
+from wlcp_jax._systems.refinement import refine
+
+_CAUTION = 8
+"""`x[i]` must be this much nearer to zero than `s[i]`: taking it for zero drops a force, whereas a
+slack that is taken for zero changes nothing unless its row depends on others."""
+
+_SIGMA, _FRACTION, _MAX_STEPS = 0.1, 0.99, 30
+"""Each step aims at a tenth of the products and goes nearly to the boundary. About ten are needed."""
+
+_STAYS = 0.75
+"""In the end a step multiplies an entry by 1 if it stays positive, and by at most 0.55 if it vanishes."""
+
+
+class Answer(NamedTuple):
+    """One problem and its answer, in the user's units."""
+
+    system: System
+    q: Array
+    w: Array
+    free: Array
+    point: Point
+    tol: Array
+    usable: Array
+
+
+class ActiveSet(NamedTuple):
+    x_moves: Array
+    """Where `x[i]` is the larger of its pair, or can be."""
+    paired: Array
+    """Where `x[i] * s[i] = w[i]` moves the smaller one: not where `x[i]` is free or both are zero."""
+    terms: Array
+    """The sum of the magnitudes in each row where `x_moves`, and 0 in the others."""
+
+
+class _State(NamedTuple):
+    active: ActiveSet
+    status: Array
+
+
+def find(answer: Answer) -> ActiveSet:
+    """For one problem, or under `vmap` a batch."""
+    return batched(_JOB, answer)
+
+
+def _begin(answer: Answer) -> tuple[Answer, _State, Array]:
+    system, q, w, free, (x, s), tol, usable = answer
+    sizes, x = system.entrywise(jnp.abs), jnp.abs(x)
+    by_x, binding = sizes.apply(x), free | (x > 0)
+    terms = by_x + jnp.abs(q) + s
+    # A change of x[k] by 1 / effect[k] changes the binding rows by as much as their terms.
+    effect = sizes.apply_transposed(jnp.where(binding, divide(1.0, terms), 0))
+    doubt = terms + sizes.apply(jnp.where(binding, divide(1.0, effect), 0))
+
+    zero = jnp.minimum(tol, epsilon(x) ** 0.5)
+    only_noise = terms <= NOISE_ROW * norm(jnp.where(free, 0, by_x))
+    weightless = (x == 0) | ((x * effect <= zero / _CAUTION) & (effect > 0))
+    degenerate = usable & ~free & (w == 0) & weightless & ((s <= zero * doubt) | only_noise)
+    x_moves = usable & (free | (~degenerate & (x > 0) & (x * effect >= divide(s, terms))))
+    # A variable that has its row to itself, as an idle contact has, shares no force.
+    diagonal = system.diagonal()
+    alone = (diagonal > 0) & (sizes.apply(jnp.ones_like(x)) == diagonal)
+    status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
+    active = ActiveSet(x_moves, paired=usable & ~free & ~degenerate, terms=jnp.where(x_moves, terms, 0))
+    return answer, _State(active, status), jnp.int32(0)
+
+
+class _Path(NamedTuple):
+    point: Point
+    """The direction `v` and its image, where the answer is degenerate."""
+    stays: Array
+    running: Array
+    steps: Array
+
+
+def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
+    """Follow the central path of `Kv >= 0`, `v >= 0`, `v * Kv = 0`, for the Newton matrix `K`.
+
+    Its solutions are the directions along the set of answers, and the path ends at one with the most
+    positive entries. Those are told by Tapia's indicator, the ratio of two successive values.
+    """
+    vectors = answer.q, answer.w, answer.free, answer.point, old.active
+    q, w, free, (x, s), (x_moves, paired, _) = as_chunk(vectors, len(old.status))
+    degenerate = ~paired & ~free
+    matrix = answer.system.stack()
+    unit = scaling.balancing_unit(matrix, q, w)
+    newton = Newton.at(matrix, unit, jnp.where(paired, x, 1), jnp.where(paired, s, 0))
+
+    def step(path: _Path) -> _Path:
+        v, image = path.point
+        mu = divide(*totals(jnp.where(degenerate, v * image, 0), degenerate.astype(v.dtype)))
+        stiffer = newton._replace(d=jnp.where(degenerate, image / v, newton.d))
+        r = jnp.where(degenerate, image + _SIGMA * mu / v, 0)
+        ratio = refine(stiffer.product, stiffer.factor(), r[None], stiffer.d)[0][0] / v
+        changes = ratio - 1, _SIGMA * mu / (v * image) - ratio
+        dv, d_image = (jnp.where(degenerate & path.running, change, 0) for change in changes)
+        length = _FRACTION / jnp.maximum(norm(jnp.minimum(jnp.minimum(dv, d_image), 0)), _FRACTION)
+        return _Path(
+            point=Point(v * (1 + length * dv), image * (1 + length * d_image)),
+            stays=jnp.where(path.running & (length > 0), ratio > _STAYS, path.stays),
+            running=path.running & (mu > epsilon(v) ** 0.5) & (length > 0) & (path.steps < _MAX_STEPS),
+            steps=path.steps + 1,
+        )
+
+    one, steps = jnp.ones_like(q), jnp.zeros_like(old.status)[:, None]
+    first = _Path(Point(one, one), stays=jnp.zeros_like(degenerate), running=steps == 0, steps=steps)
+    stays = while_loop(lambda path: path.running, step, first, q.dtype).stays
+    active = old.active._replace(x_moves=x_moves | (degenerate & stays))
+    return _State(active, status=jnp.zeros_like(old.status))
+
+
+def _stages(answer: Answer, count: int, tuning: Tuning) -> list[Stage]:
+    widths = tuning.last_widths(answer.system.footprint(), count, after_others=True)
+    return [Stage(_leave_corner, widths[-1:])] if answer.q.shape[-1] else []
+
+
+_JOB = engine.Job(_begin, _stages, lambda _, __, state: state.active, lambda answer: answer.system)

@@ -1,0 +1,117 @@
+"""The Newton matrix at an answer, `K = U M U + diag(d)`, and two ways to solve with it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, epsilon, generic_vector, norm, norms, some
+from wlcp_jax._problem.problem import ratio
+from wlcp_jax._problem.termination import share
+from wlcp_jax._systems.base import Solver, Stack
+from wlcp_jax._systems.refinement import REGULARISATION
+
+_MAX_SOLVES = 8
+"""A sound factorisation needs one or two, and one with half the digits up to five."""
+
+_SINGULAR = 0.1
+"""A last correction of this share of the solution means a null space: a condition of 1e5 in float32."""
+
+_FILTER_EXPONENT, _FILTER_ORDER = 0.5, 6
+"""In a singular matrix, eigenvalues far below `eps ** 0.5` are dropped, and those above it are kept."""
+
+
+class Solved(NamedTuple):
+    """Each has a leading axis for the right-hand sides."""
+
+    z: Array
+    error: Array
+    change: Array
+    """The last correction, as a share of `z`."""
+
+
+class Newton(NamedTuple):
+    """For a chunk. Right-hand sides have the shape `(k, batch, n)`, and are in the units `U`."""
+
+    matrix: Stack
+    unit: Array
+    d: Array
+    floor: Array
+    """The share of the whole solution that each row counts among its terms."""
+
+    @staticmethod
+    def at(matrix: Stack, unit: Array, x: Array, s: Array, terms: Array | float = 0.0) -> "Newton":
+        """Where `s / x` is the user's diagonal, and the answer's rows have these `terms`.
+
+        An active row may have nothing but zeros to add up. It is then held to the whole solution, in the
+        proportion that it has in the answer, which stays small if `unit` overstates the row.
+        """
+        terms = unit * terms
+        floor = jnp.where(s == 0, divide(terms, norm(terms)), 0) + epsilon(unit)
+        return Newton(matrix, unit, ratio(x / unit, s * unit, (s == 0) & (x != 0)), floor)
+
+    def product(self, z: Array) -> Array:
+        """Without the diagonal `d`."""
+        return self.unit[None] * self.matrix.apply(self.unit[None] * z)
+
+    def factor(self, shift: Array | None = None) -> Solver:
+        shift = REGULARISATION * epsilon(self.d) * jnp.ones_like(self.d) if shift is None else shift
+        return self.matrix.factor(self.d + shift, self.unit)
+
+    def residual(self, r: Array, z: Array) -> tuple[Array, Array]:
+        """`r - Kz`, and its largest share of a row's terms: the backward error, in any units."""
+        d, size = self.d[None], jnp.abs(z)
+        sizes = self._replace(matrix=self.matrix.entrywise(jnp.abs))
+        residual = r - self.product(z) - d * z
+        terms = sizes.product(size) + d * size + jnp.abs(r) + self.floor[None] * norm(z)
+        return residual, norm(share(jnp.abs(residual), terms))
+
+    def solve(self, solver: Solver, r: Array, goal: Array, least: int = 1) -> Solved:
+        """Correct `solver`'s answer until its error meets `goal`, with `least` solves or more.
+
+        A row of zeros keeps an error near 1 while it shrinks, so progress is read from the corrections.
+        """
+
+        def correct(carry: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:
+            old, residual, going, count = carry
+            step = solver(residual)
+            z = jnp.where(going, old.z + step, old.z)
+            residual, error = self.residual(r, z)
+            change = jnp.where(going, divide(*norms(step, z)), old.change)
+            gaining = (change < old.change) | (change < _SINGULAR)
+            going &= (count + 1 < least) | ((error > goal[None]) & gaining & (count + 1 < _MAX_SOLVES))
+            return Solved(z, error, change), residual, going, count + 1
+
+        unknown = jnp.full_like(r[..., :1], jnp.inf)
+        first = Solved(jnp.zeros_like(r), unknown, unknown), r, unknown > 0, jnp.int32(0)
+        return lax.while_loop(lambda carry: some(carry[2]), correct, first)[0]
+
+    def with_probe(self, r: Array) -> Array:
+        """A generic last right-hand side shows a singular matrix whatever `r` is, so solves stay linear."""
+        probe = generic_vector(self.d.shape[1], self.d.dtype)[None] * jnp.ones_like(self.d)
+        return jnp.concatenate([r, probe[None]])
+
+    def least_squares(self, r: Array, goal: Array) -> Array:
+        """`K^-1 r`, or for a singular `K` its pseudo-inverse, from solves with `K + S` for a diagonal `S`.
+
+        A monotone `K` has the null space of its transpose, so `(K + S)^-1 S` keeps that space and shrinks
+        everything else. `S` follows the diagonal of `K`, so that a small one is not taken for zero.
+        """
+        eps, r = epsilon(r), self.with_probe(r)
+        diagonal = self.matrix.diagonal() * self.unit * self.unit + self.d
+        pattern = jnp.where(diagonal > 0, jnp.clip(diagonal, eps, 1), 1)
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, singular, count = carry
+            shift = jnp.where(singular, eps**_FILTER_EXPONENT, REGULARISATION * eps) * pattern
+            solver, order = self.factor(shift), count * _FILTER_ORDER
+
+            def without(null_part: Solver, v: Array) -> Array:
+                return v - jnp.where(singular[None], lax.fori_loop(0, order, lambda _, v: null_part(v), v), 0)
+
+            solved = self.solve(solver, without(lambda v: shift[None] * solver(v), r), goal, least=2)
+            z = without(lambda v: solver(shift[None] * v), solved.z)
+            return z, ~(solved.change[-1] < _SINGULAR), count + 1
+
+        first = r, jnp.zeros_like(goal, bool), jnp.int32(0)
+        return lax.while_loop(lambda c: (c[2] == 0) | ((c[2] == 1) & some(c[1])), attempt, first)[0][:-1]
