@@ -164,7 +164,11 @@ def derivative_verdicts(rng, case, dtype="float64", jit=False):
     misses.append(reverse / (np.abs(weights).sum(axis=1) * scales[pulled] + 1e-300))
     allowed = hard_derivatives.LIMIT[dtype] * np.maximum(case.condition / hard_derivatives.CONDITION, 1)
     for code, miss, limit in zip(status.tolist(), np.max(misses, axis=0), allowed, strict=True):
-        yield wlcp.Status(code).name if code else "ok" if miss <= limit else "false derivative"
+        status = wlcp.Status(code)
+        if status == wlcp.Status.INACCURATE:
+            limit *= TOL[dtype] ** -0.25  # as much as its tolerance is looser
+        wrong = status in (wlcp.Status.SOLVED, wlcp.Status.INACCURATE) and not miss <= limit
+        yield "false derivative" if wrong else status.name if code else "ok"
 
 
 def unsolvable_verdicts(rng, model, n, kind, units, dtype="float64", far=True, count=BATCH):

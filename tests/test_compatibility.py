@@ -60,9 +60,9 @@ def test_released_names_and_status_codes():
     assert classes | {"solve", "trace", "solve_qp", "solve_general", "fisher_market"} <= set(wlcp.__all__)
     names = (
         "SOLVED INFEASIBLE MAX_ITERATIONS INVALID_INPUT STALLED NOT_MONOTONE NO_INTERIOR UNBOUNDED "
-        "LINEAR_SOLVE_FAILED"
+        "LINEAR_SOLVE_FAILED INACCURATE"
     )
-    assert [wlcp.Status[name] for name in names.split()] == list(range(9))
+    assert [wlcp.Status[name] for name in names.split()] == list(range(10))
 
 
 @pytest.mark.parametrize("key", STORED)

@@ -88,12 +88,13 @@ def test_jacobians_and_hessians_agree_in_every_order_of_modes(rng):
 def test_a_jacobian_factors_no_more_than_one_derivative():
     def factorisations(f):
         text = jax.jit(f).lower(jnp.ones(N)).as_text()
-        return sorted(line.split(" : ")[-1] for line in text.splitlines() if "trf" in line or "getrf" in line)
+        return sorted(line.split(" : ")[-1] for line in text.splitlines() if "trf" in line)
 
     def f(w):
         return wlcp.solve(np.eye(N), np.ones(N), w, method=wlcp.FullNewtonTheta(0.5)).x
 
-    assert set(factorisations(jax.jacfwd(f))) == set(factorisations(lambda w: jax.jvp(f, (w,), (w,))))
+    for_one, for_none = factorisations(lambda w: jax.jvp(f, (w,), (w,))), factorisations(f)
+    assert factorisations(jax.jacfwd(f)) == for_one and len(for_one) > len(for_none) > 0
 
 
 def test_a_gradient_stores_no_iterates():

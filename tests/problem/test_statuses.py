@@ -20,6 +20,8 @@ def manual():
     for snippet in snippets("statuses.md"):
         if snippet.startswith(("def ", "@")):
             exec(snippet, functions)
+    # The solver adds the rounding of its own arithmetic. Here a verdict must not rest on that of NumPy's.
+    functions["unseen"] = lambda *_: 0
     return functions
 
 
@@ -36,6 +38,10 @@ def solved_by_the_manual(solve, batch, dtype, error):
     return results
 
 
+def assert_share(results, status, dtype):
+    assert np.mean([result.status == status for result in results]) >= (1 if dtype == "float64" else 0.9)
+
+
 def assert_true(results, verdicts, dtype, share=1.0):
     found = [verdict(result) for verdict, result in zip(verdicts, results, strict=True)]
     assert not [verdict for verdict in found if verdict.startswith("false")]
@@ -49,15 +55,23 @@ def generated(generate, rng, variations, dtype):
 
 @dtypes
 def test_wlcps(rng, manual, dtype):
-    batches = [stress.infeasible_batch(rng, "low_rank", N, BATCH)]
-    batches += [
-        stress.solvable_batch(rng, "non_symmetric", w, N, False, BATCH)
-        for w in ("degenerate", "mixed", "wide")
-    ]
-    for batch in batches:
-        solved_by_the_manual(
+    def results(batch):
+        return solved_by_the_manual(
             wlcp.solve, batch, dtype, lambda p, r, *more: manual["wlcp_error"](*p, r.x, r.s, *more)
         )
+
+    assert_share(results(stress.infeasible_batch(rng, "low_rank", N, BATCH)), wlcp.Status.INFEASIBLE, dtype)
+    for w in "degenerate", "mixed", "wide":
+        batch = stress.solvable_batch(rng, "non_symmetric", w, N, False, BATCH)
+        assert_share(results(batch), wlcp.Status.SOLVED, dtype)
+
+
+def test_a_weighted_answer_shows_its_own_interior(rng, manual):
+    (M, q, w), eps = stress.solvable_batch(rng, "non_symmetric", "mixed", N, False, BATCH), 2.0**-52
+    result = wlcp.solve(M, q, w)
+    assert all(map(manual["shows_interior"], M, q, w, np.array(result.x), np.array(result.s), [eps] * BATCH))
+    M, q, x = np.array([[1, -1], [-1, 1]]), np.array([1, -1]), np.array([1e9, 1e9 + 1])
+    assert not manual["shows_interior"](M, q, np.ones(2), x, 1 / x, eps)
 
 
 @dtypes
@@ -65,13 +79,15 @@ def test_boxed_wlcps(rng, manual, dtype):
     def solve(M, q, w, lower, upper):
         return wlcp.solve(M, q, w, lower=lower, upper=upper)
 
-    batches = [
-        stress.boxed_batch(rng, "non_symmetric", w, N, BATCH) for w in ("degenerate", "loose", "mixed")
-    ]
-    for batch in *batches, stress.infeasible_boxed_batch(rng, "low_rank", N, BATCH):
-        solved_by_the_manual(
+    def results(batch):
+        return solved_by_the_manual(
             solve, batch, dtype, lambda p, r, *more: manual["box_error"](*p, r.x, r.s, *more)
         )
+
+    infeasible = stress.infeasible_boxed_batch(rng, "low_rank", N, BATCH)
+    assert_share(results(infeasible), wlcp.Status.INFEASIBLE, dtype)
+    for w in "degenerate", "loose", "mixed":
+        assert_share(results(stress.boxed_batch(rng, "non_symmetric", w, N, BATCH)), wlcp.Status.SOLVED, dtype)
 
 
 @dtypes

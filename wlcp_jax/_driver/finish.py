@@ -84,13 +84,18 @@ def finish(task: Task, old: Outcome, _: Any) -> Outcome:
 
 
 def _centred(problem: Problem, centring: Array) -> Problem:
-    """Where `centring`: with each weight that counts as large as the data, and iterations of its own."""
+    """Where `centring`: with each weight that counts as large as `q`, and iterations of its own.
+
+    The answer to that problem lies well inside the feasible set, and no farther out than it must.
+    """
     task, weighted = problem.task, termination.needs_interior(problem)
+    shrink = jnp.where(centring & (norm(problem.q) > 0), norm(problem.q), 1)
+    size, w = problem.size * shrink, jnp.where(centring, weighted.astype(task.w.dtype), problem.w)
     task = task._replace(
-        w=jnp.where(centring, jnp.where(weighted, problem.size**2, 0), task.w),
+        w=jnp.where(centring, w * size**2, task.w),
         max_iter=jnp.where(centring, PredictorCorrector._max_iter, task.max_iter),
     )
-    return replace(problem, task=task, w=jnp.where(centring, weighted.astype(task.w.dtype), problem.w))
+    return replace(problem, task=task, size=size, q=problem.q / shrink, w=w)
 
 
 def _retry_or_explain(task: Task, new: Outcome, unit: Array, attempt: Array, may_retry: bool) -> Array:

@@ -26,7 +26,7 @@ from wlcp_jax._models.common import (
 )
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Equations, Judge
+from wlcp_jax._problem.termination import Equations, Judge, share
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
@@ -210,7 +210,7 @@ class _QP:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Judge(Judge):
-    """The rows and stationarity, from `x` and `y` alone."""
+    """The rows, stationarity and the duality gap, from `x` and `y` alone."""
 
     def error(self, problem: Problem, answer: Point) -> Array:
         task = problem.task
@@ -255,7 +255,11 @@ def _error(qp: Rows, v: Array, q: Array, w: Array, free: Array, tol: Array) -> A
     stationarity = Equations(miss, terms, given, push=given, slack=jnp.full_like(c, jnp.inf))
     # A row stands in for the entries of x that make up its terms.
     by_row = divide(divide(sizes.A.apply(x * divide(x, norm(x))), row_terms), row_terms)
-    return jnp.maximum(denoised(rows).error(tol, by_row), denoised(stationarity).error(tol, x))
+    # Large duals magnify a miss that its row forgives, and the duality gap shows that.
+    gap = jnp.abs(matmul(x, Px + c) + matmul(y, row.value))
+    work = matmul(jnp.abs(x), given) + matmul(jnp.abs(y), row.size)
+    errors = denoised(rows).error(tol, by_row), denoised(stationarity).error(tol, x)
+    return jnp.maximum(jnp.maximum(*errors), share(gap, work))
 
 
 def _shown(data: Array, terms: Array) -> Array:

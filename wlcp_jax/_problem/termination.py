@@ -141,7 +141,7 @@ def wlcp_error(
         miss=jnp.where(miss <= NOISE * root * jnp.minimum(head, LARGE), 0, miss),
         terms=M.entrywise(jnp.abs).apply(jnp.abs(x)) + own,
         given=held + own,
-        push=push + jnp.minimum(divide(w, extent), jnp.abs(s)),
+        push=push + 2 * jnp.minimum(divide(w, extent), jnp.abs(s)),  # in `s`, and in the `Mx` that meets it
         slack=jnp.where(w > 0, force, jnp.inf),
     ).error(tol, x)
 
