@@ -87,7 +87,9 @@ def test_boxed_wlcps(rng, manual, dtype):
     infeasible = stress.infeasible_boxed_batch(rng, "low_rank", N, BATCH)
     assert_share(results(infeasible), wlcp.Status.INFEASIBLE, dtype)
     for w in "degenerate", "loose", "mixed":
-        assert_share(results(stress.boxed_batch(rng, "non_symmetric", w, N, BATCH)), wlcp.Status.SOLVED, dtype)
+        assert_share(
+            results(stress.boxed_batch(rng, "non_symmetric", w, N, BATCH)), wlcp.Status.SOLVED, dtype
+        )
 
 
 @dtypes

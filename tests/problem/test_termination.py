@@ -62,9 +62,14 @@ def test_an_objective_that_is_zero_at_the_answer(rng):
 
 @slow
 def test_a_slack_with_a_huge_price():
-    P = np.stack([np.diag([2, 2 * p]) for p in np.geomspace(1e6, 1e9, 13)]).astype(f32)
-    result = wlcp.solve_qp(P, [0, 0], [[1, 1], [1, 0], [0, 1]], [2, -0.5, 0], [inf, 0.5, inf])
-    assert_close(result.x, [0.5, 1.5], 1e-4)
+    P = np.stack([np.diag([2, 2 * p]) for p in np.geomspace(1e6, 1e9, 97)]).astype(f32)
+
+    def x(lower):
+        return wlcp.solve_qp(P, [0, 0], [[1, 1], [1, 0], [0, 1]], lower, [inf, 0.5, inf]).x
+
+    found, change = jax.jvp(x, (f32([2, -0.5, 0]),), (f32([1, 0, 0]),))
+    assert_close(found, [0.5, 1.5], 1e-4)
+    assert_close(change, [0, 1], 1e-3)
 
 
 @slow

@@ -46,7 +46,8 @@ class Equations(NamedTuple):
     terms: Array
     q: Array
     w: Array
-    """These three only give the rows their sizes."""
+    x: Array
+    """These four only give the rows their sizes."""
     tol: Array
     usable: Array
 
@@ -190,7 +191,7 @@ def _quick(task: _Task, tuning: Tuning) -> tuple[Array, Array]:
 
 def _stable(task: _Task, prepared: None) -> tuple[Array, Array]:
     equations, matrix = task.equations, task.equations.system.stack()
-    unit = scaling.balancing_unit(matrix, equations.q, equations.w)
+    unit = scaling.balancing_unit(matrix, equations.q, equations.w, equations.x)
     newton, r, goal = task.newton(matrix, unit)
     if equations.system.iterative:
         z, error, _ = newton.solve(newton.factor(), r, goal)

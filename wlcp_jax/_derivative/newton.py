@@ -14,11 +14,15 @@ from wlcp_jax._systems.refinement import REGULARISATION
 _MAX_SOLVES = 8
 """A sound factorisation needs one or two, and one with half the digits up to five."""
 
+_ZERO_ROW = 1 / 16
+"""A derivative that is zero, as at a vertex, is judged beside the others, so it gets a digit more."""
+
 _SINGULAR = 0.1
 """A last correction of this share of the solution means a null space: a condition of 1e5 in float32."""
 
-_FILTER_EXPONENT, _FILTER_ORDER = 0.5, 6
-"""In a singular matrix, eigenvalues far below `eps ** 0.5` are dropped, and those above it are kept."""
+_FILTER_EXPONENT, _FILTER_ORDER, _FILTER_PASSES = 2 / 3, 4, 3
+"""In a singular matrix, eigenvalues far below `eps ** (2 / 3)` are dropped, and those above it are kept.
+The order makes the filter flat above that level, and the passes make it flat below."""
 
 
 class Solved(NamedTuple):
@@ -47,7 +51,7 @@ class Newton(NamedTuple):
         proportion that it has in the answer, which stays small if `unit` overstates the row.
         """
         terms = unit * terms
-        floor = jnp.where(s == 0, divide(terms, norm(terms)), 0) + epsilon(unit)
+        floor = jnp.where(s == 0, _ZERO_ROW * divide(terms, norm(terms)), 0) + epsilon(unit)
         return Newton(matrix, unit, ratio(x / unit, s * unit, (s == 0) & (x != 0)), floor)
 
     def product(self, z: Array) -> Array:
@@ -104,10 +108,14 @@ class Newton(NamedTuple):
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             _, singular, count = carry
             shift = jnp.where(singular, eps**_FILTER_EXPONENT, REGULARISATION * eps) * pattern
-            solver, order = self.factor(shift), count * _FILTER_ORDER
+            solver = self.factor(shift)
 
             def without(null_part: Solver, v: Array) -> Array:
-                return v - jnp.where(singular[None], lax.fori_loop(0, order, lambda _, v: null_part(v), v), 0)
+                def once(_: int, v: Array) -> Array:
+                    part = lax.fori_loop(0, _FILTER_ORDER, lambda _, v: null_part(v), v)
+                    return v - jnp.where(singular[None], part, 0)
+
+                return lax.fori_loop(0, count * _FILTER_PASSES, once, v)
 
             solved = self.solve(solver, without(lambda v: shift[None] * solver(v), r), goal, least=2)
             z = without(lambda v: solver(shift[None] * v), solved.z)

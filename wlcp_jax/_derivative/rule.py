@@ -57,7 +57,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     answer = _attach(*primals)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not _is_zero(t)}
     a, b, by_weight, r = _equations(primals[0], moving, answer, active, usable)
-    equations = Equations(system, a, b, active.x_moves, active.terms, q, w, tol, usable)
+    equations = Equations(system, a, b, active.x_moves, active.terms, q, w, answer.x, tol, usable)
     du = lax.custom_linear_solve(
         lambda u: _matrix(equations, u),
         r,

@@ -42,7 +42,7 @@ def finish(task: Task, old: Outcome, _: Any) -> Outcome:
     waiting = jnp.where((old.status == RUNNING) & (old.residual <= task.tol), IF_INTERIOR, old.status)
     centring = waiting <= IF_INTERIOR
     growth = jnp.where(centring, 0, old.attempt - _FIRST_COLD)
-    unit = scaling.balancing_unit(task.matrix, task.q, task.w, growth > 0)
+    unit = scaling.balancing_unit(task.matrix, task.q, task.w, jnp.where(growth == 1, old.x, 0), growth > 0)
     problem, start = scaling.as_given(task), task.start
     if method._scaled:
         balanced = task.matrix.units(task.w)[1]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, huge, norms, select, while_loop
+from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, huge, norm, select, while_loop
 from wlcp_jax._methods.base import Method, Report
 from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem
@@ -23,6 +23,8 @@ class _Carry(NamedTuple):
     outcome: Outcome
     at_start: Array
     """Whether this pass judges the start in place of a step, so that the test is compiled once."""
+    reach: Array
+    """The largest entry of the latest iterate."""
 
 
 def run(
@@ -54,10 +56,6 @@ def run(
         (x, s), residual = select(
             running & (error <= old.residual), (answer, error), (Point(old.x, old.s), old.residual)
         )
-        # An iterate that has left its best answer far behind may be on its way to a certificate.
-        reach, extent = norms(iterate.x, problem.to_scaled(Point(x, s)).x)
-        at_rest = (status == Status.STALLED) & (reach <= _NEARBY * jnp.maximum(extent, 1))
-        status = first_code((at_rest & (residual <= loose), Status.INACCURATE), otherwise=status)
         new = old._replace(
             x=x,
             s=s,
@@ -70,14 +68,22 @@ def run(
             and _record(old.history, _entry(problem, report), iterations, stepping & ~until_interior),
         )
         # A finished problem keeps its state, so that it cannot hold up the loops inside a step.
-        return _Carry(select(stepping, state, carry.state), new, at_start=jnp.zeros_like(running))
+        state, reach = select(stepping, (state, norm(iterate.x)), (carry.state, carry.reach))
+        return _Carry(state, new, jnp.zeros_like(running), reach)
 
     if outcome.history is not None:
         due = (outcome.iterations == 0) & ~until_interior
         history = _record(outcome.history, _entry(problem, first), outcome.iterations, due)
         outcome = outcome._replace(history=history)
-    carry = _Carry(state, outcome, promising | (outcome.iterations >= max_iter))
-    return while_loop(lambda carry: carry.outcome.status == RUNNING, advance, carry, problem.q.dtype).outcome
+    carry = _Carry(state, outcome, promising | (outcome.iterations >= max_iter), norm(first.iterate.x))
+    _, last, _, reach = while_loop(lambda c: c.outcome.status == RUNNING, advance, carry, problem.q.dtype)
+    # An iterate that has left its best answer far behind may be on its way to a certificate.
+    best = Point(last.x, last.s)
+    at_rest = (last.status == Status.STALLED) & (
+        reach <= _NEARBY * jnp.maximum(norm(problem.to_scaled(best).x), 1)
+    )
+    usable = at_rest & (last.residual <= loose) & termination.meets_its_terms(problem, best)
+    return last._replace(status=first_code((usable, Status.INACCURATE), otherwise=last.status))
 
 
 def _record(history: History, entry: History, row: Array, due: Array) -> History:

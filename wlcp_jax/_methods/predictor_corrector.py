@@ -165,7 +165,7 @@ class PredictorCorrector(Method):
         diverged = state.progress.extent > epsilon(mu) ** -0.5
         proved, certificate = certificates.prove(problem, equations.ray, probing | diverged)
         miss, residual, extent = norms(problem.residual(*answer), problem.residual(*point), point.x)
-        progress = _watch(state.progress, jnp.maximum(residual, jnp.sqrt(mu)), extent, on_path)
+        progress = _watch(state.progress, jnp.maximum(residual, jnp.sqrt(mu)), extent, length, on_path)
         failed = on_path & (equations.linear_error > _LINEAR_FAILURE) & problem.matrix.system.iterative
         status = first_code(
             (failed, Status.LINEAR_SOLVE_FAILED),
@@ -226,9 +226,10 @@ def _lift(problem: Problem, start: Point, miss: Array) -> Point:
     return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
 
 
-def _watch(old: _Progress, merit: Array, extent: Array, on_path: Array) -> _Progress:
+def _watch(old: _Progress, merit: Array, extent: Array, length: Array, on_path: Array) -> _Progress:
     """Record the progress of the interior iterate."""
-    closer = on_path & (merit < _PROGRESS * old.merit)
+    # Long steps that gain little are held back by the regularisation, which other units may cure.
+    closer = on_path & (merit < jnp.minimum(_PROGRESS, 1 - length / 2) * old.merit)
     # Past this extent, rounding would hide any solution.
     further = on_path & (extent > _GROWTH * old.extent) & (extent * epsilon(extent) < 1)
     idle = jnp.where(closer | further, 0, old.idle + on_path.astype(jnp.int32))

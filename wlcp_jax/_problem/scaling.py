@@ -20,6 +20,9 @@ from wlcp_jax._systems.base import NOISE, Stack, System
 SWEEPS = 32
 """Enough to undo units that differ by fourteen decades from one variable to the next."""
 
+_FEW_SWEEPS = 4
+"""Enough to level the rows. Many more would undo what `x` has shown."""
+
 _LEVEL_AT, _LEVEL_STEPS = 24, 8
 """The sweep before which the two sides are levelled, and how far along `M` that looks."""
 
@@ -63,17 +66,34 @@ def as_given(task: Task) -> Problem:
     )
 
 
-def balancing_unit(matrix: Stack, q: Array, w: Array, all_binding: Array | bool = False) -> Array:
-    """The system's units where they balance it, and Sinkhorn's elsewhere.
+def balancing_unit(matrix: Stack, q: Array, w: Array, x: Array, all_binding: Array | bool = False) -> Array:
+    """The system's units where they balance it, and elsewhere Sinkhorn's, fitted to an answer `x` or to 0.
 
     With `all_binding`, no bound is taken for loose.
     """
     unit, balanced = matrix.units(w)
     if matrix.system.always_balanced:
         return unit
-    return lax.cond(
-        some(~balanced), lambda: jnp.where(balanced, unit, _sinkhorn(matrix, q, w, all_binding)), lambda: unit
-    )
+
+    def equilibrate() -> Array:
+        return jnp.where(balanced, unit, _fit(matrix, _sinkhorn(matrix, q, w, all_binding), q, w, x))
+
+    return lax.cond(some(~balanced), equilibrate, lambda: unit)
+
+
+def _fit(matrix: Stack, unit: Array, q: Array, w: Array, x: Array) -> Array:
+    """Units in which no entry of `x` is far beyond the data, and the rows of `M` add up as they did.
+
+    The data alone cannot say which rows bind, and so whether a small coefficient bears a large force.
+    """
+    magnitudes = matrix.entrywise(jnp.abs)
+    size = norm(jnp.maximum(jnp.where(x == 0, 0, unit * jnp.abs(q)), jnp.sqrt(w)))
+    sums = unit * _both_ways(magnitudes, unit)
+
+    def sweep(_: int, unit: Array) -> Array:
+        return unit * jnp.sqrt(divide(sums, unit * _both_ways(magnitudes, unit), 1.0))
+
+    return lax.fori_loop(0, _FEW_SWEEPS, sweep, jnp.maximum(unit, divide(jnp.abs(x), size)))
 
 
 def _both_ways(matrix: Stack, v: Array) -> Array:
