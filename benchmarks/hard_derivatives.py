@@ -125,11 +125,10 @@ def lcp(rng, n, kind, weighted, shared, count, eps, form):
         pattern = np.abs(np.subtract.outer(range(n), range(n))) <= 2
         K = np.triu(rng.standard_normal((n, n)), 1) * pattern
         M = (K - K.T + np.diag(rng.uniform(0.5, 1, n)) * (eps**0.5 if kind == "nearly_skew" else 1))[None]
-    active = rng.random((count, n)) < 0.4
+    free = (np.arange(n) >= n - 2) & (form == "free")
+    active = (rng.random((count, n)) < 0.4) & ~free
     if kind in ("skew", "nearly_skew"):  # a skew matrix of odd order is singular
         active[:, 0] = (n - 1 - active[:, 1:].sum(axis=1)) % 2 == 0
-    free = (np.arange(n) >= n - 2) & (form == "free")
-    active[:, free] = False
     rows = Rows.plant(rng, active, _weight(rng, weighted, count) * ~free, form == "boxed")
     x = rng.uniform(-2, 2, (count, n)) if form == "boxed" else rows.above - 1.0 * free
     bounds = [x - rows.above, x + rows.below] * (form == "boxed")

@@ -110,7 +110,7 @@ def qp(rng, n, kind, units, count, dtype):
     w, t = np.zeros((count, m)), _distance(rng, count, dtype)
     if kind == "no_interior":  # it is the duals that run out, so x gets a minimum
         P += np.eye(n)
-        w += _weights(rng, np.abs(np.hstack([c, lower])).max(axis=1, keepdims=True), dtype)
+        w += _weights(rng, np.abs(np.hstack([c, lower])).max(axis=1, keepdims=True, initial=1), dtype)
     y[:, -2:] = -t * (kind == "no_interior") - t * (kind == "infeasible") * (rng.random((count, 1)) < 0.5)
     x = x + t * ray * (kind != "no_interior")
 

@@ -253,8 +253,9 @@ def _error(qp: Rows, v: Array, q: Array, w: Array, free: Array, tol: Array) -> A
     )
     miss = jnp.abs(Px + c + qp.A.apply_transposed(y))
     stationarity = Equations(miss, terms, given, push=given, slack=jnp.full_like(c, jnp.inf))
-    # A row stands in for the entries of x that make up its terms.
+    # A row stands in for the entries of x that make up its terms, as far as it is near its bound.
     by_row = divide(divide(sizes.A.apply(x * divide(x, norm(x))), row_terms), row_terms)
+    by_row *= divide(rows.push, rows.given)
     # Large duals magnify a miss that its row forgives, and the duality gap shows that.
     gap = jnp.abs(matmul(x, Px + c) + matmul(y, row.value))
     work = matmul(jnp.abs(x), given) + matmul(jnp.abs(y), row.size)

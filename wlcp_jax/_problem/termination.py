@@ -40,7 +40,7 @@ LOOSE_EXPONENT = 0.75
 _CANCELLATION = 50
 """How many times `tol` of the data rounding may excuse, where a row is a small difference of large terms."""
 
-_SPREAD = 16
+_SPREAD = 4
 """Rows differ this much in how far their terms cancel, so an estimate from another row is raised by it."""
 
 _VISIBLE = 100
