@@ -11,8 +11,9 @@ from wlcp_jax._problem.termination import share
 from wlcp_jax._systems.base import Solver, Stack
 from wlcp_jax._systems.refinement import REGULARISATION
 
-_MAX_SOLVES = 8
-"""A sound factorisation needs one or two, and one with half the digits up to five."""
+_MAX_SOLVES, _MAX_SPARSE_SOLVES = 8, 64
+"""A sound factorisation needs one or two, and one with half the digits up to five. A sparse one raises
+its small pivots, and has no other to hand over to, so it gets enough for a condition of 1e5 in float32."""
 
 _ZERO_ROW = 1 / 16
 """A derivative that is zero, as at a vertex, is judged beside the others, so it gets a digit more."""
@@ -75,6 +76,8 @@ class Newton(NamedTuple):
 
         A row of zeros keeps an error near 1 while it shrinks, so progress is read from the corrections.
         """
+        system = self.matrix.system
+        most = _MAX_SPARSE_SOLVES if system.is_sparse and not system.iterative else _MAX_SOLVES
 
         def correct(carry: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:
             old, residual, going, count = carry
@@ -83,7 +86,7 @@ class Newton(NamedTuple):
             residual, error = self.residual(r, z)
             change = jnp.where(going, divide(*norms(step, z)), old.change)
             gaining = (change < old.change) | (change < _SINGULAR)
-            going &= (count + 1 < least) | ((error > goal[None]) & gaining & (count + 1 < _MAX_SOLVES))
+            going &= (count + 1 < least) | ((error > goal[None]) & gaining & (count + 1 < most))
             return Solved(z, error, change), residual, going, count + 1
 
         unknown = jnp.full_like(r[..., :1], jnp.inf)
