@@ -60,7 +60,9 @@ def lcp(rng, n, kind, units, count, dtype, boxed=False):
     if kind == "infeasible":
         x *= rng.random((count, n)) < 1 / n
     q = s - times(M, x)
-    size = np.abs(q / np.sqrt(np.maximum(np.einsum("bii->bi", M), 1))).max(axis=1, keepdims=True)
+    sign, bound = (rng.choice([-1, 1], q.shape), rng.integers(-2, 3, q.shape)) if boxed else (1, 0 * x)
+    root = np.sqrt(np.maximum(np.einsum("bii->bi", M), 1))
+    size = np.abs(np.hstack([(q - times(M, bound)) / root, bound * root])).max(axis=1, keepdims=True)
     w = _weights(rng, np.maximum(size, 1), dtype) * np.ones(n)
     if kind == "infeasible":
         q, w = (
@@ -70,12 +72,11 @@ def lcp(rng, n, kind, units, count, dtype, boxed=False):
     x = x + _distance(rng, count, dtype) * ray
     s = np.where(ray > 0, w / np.maximum(x, 1), s)
 
-    sign, bound = (rng.choice([-1, 1], q.shape), rng.integers(-2, 3, q.shape)) if boxed else (1, 0)
     unit, product = _units(rng, units, count, n)
     width = np.where((ray == 0) & (rng.random(q.shape) < 0.5), 8, np.inf)
     lower, upper = np.sort([sign * unit * bound, sign * unit * (bound + width)], axis=0)
     column, row = sign * unit, sign * product / unit
-    arguments = row[..., None] * M / column[:, None], row * (q - times(M, bound * np.ones(n))), product * w
+    arguments = row[..., None] * M / column[:, None], row * (q - times(M, bound)), product * w
     start = column * (x + bound), row * s
     if boxed:
         return _solve_boxed, (*arguments, lower, upper), start, Status[kind.upper()]

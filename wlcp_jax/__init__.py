@@ -7,18 +7,24 @@ from wlcp_jax._models.lcp import solve, trace
 from wlcp_jax._models.market import MarketSolution, fisher_market
 from wlcp_jax._models.qp import QPSolution, solve_qp
 from wlcp_jax._results import Solution, SolveError, SolveWarning, Trace
+from wlcp_jax._shortcuts.central_path import CentralPath
+from wlcp_jax._shortcuts.lemke import Lemke
+from wlcp_jax._shortcuts.splitting import Splitting
 from wlcp_jax._status import Status
 
 __all__ = [
+    "CentralPath",
     "FullNewtonSigma",
     "FullNewtonTheta",
     "GeneralSolution",
+    "Lemke",
     "MarketSolution",
     "PredictorCorrector",
     "QPSolution",
     "Solution",
     "SolveError",
     "SolveWarning",
+    "Splitting",
     "Status",
     "Trace",
     "fisher_market",

@@ -108,7 +108,9 @@ def every(v: Array) -> Array:
 @partial(jax.jit, inline=True)
 def some(v: Array) -> Array:
     """Whether any entry at all is true, as a scalar."""
-    return _fold(lax.bitwise_or, False, [v.ravel()])[0][0]
+    return lax.platform_dependent(
+        v, cpu=lambda v: _fold(lax.bitwise_or, False, [v.ravel()])[0][0], default=jnp.any
+    )
 
 
 def count(v: Array) -> Array:

@@ -48,6 +48,10 @@ _FAULTS = {
     "given, the lower bound is 0; pass lower=None for none",
     Fault.DEPENDENT_EQUATIONS: "the equations or the columns of R are dependent, or the problem is not "
     "monotone",
+    Fault.OUTSIDE_METHOD: "the method does not take this problem. Lemke() needs w = 0, and on a QP both it "
+    "and CentralPath() need a positive diagonal in P. Use the default method, or PredictorCorrector()",
+    Fault.GAVE_UP: "the method ended without an answer that passes the test. It has no safeguards, and "
+    "cannot prove that there is none. Use the default method, or add PredictorCorrector() in a tuple",
 }
 
 
@@ -69,12 +73,12 @@ def failures(status: Any, fault: Any, advice: dict[Status, str], dtype: Any) -> 
     fault, lines = _local(fault), []
     kinds = sorted(set(zip(status[status != 0].tolist(), fault[status != 0].tolist(), strict=True)))
     for code, cause in kinds[: 2 * _LISTED]:
-        if code == Status.INVALID_INPUT:
+        if code == Status.INVALID_INPUT or cause == Fault.GAVE_UP:
             index, kind = divmod(cause, FAULT_KINDS)
             reason = _FAULTS[Fault(kind)].format(index=index)
         else:
             reason = (_ADVICE | advice)[Status(code)]
-        if code in (Status.STALLED, Status.INACCURATE):
+        if code in (Status.STALLED, Status.INACCURATE) and cause != Fault.GAVE_UP:
             reason += f". {_precision(dtype)}"
         lines.append(f"{Status(code).name}{_places((status == code) & (fault == cause))}: {reason}.")
     if len(kinds) > len(lines):

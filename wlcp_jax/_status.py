@@ -30,9 +30,9 @@ class Status(enum.IntEnum):
     """The iterates stopped at an answer that passes the test at `tol ** 0.75`. It has a derivative."""
 
 
-RUNNING, UNBOUNDED_IF_FEASIBLE, IF_INTERIOR = -1, -2, -3
-"""The statuses of a problem that is not finished, which never reach a result. `IF_INTERIOR - status` is
-that status if a strictly feasible point is found."""
+RUNNING, AGAIN, UNBOUNDED_IF_FEASIBLE, INACCURATE_IF_FEASIBLE, IF_INTERIOR = range(-1, -6, -1)
+"""The statuses of a problem that is not finished, which never reach a result. With the first it goes to the
+next method, and else to the same. `IF_INTERIOR - status` is that status if there is an interior."""
 
 
 def is_usable(status: Array) -> Array:
@@ -41,7 +41,7 @@ def is_usable(status: Array) -> Array:
 
 
 class Fault(enum.IntEnum):
-    """Why a problem is `INVALID_INPUT`."""
+    """Why a problem is `INVALID_INPUT`, or for the last of these, `STALLED`."""
 
     NONE = 0
     NOT_FINITE = 1
@@ -57,6 +57,8 @@ class Fault(enum.IntEnum):
     DEPENDENT_EQUATIONS = 11
     NOT_CONVEX = 12
     CROSSED_BOUNDS = 13
+    OUTSIDE_METHOD = 14
+    GAVE_UP = 15
 
 
 FAULT_KINDS = 16

@@ -17,8 +17,8 @@ class State(NamedTuple):
 
 
 def solved_by(easy, tentative, eager):
-    first = engine.Stage(lambda easy, *_: State(jnp.where(easy, 1, -1).astype(jnp.int32)), (WIDTH,))
-    second = engine.Stage(lambda _, old, __: State(jnp.full_like(old.status, 2)), (WIDTH,))
+    first = engine.Stage(lambda easy, *_: State(jnp.where(easy, 1, -1).astype(jnp.int32)), WIDTH)
+    second = engine.Stage(lambda _, old, __: State(jnp.full_like(old.status, 2)), WIDTH)
     job = engine.Job(
         begin=lambda easy: (easy, State(jnp.int32(-1)), jnp.int32(0)),
         stages=lambda *_: [first._replace(tentative=tentative), second],

@@ -15,7 +15,7 @@ from wlcp_jax._derivative.newton import Newton
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
-from wlcp_jax._driver.tuning import Tuning
+from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem import scaling
 from wlcp_jax._problem.task import Point
 from wlcp_jax._status import RUNNING, Status
@@ -131,8 +131,8 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
 
 
 def _stages(answer: Answer, count: int, tuning: Tuning) -> list[Stage]:
-    widths = tuning.last_widths(answer.system.footprint(), count, after_others=True)
-    return [Stage(_leave_corner, widths[-1:])] if answer.q.shape[-1] else []
+    width = tuning.loop_chunk(answer.system.footprint(), first=False)
+    return [Stage(_leave_corner, width)] if answer.q.shape[-1] else []
 
 
 _JOB = engine.Job(_begin, _stages, lambda _, __, state: state.active, lambda answer: answer.system)

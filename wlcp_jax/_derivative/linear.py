@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, epsilon, every, first_code, norm, some
+from wlcp_jax._arrays import as_chunk, epsilon, every, first_code, norm
 from wlcp_jax._derivative.newton import Newton
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
-from wlcp_jax._driver.tuning import Tuning
+from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem import scaling
+from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, kind_of
 from wlcp_jax._shortcuts import splitting
 from wlcp_jax._status import RUNNING, Status
 from wlcp_jax._systems.base import Stack, System
@@ -32,9 +33,6 @@ _MARGIN, _ROUNDING = 0.5, 16
 
 _DOUBTFUL = 1 / 256
 """A matrix may be singular if its regularisation bears this share of a generic right-hand side."""
-
-_FLAT, _WEIGHTED, _UNWEIGHTED = range(3)
-"""The kinds of problem: without a positive diagonal, and the others."""
 
 
 class Equations(NamedTuple):
@@ -107,8 +105,7 @@ def _begin(transposed: bool, data: _Task) -> tuple[_Task, _State, Array]:
         image = jax.vmap(partial(product, system.transposed(), equations.usable))(jnp.where(x_moves, 0, r))
         r = jnp.where(x_moves, r, 0) - image
     status = first_code((equations.usable, RUNNING), otherwise=Status.SOLVED)
-    kind = first_code((~system.is_curved(), _FLAT), (some(equations.w > 0), _WEIGHTED), otherwise=_UNWEIGHTED)
-    return _Task(equations, r), _State(jnp.zeros_like(r), status), kind
+    return _Task(equations, r), _State(jnp.zeros_like(r), status), kind_of(system, equations.w)
 
 
 def _end(transposed: bool, data: _Task, _: _Task, state: _State) -> Array:
@@ -125,19 +122,18 @@ def _stages(transposed: bool, task: _Task, count: int, tuning: Tuning) -> list[S
     footprint = system.footprint() + sides * n
     stages = []
     if isinstance(system, Dense) and len(system.M) == 1 and count >= tuning.min_batch and sides == 1:
-        kinds = frozenset({_WEIGHTED} if n <= tuning.tableau_order else {_WEIGHTED, _UNWEIGHTED})
-        steps = _Step(_split, transposed), (tuning.splitting_chunk(n),), kinds, _Step(_prepare, transposed)
+        kinds = POSITIVE_DIAGONAL & WEIGHTED if n <= tuning.tableau_order else POSITIVE_DIAGONAL
+        steps = _Step(_split, transposed), tuning.splitting_chunk(n), kinds, _Step(_prepare, transposed)
         stages += [Stage(*steps, tentative=True)]
 
-    def quick(tuning: Tuning, *kinds: int) -> Stage:
-        width = tuning.quick_chunk(system, (sides - 1) * n)
-        return Stage(_Step(_quick, transposed, tuning), (width,), frozenset(kinds))
+    def quick(tuning: Tuning, kinds: Kinds) -> Stage:
+        return Stage(_Step(_quick, transposed, tuning), tuning.quick_chunk(system, (sides - 1) * n), kinds)
 
     if tuning.for_active_sets().inverts(system) and not tuning.inverts(system) and sides == 1:
-        stages += [quick(tuning.for_active_sets(), _UNWEIGHTED)]
-    if system.has_quick_factor:
-        stages += [quick(tuning, _WEIGHTED, _UNWEIGHTED)]
-    return [*stages, Stage(_Step(_stable, transposed), tuning.last_widths(footprint, count, bool(stages)))]
+        stages += [quick(tuning.for_active_sets(), POSITIVE_DIAGONAL & UNWEIGHTED)]
+    if tuning.tests_symmetry(system) if isinstance(system, Dense) else system.has_quick_factor:
+        stages += [quick(tuning, POSITIVE_DIAGONAL)]
+    return [*stages, Stage(_Step(_stable, transposed), tuning.loop_chunk(footprint, first=not stages))]
 
 
 _JOBS = [
@@ -164,18 +160,18 @@ class _Step:
         return _State(z.swapaxes(0, 1), first_code((accepted, Status.SOLVED), otherwise=RUNNING))
 
 
-def _prepare(task: _Task) -> tuple[splitting.Splitting, Array]:
+def _prepare(task: _Task) -> splitting.Reflector:
     system, a, b = task.equations[:3]
-    prepared = splitting.prepare_linear(system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)  # type: ignore[attr-defined]
-    return prepared, Dense(system.M[0]).is_monotone(prepared.unit[:, 0], strictly=True)  # type: ignore[attr-defined]
+    assert isinstance(system, Dense)
+    return splitting.prepare_linear(system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)
 
 
-def _split(task: _Task, prepared: tuple[splitting.Splitting, Array]) -> tuple[Array, Array]:
+def _split(task: _Task, shared: splitting.Reflector) -> tuple[Array, Array]:
     """The splitting cannot tell a singular matrix, so it takes only those that are known not to be."""
-    (shared, definite), (system, a, b) = prepared, task.equations[:3]
+    system, a, b = task.equations[:3]
     unit = shared.unit.T * jnp.ones_like(a)
     newton, r, goal = task.newton(system.stack(), unit)
-    regular = definite | every(b > 0)
+    regular = shared.definite | every(b > 0)
     z = splitting.solve_linear(shared, newton.d.T, jnp.where(regular, r[0], 0).T, goal.T).T[None]
     return unit[None] * z, regular & (newton.residual(r, z)[1][0] <= goal)
 

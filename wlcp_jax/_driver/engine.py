@@ -21,16 +21,14 @@ from wlcp_jax import _arrays
 from wlcp_jax._driver import batch
 from wlcp_jax._driver.kernel import fused_loop
 from wlcp_jax._driver.sharding import vary_alike
-from wlcp_jax._driver.tuning import IN_TURN, Tuning
+from wlcp_jax._methods.tuning import IN_TURN, Tuning
+from wlcp_jax._status import RUNNING
 
 SAMPLE = 16
 """Problems that a stage's `prepare` sees."""
 
 _LANES = 8
 """Chunks of a multiple of this many problems fill a CPU's vector registers."""
-
-_FEW_CHUNKS = 16
-"""Leftovers that fill more narrow chunks than this are worth a wide one."""
 
 _PAYING_SHARE, _STRIDE = 0.25, 4
 """A tentative stage has wasted a chunk of which it solves less than this share, and then moves on by this
@@ -41,20 +39,20 @@ class Stage(NamedTuple):
     step: Callable[[Any, Any, Any], Any]
     """From a chunk's task, its state and what was prepared, to its new state. Leaves have the chunk as
     their first axis. A negative `status` means unfinished, and a field that is `None` is unchanged."""
-    widths: tuple[int, ...]
-    """The most problems in a chunk, or `IN_TURN`. A second, smaller width serves when few are left."""
+    width: int
+    """The most problems in a chunk, or `IN_TURN`."""
     kinds: frozenset[int] | None = None
     """The kinds of problem that it takes, if not all."""
     prepare: Callable[[Any], Any] | None = None
     """Work that the block shares, from a sample of its tasks."""
     repeats: bool = False
-    """Whether it takes a problem again for as long as it leaves it unfinished."""
+    """Whether it takes a problem again for as long as it leaves it with a status below `RUNNING`."""
     tentative: bool = False
     """Whether it leaves chunks to later stages, untried, where it does not pay."""
 
-    def at(self, width: int) -> "Stage":
+    def core(self) -> "Stage":
         """Only what a sweep depends on, so that stages which differ in the rest share a compilation."""
-        return Stage(self.step, (width,), prepare=self.prepare, tentative=self.tentative)
+        return self._replace(kinds=None, repeats=False)
 
 
 class Job(NamedTuple):
@@ -137,14 +135,11 @@ def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: 
     task, state, kind = _jit(_begin, 1, tuning.optimisation)(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, count, tuning):
-        sweep = _jit(_sweep, 1, tuning.optimisation if IN_TURN in stage.widths else None)
-        suits = _suits(stage, kind) & (np.arange(len(kind)) < problems)
-        while (due := np.flatnonzero(suits & (np.asarray(state.status) < 0))).size:
-            width = stage.widths[-1] if due.size <= _FEW_CHUNKS * stage.widths[-1] else stage.widths[0]
-            order = np.resize(due.astype(np.int32), len(kind))
-            state = sweep(stage.at(width), task, state, order, np.int32(due.size))
-            if not stage.repeats:
-                break
+        sweep = _jit(_sweep, 1, tuning.optimisation if stage.width == IN_TURN else None)
+        due = suits(stage.kinds, kind) & (np.asarray(state.status) < 0) & (np.arange(len(kind)) < problems)
+        while (order := np.flatnonzero(due).astype(np.int32)).size:
+            state = sweep(stage.core(), task, state, np.resize(order, len(kind)), np.int32(order.size))
+            due = stage.repeats and np.asarray(state.status) < RUNNING
     return _jit(_end, 1, tuning.optimisation)(job.end, block, task, state)
 
 
@@ -155,29 +150,29 @@ def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
     task, state = lax.optimization_barrier((task, state))
     numbers = jnp.arange(len(kind), dtype=jnp.int32)
 
-    def visit(stage: Stage, state: Any) -> Any:
-        due = _suits(stage, kind) & (state.status < 0)
+    def visit(stage: Stage, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, due = carry
+        if stage.width >= len(kind):
+            run = partial(_visit_all, stage, task, due)
+            state = run(state) if stage.repeats else lax.cond(_arrays.some(due), run, lambda v: v, state)
+            return state, state.status < RUNNING
         left, order = _arrays.count(due), jnp.where(due, numbers, len(kind))
         if len(kind) > 1:
             order = lax.cond((left > 0) & (left < len(kind)), lax.sort, lambda order: order, order)
-        shares = [left]
-        if len(stage.widths) > 1 and len(kind) > _FEW_CHUNKS * stage.widths[-1]:
-            few = left <= _FEW_CHUNKS * stage.widths[-1]
-            shares = [jnp.where(few, 0, left), jnp.where(few, left, 0)]
-        for width, share in zip(stage.widths[-len(shares) :], shares, strict=True):
-            state = _jit(_sweep, 1, None)(stage.at(width), task, state, order, share)
-        return state
+        state = _jit(_sweep, 1, None)(stage.core(), task, state, order, left)
+        return state, state.status < RUNNING
 
     for stage in job.stages(task, count, tuning):
+        first = state, suits(stage.kinds, kind) & (state.status < 0)
         if stage.repeats:
-            state = lax.while_loop(lambda state: _arrays.some(state.status < 0), partial(visit, stage), state)
+            state, _ = lax.while_loop(lambda c: _arrays.some(c[1]), partial(visit, stage), first)
         else:
-            state = visit(stage, state)
+            state, _ = visit(stage, first)
     return _jit(_end, 1, None)(job.end, block, task, state)
 
 
-def _suits(stage: Stage, kind: Any) -> Any:
-    mask = -1 if stage.kinds is None else sum(1 << k for k in stage.kinds)
+def suits(kinds: frozenset[int] | None, kind: Any) -> Any:
+    mask = -1 if kinds is None else sum(1 << k for k in kinds)
     return (np.int32(mask) >> kind) & 1 == 1
 
 
@@ -192,14 +187,11 @@ def _end(end: Callable, block: Any, task: Any, state: Any) -> Any:
 
 
 def _sweep(stage: Stage, task: Any, state: Any, order: Array, left: Array) -> Any:
-    """Apply a stage of one width to the first `left` problems of `order`."""
-    size, prepare, (width,) = len(order), stage.prepare, stage.widths
+    """Apply a stage to the first `left` problems of `order`."""
+    size, prepare, width = len(order), stage.prepare, stage.width
 
     def sweep(state: Any) -> Any:
-        prepared = None
-        if prepare is not None:
-            sample = jnp.arange(min(SAMPLE, size), dtype=jnp.int32)
-            prepared = prepare(batch.take(task, (size,), order[(sample * (left // len(sample) + 1)) % left]))
+        prepared = _prepare(stage, task, order, left)
         if width == IN_TURN:
             return fused_loop(left, partial(_visit_one, stage.step), (task, prepared, order), state)
         even = _even_width(width, size)
@@ -231,6 +223,24 @@ def _visit_chunk(
     new = stage.step(*batch.take((task, state), (size,), index), prepared)
     wasted = stage.tentative and _arrays.count(new.status >= 0) < math.ceil(_PAYING_SHARE * width)
     return first + jnp.where(wasted, _STRIDE * width, width), _update(put, state, new)
+
+
+def _visit_all(stage: Stage, task: Any, due: Array, state: Any) -> Any:
+    """A chunk that holds the whole block needs no packing. A due problem stands in for the others."""
+    size, numbers = len(due), jnp.arange(len(due), dtype=jnp.int32)
+    index = jnp.where(due, numbers, _arrays.least(jnp.where(due, numbers, size))[0])
+    prepared = _prepare(stage, task, index, size)
+
+    def put(whole: Array, part: Array) -> Array:
+        return jnp.where(due.reshape(size, *[1] * (whole.ndim - 1)), part, whole)
+
+    return _update(put, state, stage.step(*batch.take((task, state), (size,), index), prepared))
+
+
+def _prepare(stage: Stage, task: Any, order: Array, left: Array | int) -> Any:
+    sample = jnp.arange(min(SAMPLE, len(order)), dtype=jnp.int32)
+    index = order[(sample * (left // len(sample) + 1)) % left]
+    return stage.prepare and stage.prepare(batch.take(task, (len(order),), index))
 
 
 def _visit_one(step: Callable, i: Array, data: tuple, state: Any) -> Any:

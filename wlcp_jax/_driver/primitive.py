@@ -6,9 +6,9 @@ that they become one batch. It has no derivative; `_derivative` supplies that fr
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,17 @@ from jax.interpreters import batching, mlir
 from wlcp_jax._driver import tuning as tunings
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.sharding import mesh_of, on_each_device
+from wlcp_jax._methods.tuning import Tuning
 
-Work = Any
-"""Hashable, with `output(tree, rank)` for one problem's shapes and `run(tree, rank, tuning, eager)`."""
+
+class Work(Hashable, Protocol):
+    """A batch has `rank` leading axes."""
+
+    def output(self, tree: Any, rank: int, /) -> Any:
+        """The shapes of one problem's output."""
+
+    def run(self, tree: Any, rank: int, tuning: Tuning, eager: bool, /) -> Any: ...
+
 
 _primitive = Primitive("wlcp_batch")
 _primitive.multiple_results = True

@@ -1,41 +1,116 @@
-"""The engine's job for a solve: pose each model, run the stages, and read the answer back."""
+"""The engine's job for a solve: pose each model, run its methods, and read the answer back."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import first_code, huge
+from wlcp_jax._arrays import as_chunk, first_code, huge
 from wlcp_jax._driver import engine
-from wlcp_jax._driver.stages import Stages, kind_of
-from wlcp_jax._driver.tuning import Tuning
-from wlcp_jax._problem.task import Outcome, Task, find_fault
-from wlcp_jax._results import History
-from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._driver.routing import default_methods
+from wlcp_jax._driver.tuning import CPU
+from wlcp_jax._methods.base import Method, Setting
+from wlcp_jax._methods.tuning import Tuning
+from wlcp_jax._problem.task import ALL_KINDS, Kinds, Outcome, Task, find_fault, kind_of
+from wlcp_jax._results import History, Result
+from wlcp_jax._shortcuts.splitting import Splitting
+from wlcp_jax._status import RUNNING, Fault, Status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Options:
+    methods: tuple[Method, ...]
+    """Empty for the default."""
+    tol: Array
+    max_iter: Array
+    history_length: int | None = field(default=None, metadata={"static": True})
+
+
+class Model(Protocol):
+    """One of the public problems, as a pytree of its data."""
+
+    @property
+    def options(self) -> Options: ...
+
+    def matrices(self) -> object:
+        """The part of the data that it pays for a group of problems to share."""
+
+    def pose(self) -> Task: ...
+
+    def read(self, task: Task, out: Outcome) -> Result: ...
+
+
+class _Posed(NamedTuple):
+    task: Task
+    methods: tuple[Method, ...]
 
 
 @dataclass(frozen=True)
 class Solving:
     """Work for `primitive.batched`, on a batch of models."""
 
-    stages: Stages
+    kinds: Kinds
+    """The kinds that the batch may hold. A method for others is not traced."""
     read: bool
     """Whether the output is the model's result, or the outcome in standard form."""
 
     @property
     def job(self) -> engine.Job:
-        return engine.Job(_begin, self.stages, read if self.read else _outcome, _matrices)
+        return engine.Job(_begin, self._stages, _result if self.read else _outcome, _matrices)
 
-    def output(self, model: Any, rank: int) -> Any:
-        return engine.shapes(self.job, model, rank).output
+    def output(self, model: Model, rank: int) -> Result | Outcome:
+        return self.job.output(model, rank)
 
-    def run(self, model: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
-        return engine.run(self.job, model, rank, tuning, eager)
+    def run(self, model: Model, rank: int, tuning: Tuning, eager: bool) -> Result | Outcome:
+        if any(isinstance(method, Splitting) for method in model.options.methods):
+            tuning = replace(tuning, min_group=2)
+        return self.job.run(model, rank, tuning, eager)
+
+    def _stages(self, posed: _Posed, count: int, tuning: Tuning) -> list[engine.Stage]:
+        task, named = posed
+        if task.q.shape[-1] == 0:
+            return []
+        route = [(method, ALL_KINDS) for method in named] or default_methods(task, count, tuning)
+        stages: list[engine.Stage] = []
+        for index, (method, offered) in enumerate(route):
+            setting = Setting(tuning, first=not stages, last=index == len(route) - 1)
+            width, kinds, prepares, repeats, tentative = method._plan(task.system, setting)
+            step = _Step(index if named else method, setting)
+            if kinds := kinds & offered & self.kinds:
+                prepare = _Preparation(step) if prepares else None
+                stages += [engine.Stage(step, width, kinds, prepare, repeats, tentative)]
+        return stages
 
 
-def _begin(model: Any) -> tuple[Task, Outcome, Array]:
+@dataclass(frozen=True)
+class _Step:
+    """Runs a method on a chunk. A named one is known by its place, since its parameters are arrays."""
+
+    method: Method | int
+    setting: Setting
+
+    def chunk(self, posed: _Posed, width: int) -> tuple[Method, Task]:
+        method = as_chunk(posed.methods[self.method], width) if isinstance(self.method, int) else self.method
+        return method, posed.task.as_chunk(width)
+
+    def __call__(self, posed: _Posed, old: Outcome, prepared: object) -> Outcome:
+        method, task = self.chunk(posed, len(old.status))
+        return method._solve(task, as_chunk(old, len(old.status)), prepared, self.setting)
+
+
+@dataclass(frozen=True)
+class _Preparation:
+    step: _Step
+
+    def __call__(self, sample: _Posed) -> object:
+        method, task = self.step.chunk(sample, max(len(v) for v in jax.tree.leaves(sample)))
+        return method._prepare(task)
+
+
+def _begin(model: Model) -> tuple[_Posed, Outcome, Array]:
     task = model.pose()
     fault, zero, count = find_fault(task), jnp.zeros_like(task.q), jnp.int32(0)
     history, rows = None, model.options.history_length
@@ -56,19 +131,34 @@ def _begin(model: Any) -> tuple[Task, Outcome, Array]:
         attempt=count,
         history=history,
     )
-    return task, blank, kind_of(task)
+    return _Posed(task, model.options.methods), blank, kind_of(task.system, task.w)
 
 
-def read(model: Any, task: Task, outcome: Outcome) -> Any:
+def _outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
+    """With a status for each problem that the named methods leave."""
+    task, methods = posed
+    if not methods:
+        return outcome
+    system, setting = jax.tree.map(lambda v: v[None], task.system), Setting(CPU, first=True, last=True)
+    kinds = frozenset().union(*(method._plan(system, setting).kinds for method in methods))
+    left, kind = outcome.status == RUNNING, kind_of(task.system, task.w)
+    outside, spent = left & ~engine.suits(kinds, kind), left & (outcome.iterations >= task.max_iter)
+    cases = (outside, Status.INVALID_INPUT), (spent, Status.MAX_ITERATIONS), (left, Status.STALLED)
+    causes = (outside, Fault.OUTSIDE_METHOD), (left & ~spent, Fault.GAVE_UP)
+    fault = first_code(*causes, otherwise=outcome.fault)
+    return outcome._replace(status=first_code(*cases, otherwise=outcome.status), fault=fault)
+
+
+def _result(model: Model, posed: _Posed, outcome: Outcome) -> Result:
+    return read(model, posed.task, _outcome(model, posed, outcome))
+
+
+def read(model: Model, task: Task, outcome: Outcome) -> Result:
     if outcome.history is not None:
         held = jnp.minimum(jnp.arange(len(outcome.history.mu), dtype=jnp.int32), outcome.iterations)
         outcome = outcome._replace(history=jax.tree.map(lambda rows: rows[held], outcome.history))
     return model.read(task, outcome)
 
 
-def _outcome(_model: Any, _task: Task, outcome: Outcome) -> Outcome:
-    return outcome
-
-
-def _matrices(model: Any) -> Any:
+def _matrices(model: Model) -> object:
     return model.matrices()

@@ -15,14 +15,13 @@ from wlcp_jax._derivative import rule
 from wlcp_jax._driver import batch, engine, primitive, solving
 from wlcp_jax._driver.sharding import on_each_device
 from wlcp_jax._driver.solving import Solving
-from wlcp_jax._driver.stages import ALL_KINDS, Kind, Stages
 from wlcp_jax._driver.tuning import MEMORY_ENTRIES
-from wlcp_jax._entry.arrays import Argument
+from wlcp_jax._problem.task import ALL_KINDS, UNWEIGHTED, Kinds
 from wlcp_jax._results import SolveWarning
 
 
-def call(model: Any, flat: bool = False) -> Any:
-    """Solve a model whose leaves are `Argument`s. `flat` says that its diagonal is known to be zero."""
+def call(model: Any, kinds: Kinds = ALL_KINDS) -> Any:
+    """Solve a model whose leaves are `Argument`s, and whose problems are known to be of these `kinds`."""
     arguments, structure = jax.tree.flatten(model)
     shapes = [a.value.shape[: a.value.ndim - a.core] for a in arguments]
     primitive.require_fixed(a.value.shape for a in arguments)
@@ -31,8 +30,8 @@ def call(model: Any, flat: bool = False) -> Any:
     except ValueError:
         listing = ", ".join(f"{a.name} has {s}" for a, s in zip(arguments, shapes, strict=True) if s)
         raise ValueError(f"the leading (batch) axes must broadcast together, but {listing}") from None
-    kinds = frozenset(k for k in _kinds(model.w) if k & Kind.FLAT or not flat)
-    work = Solving(Stages(kinds, record=model.options.history_length is not None), read=True)
+    w = model.w.value  # weights on a device are not fetched to see
+    work = Solving(kinds if isinstance(w, jax.Array) or w.any() else kinds & UNWEIGHTED, read=True)
     leaves = [_with_rank(a.value, rank - len(s)) for a, s in zip(arguments, shapes, strict=True)]
     model = jax.tree.unflatten(structure, leaves)
     result = _solve(work, rank, model) if is_traced(model) else primitive.batched(work, model, rank)
@@ -43,13 +42,6 @@ def call(model: Any, flat: bool = False) -> Any:
 
 def _with_rank(value: Any, missing: int) -> Any:
     return value.reshape((1,) * missing + value.shape) if missing else value
-
-
-def _kinds(w: Argument) -> frozenset[int]:
-    """The kinds of problem that these weights allow. Those on a device are not fetched to see."""
-    if isinstance(w.value, jax.Array) or w.value.any():
-        return ALL_KINDS
-    return frozenset(k for k in ALL_KINDS if not k & Kind.WEIGHTED)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

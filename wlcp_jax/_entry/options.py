@@ -1,7 +1,6 @@
 """The options that every entry point takes."""
 
 import operator
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -9,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from wlcp_jax._arrays import is_traced
+from wlcp_jax._driver.solving import Options
 from wlcp_jax._entry.arrays import Argument, as_array, cast
 from wlcp_jax._messages import more_digits
+from wlcp_jax._methods.attempts import Iterative
 from wlcp_jax._methods.base import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
+
+Methods = Method | tuple[Method, ...] | None
 
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
 """Loose enough for ill-conditioned problems, and about half of float64's digits."""
@@ -21,41 +24,42 @@ _SMALLEST_TOL = 8
 """In epsilons; evaluating a residual loses about that much."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Options:
-    method: Any
-    tol: Any
-    max_iter: Any
-    history_length: int | None = field(default=None, metadata={"static": True})
-
-    def of_task(self) -> dict[str, Any]:
-        return dict(method=self.method, tol=self.tol, max_iter=self.max_iter)
-
-
-def read_options(method: Method | None, tol: Any, max_iter: Any, dtype: Any, record: bool = False) -> Options:
+def read_options(method: Methods, tol: Any, max_iter: Any, dtype: Any, record: bool = False) -> Options:
     """Check the options, and fill in their defaults. With `record`, every iterate is to be kept."""
-    if method is not None and not isinstance(method, Method):
-        given = f"the class {method.__name__}; call it" if isinstance(method, type) else repr(method)
-        raise TypeError(
-            "method must be None, PredictorCorrector(), FullNewtonTheta(theta) or "
-            f"FullNewtonSigma(sigma), but is {given}"
-        )
-    defaults = PredictorCorrector if method is None else method
-    if method is not None:
-        parameters, structure = jax.tree.flatten(method, lambda v: v is not method)
-        arrays = [Argument(cast(as_array("method", v), dtype), "method", 0) for v in parameters]
-        method = jax.tree.unflatten(structure, arrays)
-    tol = (defaults._tol or _DEFAULT_TOL[dtype.name]) if tol is None else _check_tol(tol, dtype)
-    max_iter = defaults._max_iter if max_iter is None else _check_max_iter(max_iter)
+    methods = _check_methods(method, record)
+    defaults = methods or (Method(),)
+    tol = min(m._tol or _DEFAULT_TOL[dtype.name] for m in defaults) if tol is None else _check_tol(tol, dtype)
+    max_iter = max(m._max_iter for m in defaults) if max_iter is None else _check_max_iter(max_iter)
     if record and is_traced(max_iter):
         raise TypeError("max_iter sets the length of the history, so under jit it must be static")
-    return Options(
-        method=method,
+    arguments: dict[str, Any] = dict(
+        methods=tuple(_with_arguments(each, dtype) for each in methods),
         tol=Argument(cast(tol, dtype), "tol", 0),
         max_iter=Argument(cast(max_iter, np.int32), "max_iter", 0),
-        history_length=max_iter + 1 if record else None,
     )
+    return Options(**arguments, history_length=max_iter + 1 if record else None)
+
+
+def _with_arguments(method: Method, dtype: Any) -> Method:
+    parameters, structure = jax.tree.flatten(method, lambda v: v is not method)
+    arguments = [Argument(cast(as_array("method", v), dtype), "method", 0) for v in parameters]
+    return jax.tree.unflatten(structure, arguments)
+
+
+def _check_methods(method: Any, record: bool) -> tuple[Method, ...]:
+    if method is None:
+        return (PredictorCorrector(),) if record else ()
+    methods = tuple(method) if isinstance(method, tuple | list) and method else (method,)
+    for each in methods:
+        if not isinstance(each, Method):
+            given = f"the class {each.__name__}; call it" if isinstance(each, type) else repr(each)
+            raise TypeError(
+                "method must be None, PredictorCorrector(), CentralPath(), Lemke(), Splitting(), "
+                f"FullNewtonTheta(theta), FullNewtonSigma(sigma) or a tuple of those, but is {given}"
+            )
+        if record and not isinstance(each, Iterative):
+            raise each._refusal("keeps no iterates for trace to record")
+    return methods
 
 
 def _check_tol(tol: Any, dtype: Any) -> Any:

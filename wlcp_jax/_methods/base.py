@@ -1,62 +1,51 @@
-"""What the loop asks of a method."""
+"""What every algorithm offers to the driver."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
-from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point
+from wlcp_jax._methods.tuning import Tuning
+from wlcp_jax._problem.task import ALL_KINDS, Kinds, Outcome, Task
+from wlcp_jax._systems.base import System
 
 
-class Report(NamedTuple):
-    """A method's account of its latest iterate. Every field has one row a problem."""
+class Setting(NamedTuple):
+    """Where a method runs: on which platform, and at which place in a tuple of methods."""
 
-    answer: Point
-    """What to return if the solve ends here, in the problem's units."""
-    status: Array
-    """`RUNNING`, or the reason why the method cannot go on."""
-    certificate: Array
-    iterate: Point
-    mu: Array
-    target: Array
-    """The products `x * s` at which the step aimed."""
-    step: Array
+    tuning: Tuning
+    first: bool
+    last: bool
+
+
+class Plan(NamedTuple):
+    """How a method wants a batch handed to it. `_driver.engine.Stage` explains the fields."""
+
+    width: int
+    kinds: Kinds = ALL_KINDS
+    prepares: bool = False
+    repeats: bool = False
+    tentative: bool = False
 
 
 class Method:
-    """An algorithm, as a pytree of its parameters. `_init` and `_step` are pure.
+    """An algorithm, as a pytree of its parameters.
 
-    Both return the method's own state and a `Report`. A step makes one factorisation.
+    A `Shortcut` proposes one answer and may fail. An `Iterative` method is tested at every step.
     """
 
-    _scaled: ClassVar[bool]
-    """Whether the method works in scaled units, and can start again in others, or on the data as given."""
-    _takes_bounds: ClassVar[bool] = False
-    _max_iter: ClassVar[int]
+    _max_iter: ClassVar[int] = 200
     _tol: ClassVar[float | None] = None
     """The default tolerance, if it does not follow the dtype."""
 
-    def _fault(self, problem: Problem, start: Point | None) -> Array:
-        """The `Fault` of each problem for which the parameters or the start will not do."""
-        return jnp.zeros_like(problem.tol, jnp.int32)
-
-    def _init(self, problem: Problem, start: Point | None) -> tuple[Any, Report]:
+    def _plan(self, system: System, setting: Setting) -> Plan:
+        """Raises `ValueError` if the shape of the problem puts it outside the method's class."""
         raise NotImplementedError
 
-    def _may_be_solved(self, problem: Problem, state: Any) -> Array:
-        """Whether the first state is close enough to be judged before any step."""
+    def _prepare(self, sample: Task) -> object:
+        """Work that a block of problems shares, if the plan asks for it."""
         raise NotImplementedError
 
-    def _step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
+    def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
+        """Improve on `old`, for a chunk. A problem that is still `RUNNING` goes to the next method."""
         raise NotImplementedError
 
-    def _judge(self, problem: Problem, state: Any, answer: Point) -> tuple[Point, Array]:
-        """The answer in the user's units, and its error. It is solved at `tol` or less."""
-        raise NotImplementedError
-
-
-def shrinkage(free: Array, point: Point, dx: Array, ds: Array) -> Array:
-    """The share of `x[i]` or `s[i]` that a full step removes. Its largest entry limits the step."""
-    x, s, free = (jnp.broadcast_to(v, dx.shape) for v in (*point, free))
-    return jnp.where(free, 0, jnp.maximum(jnp.maximum(-dx / x, -ds / s), 0))
+    def _refusal(self, needs: str) -> ValueError:
+        return ValueError(f"{type(self).__name__} {needs}. Use the default method, or PredictorCorrector()")

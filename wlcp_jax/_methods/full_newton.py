@@ -25,7 +25,9 @@ from wlcp_jax._arrays import (
     per_problem,
     total,
 )
-from wlcp_jax._methods.base import Method, Report, shrinkage
+from wlcp_jax._methods.attempts import Iterative
+from wlcp_jax._methods.loop import Report
+from wlcp_jax._methods.mehrotra import shrinkage
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point
 from wlcp_jax._pytrees import pytree
@@ -49,10 +51,10 @@ class _State(NamedTuple):
     mu0: Array
 
 
-class _FullNewton(Method):
+class _FullNewton(Iterative[_State]):
     """The paper's loop. A subclass supplies its procedure updateOfMu."""
 
-    rho: Any
+    rho: ArrayLike
     _scaled = False
     _max_iter = 1000
     _tol = 1e-5

@@ -1,34 +1,69 @@
 """The one loop: run a method on a chunk until every problem has a status."""
 
-from typing import Any, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, huge, norm, select, while_loop
-from wlcp_jax._methods.base import Method, Report
+from wlcp_jax._arrays import divide, euclidean, finite_or_zero, first_code, huge, select, while_loop
 from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point
 from wlcp_jax._results import History
 from wlcp_jax._status import RUNNING, Status
 
-_NEARBY = 4
-"""An iterate has come to rest if it is at most this many times its best answer, or the data."""
+_MARGIN = 1 / 8
+"""An answer that passes with a larger share of `tol` gets one more step, for the sake of its derivative."""
+
+State = TypeVar("State")
 
 
-class _Carry(NamedTuple):
-    state: Any
+class Report(NamedTuple):
+    """A method's account of its latest iterate. Every field has one row a problem."""
+
+    answer: Point
+    """What to return if the solve ends here, in the problem's units."""
+    status: Array
+    """`RUNNING`, or the reason why the method cannot go on."""
+    certificate: Array
+    iterate: Point
+    mu: Array
+    target: Array
+    """The products `x * s` at which the step aimed."""
+    step: Array
+
+
+class Steps(Generic[State]):
+    """What the loop asks of a method. A step is pure, and makes one factorisation."""
+
+    _scaled: ClassVar[bool]
+    """Whether the method works in scaled units, and can start again in others, or on the data as given."""
+
+    def _init(self, problem: Problem, start: Point | None) -> tuple[State, Report]:
+        raise NotImplementedError
+
+    def _may_be_solved(self, problem: Problem, state: State) -> Array:
+        """Whether the first state is close enough to be judged before any step."""
+        raise NotImplementedError
+
+    def _step(self, problem: Problem, state: State) -> tuple[State, Report]:
+        raise NotImplementedError
+
+    def _judge(self, problem: Problem, state: State, answer: Point) -> tuple[Point, Array]:
+        """The answer in the user's units, and its error. It is solved at `tol` or less."""
+        raise NotImplementedError
+
+
+class _Carry(NamedTuple, Generic[State]):
+    state: State
     outcome: Outcome
     at_start: Array
     """Whether this pass judges the start in place of a step, so that the test is compiled once."""
-    reach: Array
-    """The largest entry of the latest iterate."""
 
 
 def run(
-    method: Method, problem: Problem, start: Point | None, outcome: Outcome, until_interior: Array
+    method: Steps[State], problem: Problem, start: Point | None, outcome: Outcome, until_interior: Array
 ) -> Outcome:
     """Iterate from `start` where `outcome` is `RUNNING`, counting on and keeping the best answer.
 
@@ -51,11 +86,14 @@ def run(
         interior = termination.is_interior(problem, iterate, problem.residual(*iterate))
         interior |= (error <= loose) & problem.task.judge.has_interior(problem, answer)
         interior = old.interior | (running & interior)
-        passes = (error <= problem.tol) & (interior | method._scaled)
-        status = first_code((passes | (until_interior & interior), Status.SOLVED), otherwise=status)
         (x, s), residual = select(
             running & (error <= old.residual), (answer, error), (Point(old.x, old.s), old.residual)
         )
+        barely = (
+            stepping & (status == RUNNING) & (old.residual > problem.tol) & (error > _MARGIN * problem.tol)
+        )
+        passes = (residual <= problem.tol) & ~barely if method._scaled else (error <= problem.tol) & interior
+        status = first_code((passes | (until_interior & interior), Status.SOLVED), otherwise=status)
         new = old._replace(
             x=x,
             s=s,
@@ -68,22 +106,14 @@ def run(
             and _record(old.history, _entry(problem, report), iterations, stepping & ~until_interior),
         )
         # A finished problem keeps its state, so that it cannot hold up the loops inside a step.
-        state, reach = select(stepping, (state, norm(iterate.x)), (carry.state, carry.reach))
-        return _Carry(state, new, jnp.zeros_like(running), reach)
+        return _Carry(select(stepping, state, carry.state), new, at_start=jnp.zeros_like(running))
 
     if outcome.history is not None:
         due = (outcome.iterations == 0) & ~until_interior
         history = _record(outcome.history, _entry(problem, first), outcome.iterations, due)
         outcome = outcome._replace(history=history)
-    carry = _Carry(state, outcome, promising | (outcome.iterations >= max_iter), norm(first.iterate.x))
-    _, last, _, reach = while_loop(lambda c: c.outcome.status == RUNNING, advance, carry, problem.q.dtype)
-    # An iterate that has left its best answer far behind may be on its way to a certificate.
-    best = Point(last.x, last.s)
-    at_rest = (last.status == Status.STALLED) & (
-        reach <= _NEARBY * jnp.maximum(norm(problem.to_scaled(best).x), 1)
-    )
-    usable = at_rest & (last.residual <= loose) & termination.meets_its_terms(problem, best)
-    return last._replace(status=first_code((usable, Status.INACCURATE), otherwise=last.status))
+    carry = _Carry(state, outcome, promising | (outcome.iterations >= max_iter))
+    return while_loop(lambda carry: carry.outcome.status == RUNNING, advance, carry, problem.q.dtype).outcome
 
 
 def _record(history: History, entry: History, row: Array, due: Array) -> History:

@@ -16,16 +16,16 @@ allows is nearly as long as without it. The same step serves `embedding`, which 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import divide, epsilon, norm, select, totals
-from wlcp_jax._methods.base import shrinkage
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point
+from wlcp_jax._systems.base import Solver
 
 _GUARD = 0.8
 """The corrected direction is taken only if its step is this share of the plain one's."""
@@ -64,7 +64,7 @@ class Step(NamedTuple):
 
 
 def directions(
-    problem: Problem, point: Point, d: Array, solve: Any, changes: Array, residual: Array
+    problem: Problem, point: Point, d: Array, solve: Solver, changes: Array, residual: Array
 ) -> Direction:
     """Solve the Newton equations, given a `solve` for `M + diag(d)` with `d = s / x`."""
     free = problem.free[None]
@@ -72,6 +72,12 @@ def directions(
     dx = solve(change_over_x - residual)
     zero = jnp.zeros_like(dx[..., :1])
     return Direction(dx, jnp.where(free, 0, change_over_x - d[None] * dx), zero, zero)
+
+
+def shrinkage(free: Array, point: Point, dx: Array, ds: Array) -> Array:
+    """The share of `x[i]` or `s[i]` that a full step removes. Its largest entry limits the step."""
+    x, s, free = (jnp.broadcast_to(v, dx.shape) for v in (*point, free))
+    return jnp.where(free, 0, jnp.maximum(jnp.maximum(-dx / x, -ds / s), 0))
 
 
 def nth(stacked: Direction, index: int) -> Direction:

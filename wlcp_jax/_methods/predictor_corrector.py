@@ -19,9 +19,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, every, first_code, norm, norms, per_problem, select, totals
+from wlcp_jax._arrays import divide, epsilon, first_code, norm, norms, per_problem, select, totals
 from wlcp_jax._methods import embedding, mehrotra
-from wlcp_jax._methods.base import Method, Report
+from wlcp_jax._methods.attempts import Iterative
+from wlcp_jax._methods.loop import Report
 from wlcp_jax._problem import certificates, termination
 from wlcp_jax._problem.problem import Problem, ratio
 from wlcp_jax._problem.task import Point
@@ -92,20 +93,19 @@ class _State(NamedTuple):
 
 @pytree
 @dataclass(frozen=True)
-class PredictorCorrector(Method):
+class PredictorCorrector(Iterative[_State]):
     """The robust interior-point method alone, without the shortcuts of the default path.
 
     It needs no feasible start and no parameter, takes zero and positive weights and free variables,
     makes one factorisation an iteration, and proves infeasibility.
     """
 
-    _scaled = _takes_bounds = True
-    _max_iter = 200
+    _scaled = True
 
     def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
         one, zero = jnp.where(problem.free, 0, jnp.ones_like(problem.q)), per_problem(problem.q, 0)
         start = start or Point(0 * one, 0 * one)
-        cold = is_cold(start)
+        cold = start.is_cold()
         answer = problem.settle(start.x, jnp.where(cold, problem.q, start.s))
         miss = norm(problem.residual(*answer))
         point = select(cold, Point(one, one), _lift(problem, start, miss))
@@ -194,11 +194,6 @@ class PredictorCorrector(Method):
         miss, extent = norms(problem.residual(*answer), answer.x)
         near = miss <= _FINISH_AT * jnp.maximum(extent, 1)
         return termination.judge_without_noise(problem, answer, near)
-
-
-def is_cold(start: Point) -> Array:
-    """All zeros, as an invalid problem returns, says nothing about the solution."""
-    return every((start.x == 0) & (start.s == 0))
 
 
 def _mu(problem: Problem, point: Point) -> Array:

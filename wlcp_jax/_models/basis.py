@@ -50,22 +50,27 @@ def _power_of_two(v: Array) -> Array:
 def choose_basis(data: Array, n: int) -> tuple[Array, Array]:
     """Where to solve for `x[i]` in place of `s[i]`, and whether the equations are dependent.
 
-    This is Gaussian elimination of `R` and then of the better column of each pair. What is left of
-    a monotone form is monotone, so the choice never has to be undone.
+    This is Gaussian elimination of `R`, and then of the best column of any pair that is left. What is
+    left of a monotone form is monotone, so a choice never has to be undone.
     """
     P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
     pairs = jnp.stack([jnp.hstack([R, Q]), jnp.hstack([R, _PREFER_S * P])])
 
-    def pivot(pairs: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        side, row = jnp.divmod(jnp.argmax(jnp.abs(pairs[:, :, k])), len(data))
-        column = pairs[side, :, k]
+    index, m = jnp.arange(len(data)), R.shape[1]
+
+    def pivot(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        pairs, used, swapped = carry
+        allowed = jnp.where(k < m, index == k, ~used)[None, None]
+        side, row, at = jnp.unravel_index(jnp.argmax(jnp.where(allowed, jnp.abs(pairs), -1)), pairs.shape)
+        column, here = pairs[side, :, at], index == at
         update = divide(column, column[row])[None, :, None] * pairs[:, row][:, None, :]
-        return pairs - update, (side == 1, jnp.abs(column[row]))
+        return (pairs - update, used | here, swapped | (here & (side == 1))), jnp.abs(column[row])
 
     if not len(data):
         return jnp.zeros(0, bool), jnp.asarray(False)
-    swapped, pivots = lax.scan(pivot, pairs, jnp.arange(len(data)))[1]
-    return swapped[R.shape[1] :], ~jnp.all(pivots > ROUNDING * epsilon(data))
+    none = jnp.zeros_like(data, bool, shape=len(data))
+    (_, _, swapped), pivots = lax.scan(pivot, (pairs, none, none), index)
+    return swapped[m:], ~jnp.all(pivots > ROUNDING * epsilon(data))
 
 
 def eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:

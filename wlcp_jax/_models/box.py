@@ -4,7 +4,6 @@ lower <= x <= upper,        s = Mx + q = w / (x - lower) - w / (upper - x).
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_ro
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge, wlcp_error
+from wlcp_jax._status import Status
 from wlcp_jax._systems.box import Box, Identity
 
 
@@ -32,7 +32,7 @@ def pose(task: Task, lower: Array, upper: Array) -> Task:
 
 def read(task: Task, out: Outcome) -> Outcome:
     """The outcome for `x` and `s` alone."""
-    box: Any = task.system
+    box = task.system_as(Box)
 
     def plain(v: Array) -> Point:
         return Point(box.unpack(v)[0], -box.duals(v))
@@ -40,7 +40,7 @@ def read(task: Task, out: Outcome) -> Outcome:
     # The values are those that were judged, and the derivatives those of the task's own variables.
     judged = lax.stop_gradient(_settle(box, task.q, task.w, task.free, Point(out.x, out.s))[0])
     x, s = (
-        jnp.where(out.fault == 0, finite_or_zero(value), 0) + (v - lax.stop_gradient(v))
+        jnp.where(out.status != Status.INVALID_INPUT, finite_or_zero(value), 0) + (v - lax.stop_gradient(v))
         for value, v in zip(judged, plain(out.x), strict=True)
     )
     y, history = box.unpack(out.certificate)[0], out.history
@@ -77,7 +77,7 @@ class _Judge(Judge):
 
     def error(self, problem: Problem, answer: Point) -> Array:
         task = problem.task
-        box: Any = task.system
+        box = task.system_as(Box)
         (x, s), force = task.matrix.map(_settle, task.q, task.w, task.free, answer)
         M, q, w = box.P.stack(), box.unpack(task.q)[0], jnp.maximum(*box.unpack(task.w)[1:])
         lower, upper = box.limits(task.q, task.free)
@@ -91,7 +91,7 @@ class _Judge(Judge):
 
     def rays(self, problem: Problem, direction: Array) -> list[Array]:
         """A direction in which `x` is unbounded, with the duals that best answer it."""
-        box: Any = problem.task.system
+        box = problem.task.system_as(Box)
         fixed = box.unpack(problem.free)[1]
         y = box.unpack(problem.unit * direction)[0]
         y = jnp.where(jnp.where(y < 0, box.has_lower, box.has_upper) + fixed.astype(y.dtype) > 0, 0, y)

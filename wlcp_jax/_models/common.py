@@ -11,7 +11,7 @@ from wlcp_jax._problem.task import Point
 from wlcp_jax._problem.termination import LARGE, Equations, share
 from wlcp_jax._status import FAULT_KINDS, Fault
 from wlcp_jax._systems.base import NOISE, NOISE_ROW
-from wlcp_jax._systems.rows import Rows
+from wlcp_jax._systems.kkt import KKT
 
 INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""
@@ -44,7 +44,7 @@ def without_noise(v: Array, noise: Array | float) -> Array:
     return v - lax.stop_gradient(jnp.where(jnp.abs(v) <= noise, v, 0))
 
 
-def noise_level(matrix: Array) -> Array:
+def noise_in(matrix: Array) -> Array:
     """For each coefficient, the size up to which it is noise; or 0 if it is larger than that, or zero."""
     sizes = jnp.abs(matrix)
     level = NOISE * jnp.max(sizes, axis=1, keepdims=True, initial=0)
@@ -63,7 +63,7 @@ def denoised(rows: Equations) -> Equations:
     return rows._replace(miss=jnp.where(rows.terms <= noise, 0, rows.miss))
 
 
-def start_of_rows(system: Rows, q: Array, w: Array, free: Array, x: Array, y: Array) -> Point:
+def start_of_rows(system: KKT, q: Array, w: Array, free: Array, x: Array, y: Array) -> Point:
     """The start that goes with `x` and one dual for each row."""
     v = jnp.concatenate([x, -system.has_lower * y, system.has_upper * y])
     s = jnp.where(free, 0, jnp.maximum(system.apply(v) + q, 0))

@@ -16,13 +16,12 @@ from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
-from wlcp_jax._entry.options import Options, read_options
-from wlcp_jax._methods.base import Method
+from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.basis import ROUNDING, balance, choose_basis, eliminate
 from wlcp_jax._models.common import (
     constant_unless,
     first_fault,
-    noise_level,
+    noise_in,
     not_finite,
     row_errors,
     without_noise,
@@ -68,7 +67,7 @@ def solve_general(
     a: Any,
     w: Any = 0.0,
     *,
-    method: Method | None = None,
+    method: Methods = None,
     start: Any = None,
     tol: Any = None,
     max_iter: Any = None,
@@ -166,7 +165,7 @@ class _General:
         n, m = self.P.shape[1], self.R.shape[1]
         given, a = finite_or_zero(jnp.hstack([self.P, self.Q, self.R])), finite_or_zero(self.a)
         # Without its noise, a degenerate form stays monotone and feasible.
-        noise = lax.stop_gradient(noise_level(given))
+        noise = lax.stop_gradient(noise_in(given))
         data = without_noise(given, noise)
         rows, columns = balance(lax.stop_gradient(data))
         data = rows[:, None] * data
@@ -194,15 +193,17 @@ class _General:
             fault=first_fault(
                 not_finite(self.P, self.Q, self.R, self.a), (singular, Fault.DEPENDENT_EQUATIONS)
             ),
-            **self.options.of_task(),
+            tol=self.options.tol,
+            max_iter=self.options.max_iter,
         )
 
     def read(self, task: Task, out: Outcome) -> GeneralSolution:
+        assert isinstance(task.judge, _Equations)
         proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
         doubted = proved & ~task.judge.confirms(out, task.tol)
         out = out._replace(status=first_code((doubted, Status.STALLED), otherwise=out.status))
         x, s, y = task.judge.values(Point(out.x, out.s))
-        values = dict(x=x, s=s, y=jnp.where(out.fault == 0, finite_or_zero(y), 0))
+        values = dict(x=x, s=s, y=jnp.where(out.status != Status.INVALID_INPUT, finite_or_zero(y), 0))
         return GeneralSolution(**out.common(), **constant_unless(is_usable(out.status), values))
 
 

@@ -12,9 +12,9 @@ from jax import Array
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
-from wlcp_jax._entry.options import Options, read_options
+from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._entry.sparse import with_plan
-from wlcp_jax._methods.base import Method
+from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._models import box
 from wlcp_jax._models.common import INFINITE
 from wlcp_jax._problem.task import Outcome, Point, Task
@@ -34,7 +34,7 @@ def solve(
     *,
     lower: Any = 0.0,
     upper: Any = math.inf,
-    method: Method | None = None,
+    method: Methods = None,
     free: Any = None,
     start: Any = None,
     tol: Any = None,
@@ -52,12 +52,13 @@ def solve(
         lower, upper: scalars or `(..., n)`; infinite or `None` where there is no bound. Then
             `lower <= x <= upper` and `s = w / (x - lower) - w / (upper - x)`. At `w = 0`, that is
             `s >= 0` at a lower bound, `s <= 0` at an upper one, and `s = 0` between.
-        method: `PredictorCorrector()`, `FullNewtonTheta(theta)` or `FullNewtonSigma(sigma)`. By
-            default, fast shortcuts run first and the predictor-corrector finishes what they leave.
+        method: `PredictorCorrector()`, `CentralPath()`, `Lemke()`, `Splitting()`, `FullNewtonTheta(theta)` or
+            `FullNewtonSigma(sigma)`; or a tuple of them, where each takes what the earlier ones leave. The
+            default is such a tuple: fast methods first, and the predictor-corrector last.
         free: `(..., n)` booleans. Where set, `x[i]` has no bounds, `s[i] = 0` and `w[i]` is ignored.
         start: an earlier `Solution`, or `(x0, s0)` with shapes `(..., n)`.
         tol: the relative tolerance: 1e-8 in float64, and 1e-5 in float32 or for the paper's methods.
-        max_iter: the iteration limit: 200, or 1000 for the paper's methods.
+        max_iter: the limit on the iterations of all methods together: 200, or 1000 for the paper's methods.
 
     Returns:
         A `Solution` in the floating dtype of the data.
@@ -72,7 +73,7 @@ def trace(
     *,
     lower: Any = 0.0,
     upper: Any = math.inf,
-    method: Method | None = None,
+    method: Methods = None,
     free: Any = None,
     start: Any = None,
     tol: Any = None,
@@ -93,7 +94,7 @@ def _model(
     w: Any,
     lower: Any,
     upper: Any,
-    method: Any,
+    method: Methods,
     free: Any,
     start: Any,
     tol: Any,
@@ -109,11 +110,10 @@ def _model(
     bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
     plain = all(isinstance(v.value, np.ndarray) and v.core == 0 for v in bounds)
     plain = plain and bounds[0].value == 0 and bounds[1].value >= INFINITE
-    if not plain and isinstance(method, Method) and not method._takes_bounds:
-        raise ValueError(
-            f"{type(method).__name__} cannot take lower or upper, since the paper's algorithm is for "
-            "x >= 0. Use the default method, or PredictorCorrector()"
-        )
+    options = read_options(method, tol, max_iter, inputs.dtype, record)
+    for each in options.methods:
+        if not plain and isinstance(each, FullNewtonTheta | FullNewtonSigma):
+            raise each._refusal("cannot take lower or upper, since the paper's algorithm is for x >= 0")
     return _LCP(
         M=M,
         q=inputs.read("q", "n"),
@@ -121,7 +121,7 @@ def _model(
         bounds=None if plain else bounds,
         free=inputs.mask("free", free, "n"),
         start=inputs.start(start, Solution, {"x": ("n",), "s": ("n",)}, scalar=True),
-        options=read_options(method, tol, max_iter, inputs.dtype, record),
+        options=options,
     )
 
 
@@ -155,7 +155,8 @@ class _LCP:
             free=free,
             start=None if self.start is None else Point(*(jnp.broadcast_to(v, shape) for v in self.start)),
             fault=jnp.int32(0),
-            **self.options.of_task(),
+            tol=self.options.tol,
+            max_iter=self.options.max_iter,
         )
         return task if self.bounds is None else box.pose(task, *self.bounds)
 

@@ -11,8 +11,7 @@ from wlcp_jax._arrays import divide, finite_or_zero, matmul, norm
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
-from wlcp_jax._entry.options import Options, read_options
-from wlcp_jax._methods.base import Method
+from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.common import constant_unless, first_fault, not_finite
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
@@ -46,7 +45,7 @@ def fisher_market(
     budgets: Any = 1.0,
     supply: Any = 1.0,
     *,
-    method: Method | None = None,
+    method: Methods = None,
     start: Any = None,
     tol: Any = None,
     max_iter: Any = None,
@@ -131,12 +130,13 @@ class _Market:
             free=None,
             start=start,
             fault=fault,
-            **self.options.of_task(),
+            tol=self.options.tol,
+            max_iter=self.options.max_iter,
         )
 
     def read(self, task: Task, out: Outcome) -> MarketSolution:
         U, _, supply, money = constant_unless(is_usable(out.status), self._data())
-        shares, _, prices = task.system.unpack(out.x)  # type: ignore[attr-defined]
+        shares, _, prices = task.system_as(Market).unpack(out.x)
         allocation = shares.T * supply[None]
         values = dict(
             prices=prices * money / supply, allocation=allocation, utilities=jnp.sum(U * allocation, axis=1)

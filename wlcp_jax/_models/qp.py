@@ -13,8 +13,7 @@ from wlcp_jax._entry import sparse
 from wlcp_jax._entry.arrays import Argument, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
-from wlcp_jax._entry.options import Options, read_options
-from wlcp_jax._methods.base import Method
+from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.common import (
     Bounds,
     constant_unless,
@@ -25,15 +24,15 @@ from wlcp_jax._models.common import (
     without_noise,
 )
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Outcome, Point, Task
 from wlcp_jax._problem.termination import Equations, Judge, share
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.kkt import KKT
 from wlcp_jax._systems.ordering import MAX_ENTRIES
 from wlcp_jax._systems.plan import Plan
 from wlcp_jax._systems.qp import DenseProgram, SparseProgram, joint_pattern, kept_rows
-from wlcp_jax._systems.rows import Rows
 from wlcp_jax._systems.sparse import Sparse
 
 _BOUND_NOISE = 8
@@ -79,7 +78,7 @@ def solve_qp(
     upper: Any = None,
     w: Any = 0.0,
     *,
-    method: Method | None = None,
+    method: Methods = None,
     start: Any = None,
     tol: Any = None,
     max_iter: Any = None,
@@ -106,7 +105,7 @@ def solve_qp(
     P = inputs.read("P", "n", "n", scalar=True)
     c, n = inputs.read("c", "n"), inputs.lengths["n"]
     A = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
-    values = _entries(P).value  # type: ignore[attr-defined]
+    values = jax.tree.leaves(P)[0].value
     model = _QP(
         **_matrices(P, A, n, inputs.lengths.setdefault("m", 0)),
         c=c,
@@ -116,7 +115,8 @@ def solve_qp(
         start=inputs.start(start, QPSolution, {"x": ("n",), "y": ("m",)}),
         options=read_options(method, tol, max_iter, inputs.dtype),
     )
-    return call(model, flat=isinstance(values, np.ndarray) and n > 0 and not values.any())
+    linear = isinstance(values, np.ndarray) and n > 0 and not values.any()
+    return call(model, ALL_KINDS - POSITIVE_DIAGONAL if linear else ALL_KINDS)
 
 
 def _matrices(P: Any, A: Any, n: int, m: int) -> dict[str, Any]:
@@ -184,11 +184,12 @@ class _QP:
             free=free,
             start=start,
             fault=fault,
-            **self.options.of_task(),
+            tol=self.options.tol,
+            max_iter=self.options.max_iter,
         )
 
     def read(self, task: Task, out: Outcome) -> QPSolution:
-        system: Any = task.system
+        system = task.system_as(KKT)
         x, c, ray = (system.unpack(v)[0] for v in (out.x, task.q, out.certificate))
         barrier = jnp.sum(task.w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
         objective = finite_or_zero(matmul(x, system.P.apply(x) / 2 + c) - barrier)
@@ -218,11 +219,11 @@ class _Judge(Judge):
 
     def objective(self, task: Task) -> Array:
         index = jnp.arange(task.q.shape[1])[None]
-        return index < task.system.unpack(index)[0].size  # type: ignore[attr-defined]
+        return index < task.system_as(KKT).unpack(index)[0].size
 
     def rays(self, problem: Problem, direction: Array) -> list[Array]:
         """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
-        system: Any = problem.task.system
+        system = problem.task.system_as(KKT)
         x, lower, upper = system.unpack(problem.unit * direction)
         lower, upper = system.has_lower * lower, system.has_upper * upper
         # Both sides of one row cancel, and the user sees only their difference.
@@ -231,7 +232,7 @@ class _Judge(Judge):
         return [duals, jnp.where(self.objective(problem.task), direction, 0)]
 
 
-def _error(qp: Rows, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
+def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
     x, y, c, w = qp.unpack(v)[0], qp.duals(v), qp.unpack(q)[0], jnp.maximum(*qp.unpack(w)[1:])
     Px, Ax, sizes, (lower, upper) = qp.P.apply(x), qp.A.apply(x), qp.entrywise(jnp.abs), qp.limits(q, free)
     row = Bounds.nearest(Ax, -y, lower, upper, w)

@@ -1,19 +1,50 @@
 """What goes into the stages and what comes out of them, in the user's units."""
 
-from typing import Any, NamedTuple
+import enum
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, first_code, generic_vector, norm
+from wlcp_jax._arrays import as_chunk, every, first_code, generic_vector, norm, some
 from wlcp_jax._results import History
 from wlcp_jax._status import Fault
 from wlcp_jax._systems.base import Stack, System
+
+if TYPE_CHECKING:
+    from wlcp_jax._problem.termination import Judge
+
+S = TypeVar("S", bound=System)
+
+
+class Kind(enum.IntFlag):
+    """What a look at the data shows about a problem."""
+
+    WEIGHTED = 1
+    """Some weight is positive."""
+    ZERO_DIAGONAL = 2
+    """An entry on the diagonal of `M`, or of a QP's `P`, is not positive."""
+
+
+Kinds = frozenset[int]
+ALL_KINDS = frozenset(range(2 ** len(Kind)))
+UNWEIGHTED, POSITIVE_DIAGONAL = (frozenset(k for k in ALL_KINDS if not k & flag) for flag in Kind)
+WEIGHTED = ALL_KINDS - UNWEIGHTED
+
+
+def kind_of(system: System, w: Array) -> Array:
+    """For one problem."""
+    weighted = first_code((some(w > 0), Kind.WEIGHTED), otherwise=0)
+    return weighted + first_code((~system.has_positive_diagonal(), Kind.ZERO_DIAGONAL), otherwise=0)
 
 
 class Point(NamedTuple):
     x: Array
     s: Array
+
+    def is_cold(self) -> Array:
+        """A start of all zeros, as an invalid problem returns, says nothing about the solution."""
+        return every((self.x == 0) & (self.s == 0))
 
 
 class Task(NamedTuple):
@@ -24,14 +55,12 @@ class Task(NamedTuple):
     """
 
     system: System
-    judge: Any
-    """The model's `termination.Judge`."""
+    judge: "Judge"
     q: Array
     w: Array
     free: Any
     """A mask, or `None`."""
     start: Point | None
-    method: Any
     tol: Array
     max_iter: Array
     fault: Array
@@ -41,12 +70,15 @@ class Task(NamedTuple):
     def matrix(self) -> Stack:
         return self.system.stack()
 
+    def system_as(self, cls: type[S]) -> S:
+        assert isinstance(self.system, cls)
+        return self.system
+
     def as_chunk(self, width: int) -> "Task":
         """From leaves with a leading axis of length `width`, or 1 where they are shared."""
-        vectors = as_chunk(self._replace(system=None, judge=None), width)  # type: ignore[arg-type]
+        task = Task(self.system, self.judge, *as_chunk(self[2:], width))
         # A constant lets the compiler drop all that concerns free variables.
-        free = jnp.zeros(vectors.q.shape, bool) if self.free is None else vectors.free
-        return vectors._replace(system=self.system, judge=self.judge, free=free)
+        return task._replace(free=jnp.zeros(task.q.shape, bool)) if self.free is None else task
 
 
 class Outcome(NamedTuple):

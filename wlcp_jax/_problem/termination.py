@@ -146,13 +146,6 @@ def wlcp_error(
     ).error(tol, x)
 
 
-def meets_its_terms(problem: Problem, answer: Point) -> Array:
-    """Whether each row holds to `tol` of its terms, which rows that barely cross cannot."""
-    task, (x, s) = problem.task, answer
-    terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q) + s
-    return every(jnp.abs(task.matrix.apply(x) + task.q - s) <= task.tol * terms)
-
-
 def needs_interior(problem: Problem) -> Array:
     """The weights that are more than rounding beside the data."""
     return (problem.task.w > 0) & (problem.w >= problem.least_weight)

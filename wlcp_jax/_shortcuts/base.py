@@ -1,23 +1,38 @@
-"""What the driver asks of a shortcut."""
+"""A fast method without safeguards. It may propose anything, since the termination test decides."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
+from wlcp_jax._arrays import first_code, huge, select
+from wlcp_jax._methods.base import Method, Setting
+from wlcp_jax._problem import scaling, termination
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point
+from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._status import RUNNING, Status
 
 
 class Proposal(NamedTuple):
     point: Point
-    """In the problem's units. It may be anything, NaN included: the termination test decides."""
+    """In the problem's units. It may hold NaN."""
     iterations: Array
     """The work done, in factorisations or their equivalent."""
     interior: Array | bool = False
-    """Whether an iterate on the way was strictly feasible."""
+    """Whether a strictly feasible point is known to exist."""
 
 
-Propose = Callable[[Problem, Array, Any], Proposal]
-"""From a chunk, the iterations that each problem may spend, and what the shortcut's own `prepare` made
-for the batch, if it has one."""
+class Shortcut(Method):
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        """`budget` is the iterations that each problem may spend."""
+        raise NotImplementedError
+
+    def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
+        problem = scaling.quickly(task, setting.tuning.quick_stack(task.system))
+        point, spent, interior = self._propose(problem, task.max_iter - old.iterations, prepared, setting)
+        answer, error = termination.judge_proposal(problem, point)
+        better = (error <= old.residual) & (error < huge(error))
+        (x, s), residual = select(better, (answer, error), (Point(old.x, old.s), old.residual))
+        interior = old.interior | interior | ((error <= task.tol) & task.judge.has_interior(problem, answer))
+        status = first_code(((residual <= task.tol) & interior, Status.SOLVED), otherwise=RUNNING)
+        iterations = old.iterations + spent
+        return Outcome(x=x, s=s, status=status, iterations=iterations, residual=residual, interior=interior)

@@ -5,19 +5,25 @@ Cholesky. That makes an iteration several times cheaper, and is enough for most 
 a solution. The start is a guess at `u = x - s`, with products raised to the square of its residual.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import epsilon, every, norms, select, while_loop
 from wlcp_jax._methods import mehrotra
+from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem, ratio
-from wlcp_jax._problem.task import Point
-from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Point
+from wlcp_jax._pytrees import pytree
+from wlcp_jax._shortcuts import descent, market_path
+from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.market import Market
+from wlcp_jax._systems.qp import DenseProgram, SparseProgram
 
 _MAX_STEPS = 40
 """Enough for a condition of 1e8."""
@@ -48,8 +54,26 @@ def _start(problem: Problem, opening: bool) -> Point:
     return Point(x + shift, s + miss * jnp.minimum(shift, 1))
 
 
-def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
-    budget = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_STEPS), 0)
+@pytree
+@dataclass(frozen=True)
+class CentralPath(Shortcut):
+    """Mehrotra's interior-point steps, for monotone problems that have a solution and are fairly well scaled.
+
+    It takes every model and any weights. A QP needs a definite `P`.
+    """
+
+    def _plan(self, system: System, setting: Setting) -> Plan:
+        program = isinstance(system, DenseProgram | SparseProgram)
+        return Plan(setting.tuning.quick_chunk(system), POSITIVE_DIAGONAL if program else ALL_KINDS)
+
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        if isinstance(problem.task.system, Market):
+            return market_path.propose(problem, budget)
+        hopeful = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_STEPS), 0)
+        return _follow(problem, budget if setting.last else hopeful)
+
+
+def _follow(problem: Problem, budget: Array) -> Proposal:
     opening = isinstance(problem.matrix.system, Dense)
     start = _start(problem, opening)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import divide, generic_vector, norms, totals
 from wlcp_jax._problem.problem import Problem
+from wlcp_jax._systems.dense import Dense
 
 _STEPS, _BETA, _LENGTH = 24, 0.5, 1.9
 """The best choice for a condition of about 30. The length is in units of the largest eigenvalue's
@@ -36,7 +37,8 @@ class Guess(NamedTuple):
 
 
 def guess(problem: Problem) -> Guess:
-    apply = problem.matrix.rough_product(problem.unit)  # type: ignore[attr-defined]
+    M, unit = problem.task.system_as(Dense).M, problem.unit
+    apply = Dense((unit[:, :, None] * M * unit[:, None]).astype(jnp.float32)).stack().apply
     q, w = problem.q.astype(jnp.float32), problem.w.astype(jnp.float32)
 
     def power(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ With `z = -y`, stationarity gives `x = P^-1 (A'z - c)`. So the rows are
 which is the problem that `tableau` solves. A batch that shares `P` and `A` forms that matrix once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +19,7 @@ from wlcp_jax._problem.task import Point, Task
 from wlcp_jax._shortcuts import tableau
 from wlcp_jax._shortcuts.base import Proposal
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.qp import DenseProgram
 
 
 class Dual(NamedTuple):
@@ -30,7 +31,8 @@ class Dual(NamedTuple):
 
 
 def prepare(task: Task) -> Dual:
-    P, A = task.system.P.M, task.system.A.M  # type: ignore[attr-defined]
+    system = task.system_as(DenseProgram)
+    P, A = system.P.M, system.A.M
     L = lax.linalg.cholesky(P, symmetrize_input=False)
     root = solve_triangular(L, jnp.broadcast_to(jnp.eye(P.shape[-1], dtype=P.dtype), P.shape), lower=True)
     B = matmul(A, root.mT)
@@ -40,10 +42,8 @@ def prepare(task: Task) -> Dual:
     return Dual(P_inverse=matmul(root.mT, root), unit=unit, M=matmul(B, B.mT))
 
 
-def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
-    task = problem.task
-    system: Any = task.system
-    dual = dual or prepare(task)
+def propose(problem: Problem, budget: Array, dual: Dual, in_place: bool) -> Proposal:
+    task, system = problem.task, problem.task.system_as(DenseProgram)
     P, A, P_inverse = (v.stack() for v in (system.P, system.A, Dense(dual.P_inverse)))
     unit, c, equality = dual.unit, system.unpack(task.q)[0], system.unpack(task.free)[1]
     lower, upper = (unit * bound for bound in system.limits(task.q, task.free))
@@ -54,7 +54,7 @@ def propose(problem: Problem, budget: Array, dual: Dual | None) -> Proposal:
         return x + P_inverse.apply(force - P.apply(x))
 
     def pivot(x: Array) -> tuple[Array, ...]:
-        path = tableau.follow(dual.M, rows, lower, upper, budget - factoring)
+        path = tableau.follow(dual.M, rows, lower, upper, budget - factoring, in_place)
 
         def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, z = carry

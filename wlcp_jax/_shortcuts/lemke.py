@@ -4,32 +4,76 @@ In exact arithmetic it solves every LCP with a P-matrix or a positive matrix, ev
 one, and the friction problems of Stewart and Trinkle (1996).
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
+from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import unless_loose
-from wlcp_jax._problem.task import Point
-from wlcp_jax._shortcuts import tableau
-from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, Point, Task
+from wlcp_jax._pytrees import pytree
+from wlcp_jax._shortcuts import dual_lemke, tableau
+from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._systems.base import System
+from wlcp_jax._systems.box import Box
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.qp import DenseProgram
 
 
-def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
+@pytree
+@dataclass(frozen=True)
+class Lemke(Shortcut):
+    """Complementary pivoting, for `w = 0` and dense data: an LCP, with or without bounds, or a QP with a
+    definite `P`. It is the fastest method up to an order of about 128, whatever the condition."""
+
+    def _plan(self, system: System, setting: Setting) -> Plan:
+        match system:
+            case Dense(M) | Box(Dense(M)):
+                return Plan(setting.tuning.tableau_chunk(M.shape[-1]), UNWEIGHTED)
+            case DenseProgram(Dense(P), Dense(A)):
+                (m, n), shared, tuning = A.shape[-2:], len(P) == len(A) == 1, setting.tuning
+                width = tuning.tableau_chunk(max(m, n)) if shared else tuning.matrix_chunk(m * m)
+                return Plan(width, UNWEIGHTED & POSITIVE_DIAGONAL, prepares=shared)
+        raise self._refusal("needs a dense M or a dense QP")
+
+    def _prepare(self, sample: Task) -> dual_lemke.Dual:
+        return dual_lemke.prepare(sample)
+
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        system, in_place = problem.task.system, setting.tuning.branches_freely
+        if isinstance(system, DenseProgram):
+            dual = prepared if isinstance(prepared, dual_lemke.Dual) else self._prepare(problem.task)
+            return dual_lemke.propose(problem, budget, dual, in_place)
+        return (_within_bounds if isinstance(system, Box) else _plain)(problem, budget, in_place)
+
+
+class LemkeUnlessMonotone(Lemke):
+    """For a large matrix, which the robust method solves sooner if it is monotone."""
+
+    def _plan(self, system: System, setting: Setting) -> Plan:
+        return Plan(setting.tuning.quick_chunk(system), UNWEIGHTED)
+
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        budget = jnp.where(problem.task.matrix.is_monotone(problem.unit), 0, budget)
+        return super()._propose(problem, budget, prepared, setting)
+
+
+def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     unit, q = problem.unit, problem.q
-    transposed = unit[:, :, None] * problem.matrix.system.M.mT * unit[:, None]  # type: ignore[attr-defined]
+    transposed = unit[:, :, None] * problem.task.system_as(Dense).M.mT * unit[:, None]
     lower, upper = jnp.zeros_like(q), jnp.where(problem.free, 0, jnp.full_like(q, jnp.inf))
-    path = tableau.follow(transposed, q, lower, upper, budget)
+    path = tableau.follow(transposed, q, lower, upper, budget, in_place)
     x = path.z()
     x += path.correction(problem.apply(x) + q)
     return Proposal(Point(x, jnp.zeros_like(x)), path.iterations())
 
 
-def within_bounds(problem: Problem, budget: Array, _: Any) -> Proposal:
-    """For a `Box`. Each variable starts at its smaller bound, and one that has none is an equation."""
-    task = problem.task
-    box: Any = task.system
+def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
+    """Each variable starts at its smaller bound, and one that has none is an equation."""
+    task, box = problem.task, problem.task.system_as(Box)
+    assert isinstance(box.P, Dense)
     unit, M, q = box.unpack(problem.unit)[0], box.P.stack(), box.unpack(task.q)[0]
     lower, upper = box.limits(task.q, task.free)
     # From a loose bound, a singular M would end at an answer too large to pass the test.
@@ -41,15 +85,12 @@ def within_bounds(problem: Problem, budget: Array, _: Any) -> Proposal:
     lower, upper = (jnp.where(free, 0, bound) for bound in (lower, upper))
 
     transposed = unit[:, :, None] * box.P.M.mT * unit[:, None]
-    path = tableau.follow(transposed, unit * (M.apply(unit * corner) + q), lower, upper, budget, side)
+    path = tableau.follow(
+        transposed, unit * (M.apply(unit * corner) + q), lower, upper, budget, in_place, side
+    )
     x = unit * jnp.where(free, path.z(), path.v(lower, upper))
     x += unit * path.correction(unit * (M.apply(x) + q))
     side = jnp.where(free, 0, path.side[:, :-1])
     s = M.apply(x) + q
     v = jnp.concatenate([x, jnp.where(side > 0, s, 0), jnp.where(side < 0, -s, 0)], axis=1)
     return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), path.iterations())
-
-
-def unless_monotone(problem: Problem, budget: Array, _: Any) -> Proposal:
-    """For a large matrix, which the robust method solves sooner if it is monotone."""
-    return propose(problem, jnp.where(problem.task.matrix.is_monotone(problem.unit), 0, budget), None)

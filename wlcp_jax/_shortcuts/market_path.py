@@ -5,10 +5,11 @@ In the form of Ye (2008), with `Z = U * X` and `slack = p / U - beta`, the equat
     Z * slack = 0,        beta * sum(Z over goods) = budgets,        sum(Z / U over buyers) = 1.
 
 A market's factorisation is so cheap that passes over the allocation set the cost. A feasible start
-is known and every wanted good sells out, so a step needs a tenth of the robust method's passes.
+is known and every wanted good sells out, so a step needs a tenth of the passes of `mehrotra`'s general
+one. That is why it is written out again here.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -52,7 +53,7 @@ class _State(NamedTuple):
     steps: Array
 
 
-def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
+def propose(problem: Problem, budget: Array) -> Proposal:
     point, count = problem.matrix.map(_follow, problem.task.w, problem.tol[:, 0], budget[:, 0])
     return Proposal(problem.to_scaled(point), count[:, None])
 

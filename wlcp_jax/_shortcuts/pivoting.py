@@ -7,18 +7,20 @@ pivoting (Kostreva, 1978), which ends with an exact answer; at positive weights 
 quadratically. It can cycle or diverge, so it needs a good start and gives up early.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import count, norm, per_problem, select, some
-from wlcp_jax._methods.predictor_corrector import is_cold
+from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem, ratio
-from wlcp_jax._problem.task import Point
+from wlcp_jax._problem.task import POSITIVE_DIAGONAL, Outcome, Point, Task
 from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
 
 _MAX_FACTORISATIONS = 12
@@ -46,20 +48,37 @@ class _State(NamedTuple):
     setbacks: Array
 
 
-def resume(problem: Problem, budget: Array, _: Any) -> Proposal:
-    """From the task's start, unless that is all zeros."""
-    assert problem.task.start is not None
-    start = problem.to_scaled(problem.task.start)
-    return _iterate(problem, problem.settle(*start), jnp.where(is_cold(start), 0, budget))
-
-
-def propose(problem: Problem, budget: Array, _: Any) -> Proposal:
+@dataclass(frozen=True)
+class Pivoting(Shortcut):
     """From gradient steps; for a QP from the unconstrained minimum, which pays if few rows are active."""
-    if not isinstance(problem.matrix.system, Dense):
-        return _iterate(problem, problem.settle(jnp.zeros_like(problem.q), problem.q), budget)
-    opening = jnp.minimum(budget, 1)  # the gradient steps cost about one factorisation
-    point, spent, _ = _iterate(problem, problem.split(descent.guess(problem).u), budget - opening)
-    return Proposal(point, spent + opening)
+
+    def _plan(self, system: System, setting: Setting) -> Plan:
+        return Plan(setting.tuning.quick_chunk(system), POSITIVE_DIAGONAL)
+
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        if not isinstance(problem.matrix.system, Dense):
+            return _iterate(problem, problem.settle(jnp.zeros_like(problem.q), problem.q), budget)
+        opening = jnp.minimum(budget, 1)  # the gradient steps cost about one factorisation
+        point, spent, _ = _iterate(problem, problem.split(descent.guess(problem).u), budget - opening)
+        return Proposal(point, spent + opening)
+
+
+class WarmStart(Pivoting):
+    """From the task's start, unless that is all zeros."""
+
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        assert problem.task.start is not None
+        start = problem.to_scaled(problem.task.start)
+        return _iterate(problem, problem.settle(*start), jnp.where(start.is_cold(), 0, budget))
+
+
+class Polish(WarmStart):
+    """From an earlier answer, if a Newton step, which squares its error, would solve it."""
+
+    def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
+        near = old.residual**2 <= task.tol
+        start = Point(jnp.where(near, old.x, 0), jnp.where(near, old.s, 0))
+        return super()._solve(task._replace(start=start), old, prepared, setting)
 
 
 def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:

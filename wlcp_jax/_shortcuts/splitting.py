@@ -11,16 +11,20 @@ converge, so a problem on which it stops gaining goes on with plain, averaged st
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import count, divide, epsilon, matmul, norms, some
+from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
-from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._pytrees import pytree
+from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._systems.base import System
+from wlcp_jax._systems.dense import Dense
 
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_FIT = 6, 8, 0.5
 """Each round inverts a matrix, and takes a few steps on the sample to improve the units,
@@ -31,6 +35,9 @@ _STEPS_PER_CHECK = 4
 
 _STEPS_PER_ROW, _MAX_STEPS = 8, 400
 """The next stage takes as long as about `8 n` steps, and no more than this many are tried."""
+
+_ALONE = 25
+"""With no method to follow, the splitting is this many times as patient."""
 
 _FIRST_STEPS = 48
 """Enough for a well-conditioned matrix. A chunk goes on beyond them in proportion to its unsolved share."""
@@ -69,15 +76,20 @@ class _State(NamedTuple):
     steps: Array
 
 
-class Splitting(NamedTuple):
+class Reflector(NamedTuple):
     unit: Array
     """Shape `(n, 1)`; the user's `x` is `unit * x`."""
     R: Array
+    definite: Array | bool = False
+    """Whether `M` is known to be. Every problem then has an interior, and one answer."""
+
+    def checked(self, M: Array) -> "Reflector":
+        return self._replace(definite=Dense(M).is_monotone(self.unit[:, 0], strictly=True))
 
 
-def _splitting(M: Array, unit: Array) -> Splitting:
+def _reflector(M: Array, unit: Array) -> Reflector:
     eye = jnp.eye(len(M), dtype=M.dtype)
-    return Splitting(unit, 2 * jnp.linalg.inv(unit * M * unit.T + eye) - eye)
+    return Reflector(unit, 2 * jnp.linalg.inv(unit * M * unit.T + eye) - eye)
 
 
 def _diagonal_unit(M: Array) -> Array:
@@ -111,10 +123,16 @@ def _step(
 
 
 def _iterate(
-    R: Array, reflect: Reflection, offset: Array | float, u: Array, goal: Array | float, steps: Array | int
+    R: Array,
+    reflect: Reflection,
+    offset: Array | float,
+    u: Array,
+    goal: Array,
+    steps: Array | int,
+    alone: bool,
 ) -> tuple[Array, Array]:
     """Step until `u` comes to rest. Gives the last `u` and its image."""
-    worth = min(_STEPS_PER_ROW * len(u), _MAX_STEPS)
+    worth = _ALONE * _MAX_STEPS if alone else min(_STEPS_PER_ROW * len(u), _MAX_STEPS)
     patience = max(worth // (_HALVINGS * _STEPS_PER_CHECK), 2)
 
     def advance(state: _State) -> _State:
@@ -159,54 +177,73 @@ def _iterate(
     return state.u, state.image
 
 
-def prepare(sample: Task) -> Splitting:
-    """Fit the units to a sample of the problems."""
-    sample = sample.as_chunk(max(len(v) for v in jax.tree.leaves(sample)))
-    M, q, w, free = sample.system.M[0], sample.q.T, sample.w.T, sample.free.T  # type: ignore[attr-defined]
+def _fit(M: Array, q: Array, w: Array, free: Array) -> Reflector:
+    """In units that suit a sample of the problems."""
 
     def refit(carry: tuple) -> tuple:
         _, unit, u, _, rounds = carry
-        splitting, offset = _splitting(M, unit), unit * q
+        shared, offset = _reflector(M, unit), unit * q
         reflect = _reflection(w, free, offset)
-        u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(splitting.R, reflect(u)[0]) - offset, u)
+        u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(shared.R, reflect(u)[0]) - offset, u)
         v = jnp.sqrt(u * u + 4 * w)
         x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
         better = _typical_unit(M, s / x, w > 0)
         unfit = some(jnp.abs(jnp.log(better / unit)) > _PILOT_FIT)
-        return splitting, better, x / better - s * better, unfit, rounds + 1
+        return shared, better, x / better - s * better, unfit, rounds + 1
 
     unit = _diagonal_unit(M)
-    start = Splitting(unit, M), unit, jnp.zeros_like(q), jnp.ones_like(q, bool, shape=()), 0
+    start = Reflector(unit, M), unit, jnp.zeros_like(q), jnp.ones_like(q, bool, shape=()), 0
     return lax.while_loop(lambda c: c[3] & (c[4] < _PILOT_ROUNDS), refit, start)[0]
 
 
-def propose(problem: Problem, budget: Array, splitting: Splitting) -> Proposal:
-    """One iteration of the budget buys a few steps, though none is counted: it factors nothing."""
-    start = problem.task.start and problem.to_scaled(problem.task.start)
-    unit = splitting.unit / problem.unit.T
-    q = unit * problem.q.T
-    reflect = _reflection(problem.w.T, problem.free.T, q)
-    u = jnp.zeros_like(q) if start is None else start.x.T / unit - start.s.T * unit
-    steps = jnp.minimum(budget.T, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
-    u, image = _iterate(
-        splitting.R, reflect, -q, u, jnp.maximum(_MARGIN * problem.tol.T, 2 * epsilon(q)), steps
-    )
-    # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
-    v = reflect(u)[0] + q
-    return Proposal(Point(((v + image) / 2 * unit).T, ((v - image) / 2 / unit).T), jnp.zeros_like(budget))
+@pytree
+@dataclass(frozen=True)
+class Splitting(Shortcut):
+    """For a batch that shares a dense, well-conditioned `M`, without bounds.
+
+    It factors once, and a step is then one matrix product for the whole batch. Steps count as no
+    iteration, but each iteration that `max_iter` allows buys a few.
+    """
+
+    def _plan(self, system: System, setting: Setting) -> Plan:
+        if not isinstance(system, Dense) or len(system.M) > 1:
+            raise self._refusal("needs one dense M for the whole batch, and no bounds")
+        n, tuning = system.M.shape[-1], setting.tuning
+        # For a large matrix even a miss pays, since polishing follows.
+        tentative = n <= tuning.tableau_order and not setting.last
+        return Plan(tuning.splitting_chunk(n), prepares=True, tentative=tentative)
+
+    def _prepare(self, sample: Task) -> Reflector:
+        M = sample.system_as(Dense).M[0]
+        return _fit(M, sample.q.T, sample.w.T, sample.free.T).checked(M)
+
+    def _propose(self, problem: Problem, budget: Array, shared: object, setting: Setting) -> Proposal:
+        assert isinstance(shared, Reflector)
+        start = problem.task.start and problem.to_scaled(problem.task.start)
+        unit = shared.unit / problem.unit.T
+        q = unit * problem.q.T
+        reflect = _reflection(problem.w.T, problem.free.T, q)
+        u = jnp.zeros_like(q) if start is None else start.x.T / unit - start.s.T * unit
+        steps = jnp.minimum(budget.T, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
+        goal = jnp.maximum(_MARGIN * problem.tol.T, 2 * epsilon(q))
+        u, image = _iterate(shared.R, reflect, -q, u, goal, steps * _ALONE**setting.last, setting.last)
+        # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
+        v = reflect(u)[0] + q
+        point = Point(((v + image) / 2 * unit).T, ((v - image) / 2 / unit).T)
+        return Proposal(point, jnp.zeros_like(budget), interior=shared.definite)
 
 
-def prepare_linear(M: Array, d: Array, known: Array) -> Splitting:
+def prepare_linear(M: Array, d: Array, known: Array) -> Reflector:
     """For the derivative, where the ratios `d` of a sample are already known."""
-    return _splitting(M, _typical_unit(M, d, known))
+    return _reflector(M, _typical_unit(M, d, known)).checked(M)
 
 
-def solve_linear(splitting: Splitting, d: Array, r: Array, tol: Array) -> Array:
+def solve_linear(shared: Reflector, d: Array, r: Array, tol: Array) -> Array:
     """Approximately solve `(M + diag(d)) z = r` for each column, all in the splitting's units."""
     share, goal = 1 / (1 + d), jnp.maximum(_MARGIN * tol, 2 * epsilon(r))
 
     def reflect(u: Array) -> tuple[Array, Array]:
         return 2 * share * (u + r) - u, 2 * share - 1
 
-    u, _ = _iterate(splitting.R, reflect, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS)
+    u, _ = _iterate(shared.R, reflect, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS, alone=False)
     return share * (u + r)

@@ -111,7 +111,13 @@ def _cover(q: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def follow(
-    transposed: Array, q: Array, lower: Array, upper: Array, budget: Array, side: Array | None = None
+    transposed: Array,
+    q: Array,
+    lower: Array,
+    upper: Array,
+    budget: Array,
+    in_place: bool,
+    side: Array | None = None,
 ) -> Path:
     """For `M'` of shape `(batch, n, n)` and vectors `(batch, n)`, all scaled to about 1.
 
@@ -161,10 +167,12 @@ def follow(
 
     def one_pass(carry: tuple[Array, _Piece, Array]) -> tuple[Array, _Piece, Array]:
         T, piece, going = carry
-        # The branch is always taken. It ends all reading of T, which XLA then updates without a copy.
-        piece, updates = lax.cond(
-            going, pivots, lambda _, piece: (piece, [_Update(*piece[:3])] * _TOGETHER), T, piece
-        )
+        if in_place:  # a branch ends all reading of T, which a CPU then updates without a copy
+            piece, updates = lax.cond(
+                going, pivots, lambda _, p: (p, [_Update(*p[:3])] * _TOGETHER), T, piece
+            )
+        else:
+            piece, updates = pivots(T, piece)
         for update in updates:
             T = update.of(T)
         return T, piece, some(piece.running)

@@ -84,7 +84,7 @@ class System:
     def diagonal(self) -> Array:
         raise NotImplementedError
 
-    def is_curved(self) -> Array:
+    def has_positive_diagonal(self) -> Array:
         """Whether the diagonal is positive wherever the shortcuts need it to be."""
         return every(self.diagonal() > 0)[0]
 

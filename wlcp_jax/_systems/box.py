@@ -10,7 +10,7 @@ from jax import Array
 
 from wlcp_jax._arrays import divide
 from wlcp_jax._systems.base import System
-from wlcp_jax._systems.rows import Reduced, Rows
+from wlcp_jax._systems.kkt import KKT, Reduced
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +28,7 @@ class Identity(System):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Box(Rows):
+class Box(KKT):
     """`A` is the `Identity`, and `P` need not be symmetric."""
 
     has_quick_factor = True

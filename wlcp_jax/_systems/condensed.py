@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, matmul, some
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.rows import Reduced, Rows
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.kkt import KKT, Reduced
 
 _SOFTNESS_EXPONENT = 0.5
 """An active row is softened by `eps ** 0.5`, which balances that error against rounding."""
@@ -20,8 +21,11 @@ _SOFTNESS_EXPONENT = 0.5
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Condensed(Rows):
+class Condensed(KKT):
     """For a dense, definite `P`. A solve has only half the digits, so results are refined and checked."""
+
+    P: Dense
+    A: Dense
 
     def factor(self, d: Array, unit: Array) -> Any:
         return super().factor(jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT), unit)

@@ -89,10 +89,6 @@ class DenseStack(Stack):
     def diagonal(self) -> Array:
         return self.system.diagonal()
 
-    def rough_product(self, unit: Array) -> Solver:
-        """The product with `diag(unit) M diag(unit)`, in float32."""
-        return DenseStack(Dense((unit[:, :, None] * self.system.M * unit[:, None]).astype(jnp.float32))).apply
-
     def factor(self, d: Array, unit: Array) -> Solver:
         K, t = lapack.shifted(self.system.M, d, unit)
         solve = self._factor(K, d)

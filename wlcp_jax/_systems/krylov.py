@@ -24,13 +24,13 @@ class _State(NamedTuple):
     shadow_direction: Array
     rho: Array
     steps: Array
-    curved: Array
+    definite: Array
 
 
 class Result(NamedTuple):
     z: Array
     converged: Array
-    curved: Array
+    definite: Array
     """For a symmetric matrix, whether every direction had positive curvature."""
 
 
@@ -65,7 +65,7 @@ def bicg(
             shadow_direction=shadow + beta * state.shadow_direction,
             rho=rho,
             steps=state.steps + 1,
-            curved=state.curved & (curvature > 0),
+            definite=state.definite & (curvature > 0),
         )
 
     start = _State(
@@ -76,7 +76,7 @@ def bicg(
         shadow_direction=r,
         rho=jnp.sum(r * r),
         steps=jnp.zeros_like(size, jnp.int32),
-        curved=jnp.ones_like(size, bool),
+        definite=jnp.ones_like(size, bool),
     )
     last = lax.while_loop(unfinished, step, start)
-    return Result(z=size * last.z, converged=jnp.sum(last.residual**2) <= goal, curved=last.curved)
+    return Result(z=size * last.z, converged=jnp.sum(last.residual**2) <= goal, definite=last.definite)

@@ -29,17 +29,22 @@ def shifted(M: Array, d: Array, unit: Array) -> tuple[Array, Array]:
 
 
 def lu(K: Array) -> Factors:
-    packed, swaps, _ = lax.linalg.lu(K.mT)
+    packed, swaps, permutation = lax.linalg.lu(K.mT)
+    places = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
 
     def swap(k: Array, order: Array) -> Array:
-        """JAX's own permutation takes eight kernels a swap, and as long as a small factorisation."""
         other = lax.dynamic_slice_in_dim(swaps, k, 1, -1, allow_negative_indices=False)
         return jnp.where(order == k, other, jnp.where(order == other, k, order))
 
-    order = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
-    return Factors(
-        packed.mT, lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, order) if K.size else order
-    )
+    def by_swaps() -> Array:
+        """On a CPU, JAX's permutation takes eight kernels a swap, and as long as a small factorisation."""
+        return lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, places)
+
+    def inverted() -> Array:
+        found = permutation[..., None, :] == places[..., None]
+        return jnp.sum(jnp.where(found, places[..., None, :], 0), -1, places.dtype)
+
+    return Factors(packed.mT, lax.platform_dependent(cpu=by_swaps, default=inverted) if K.size else places)
 
 
 def lu_solve(factors: Factors, r: Array) -> Array:

@@ -102,7 +102,7 @@ class Market(System):
     def diagonal(self) -> Array:
         return jnp.zeros_like(self.U, shape=(self.U.size + sum(self.U.shape),))
 
-    def is_curved(self) -> Array:
+    def has_positive_diagonal(self) -> Array:
         return jnp.asarray(False)
 
     def natural_unit(self, w: Array) -> Array:

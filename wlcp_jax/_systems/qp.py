@@ -15,8 +15,9 @@ from jax import Array, lax
 from wlcp_jax._arrays import divide, is_traced, join, matmul
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import rigid
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.kkt import KKT, Reduced
 from wlcp_jax._systems.plan import Plan
-from wlcp_jax._systems.rows import Reduced, Rows
 from wlcp_jax._systems.sparse import Sparse
 
 
@@ -34,8 +35,11 @@ class _Factors(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DenseProgram(Rows):
+class DenseProgram(KKT):
     """Factored by LU, with its least active rows eliminated."""
+
+    P: Dense
+    A: Dense
 
     has_quick_factor = True
 
@@ -73,9 +77,11 @@ def joint_pattern(P: Any, A: Any, variables: int) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SparseProgram(Rows):
+class SparseProgram(KKT):
     """Solved as one sparse matrix, with this plan for its `joint_pattern`."""
 
+    P: Sparse
+    A: Sparse
     plan: Plan | None = None
 
     @property

@@ -127,7 +127,7 @@ class Sparse(System):
 
         v = generic_vector(len(unit), unit.dtype) * one
         result = bicg(apply, apply, jnp.asarray(True), v, epsilon(v) ** _TOLERANCE_EXPONENT, _TRIAL_STEPS)
-        return result.curved & jnp.all(K.diagonal() >= -slack)
+        return result.definite & jnp.all(K.diagonal() >= -slack)
 
     def footprint(self) -> int:
         return self.entries.shape[-1] + self.shape[0] + (self.plan.footprint if self.plan else 0)

@@ -38,11 +38,11 @@ class _Factors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rows(System):
+class KKT(System):
     """`P` and `A` are systems. `has_lower` and `has_upper` are 0 for a side that a row lacks, else 1."""
 
-    P: Any
-    A: Any
+    P: System
+    A: System
     has_lower: Array
     has_upper: Array
     minus: int = field(default=-1, metadata={"static": True})
@@ -104,8 +104,8 @@ class Rows(System):
     def diagonal(self) -> Array:
         return jnp.pad(self.P.diagonal(), (0, 2 * len(self.has_lower)))
 
-    def is_curved(self) -> Array:
-        return self.P.is_curved()
+    def has_positive_diagonal(self) -> Array:
+        return self.P.has_positive_diagonal()
 
     def factor(self, d: Array, unit: Array) -> _Factors:
         unit_x, unit_lower, unit_upper = self.unpack(unit)
@@ -130,14 +130,14 @@ class Rows(System):
         )
 
 
-def _diagonal(system: Rows) -> Array:
+def _diagonal(system: KKT) -> Array:
     """Of `P`, and for each side of `A diag(P)^-1 A'`, which takes the place of its zero."""
     diagonal = system.P.diagonal()
     rows = system.A.entrywise(jnp.square).apply(1 / diagonal)
     return jnp.concatenate([diagonal, system.has_lower**2 * rows, system.has_upper**2 * rows])
 
 
-class CurvedStack(Stack):
+class SchurStack(Stack):
     """For a `P` with a positive diagonal, from which all the units follow."""
 
     sizes_data = False  # a small P makes the costs look large

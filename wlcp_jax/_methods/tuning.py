@@ -1,0 +1,100 @@
+"""The choices that depend on the platform. `_driver.tuning` makes them."""
+
+from dataclasses import dataclass, replace
+
+from wlcp_jax._systems.base import Stack, System
+from wlcp_jax._systems.condensed import Condensed
+from wlcp_jax._systems.dense import CholeskyStack, Dense
+from wlcp_jax._systems.inverse import InverseStack
+from wlcp_jax._systems.kkt import KKT, SchurStack
+from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.sparse import Sparse
+
+IN_TURN = 0
+"""In place of a chunk's width: one problem at a time, in one kernel. None then waits for another."""
+
+_MIN_PRODUCT_WIDTH = 64
+"""A narrower matrix product is limited by memory, not by arithmetic."""
+
+_OVERHEAD = 128
+"""A problem's calls cost about as much as this many entries of a factor."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    block_entries: int
+    """The most entries of data and answers in a block: the problems that go through the stages together."""
+    max_block: float
+    """The most problems in a block."""
+    min_batch: int
+    """Below this many problems, work that is shared or vectorised over the batch does not pay."""
+    min_group: float
+    """Groups that each share a matrix are solved one by one if they have this many problems."""
+    vector_entries: int
+    """The most entries in an `(chunk, n)` array of the splitting."""
+    matrix_entries: int
+    """The most entries in the factors or tableaux of a chunk, in a shortcut."""
+    loop_entries: int
+    """The same in the loop, where all the problems of a chunk wait for its slowest."""
+    leftover_share: float
+    """What earlier stages leave goes in chunks of this share of the usual size."""
+    branches_freely: bool
+    """False where a branch waits for the host, which takes as long as a small factorisation."""
+    pivot_in_turn: int
+    """Up to this order, Lemke's method takes one problem at a time."""
+    invert_in_turn: int
+    """Up to this order the shortcuts that factor do so too, by inverting without LAPACK."""
+    tableau_order: int
+    """Up to this order, Lemke's method is faster than methods that factor."""
+    optimisation: int | None = None
+    """LLVM's level, if not its default, for a stage that goes `IN_TURN` and is compiled by itself."""
+
+    def splitting_chunk(self, n: int) -> int:
+        return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
+
+    def matrix_chunk(self, footprint: int) -> int:
+        return _chunk(footprint, self.matrix_entries)
+
+    def loop_chunk(self, footprint: int, first: bool) -> int:
+        """A method that is not the `first` expects few problems."""
+        return max(int(_chunk(footprint, self.loop_entries) * (1 if first else self.leftover_share)), 1)
+
+    def tableau_chunk(self, n: int) -> int:
+        return IN_TURN if n <= self.pivot_in_turn else self.matrix_chunk(n * n)
+
+    def quick_chunk(self, system: System, extra: int = 0) -> int:
+        """The width for a stage that factors by `quick_stack`, with `extra` entries of right-hand sides."""
+        if self.inverts(system) and not extra:
+            return IN_TURN
+        footprint = system.footprint()
+        if isinstance(system, DenseProgram):
+            m, n = system.A.M.shape[-2:]
+            footprint = n * (n + m) // 2
+        return self.matrix_chunk(footprint + extra)
+
+    def inverts(self, system: System) -> bool:
+        return isinstance(system, Dense) and system.M.shape[-1] <= self.invert_in_turn
+
+    def for_active_sets(self) -> "Tuning":
+        """At `w = 0`, inverting takes a step only for each positive `x[i]`, so it pays where pivots do."""
+        return replace(self, invert_in_turn=min(self.pivot_in_turn, self.tableau_order))
+
+    def quick_stack(self, system: System) -> Stack:
+        """The fastest way to factor a chunk. It is not always stable, so results are checked."""
+        if isinstance(system, KKT):
+            return SchurStack(Condensed(**vars(system)) if isinstance(system, DenseProgram) else system)
+        if isinstance(system, Sparse) and system.has_quick_factor:
+            return system.on_trial().stack()
+        if self.inverts(system):
+            return InverseStack(system)
+        if isinstance(system, Dense) and self.tests_symmetry(system):
+            return CholeskyStack(system)
+        return system.stack()
+
+    def tests_symmetry(self, system: Dense) -> bool:
+        """Whether it is worth a branch to factor by Cholesky."""
+        return self.branches_freely or system.M.shape[-1] > self.tableau_order
+
+
+def _chunk(footprint: int, entries: int) -> int:
+    return max(entries // (footprint + _OVERHEAD), 1)
