@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, every, finite_or_zero, first_code, huge, norm, select, some
+from wlcp_jax._arrays import divide, every, finite_or_zero, first_code, huge, norm, select, some, total
 from wlcp_jax._methods import loop
 from wlcp_jax._methods.base import Method, Plan, Setting
 from wlcp_jax._problem import scaling, termination
@@ -74,7 +74,7 @@ def _attempt(method: Iterative, task: Task, old: Outcome, first_method: bool) ->
     problem, start = scaling.as_given(task), task.start
     if method._scaled:
         balanced = task.matrix.units(task.w)[1]
-        problem = _centred(scaling.scale(task, task.matrix, unit, balanced, growth), centring, every_row)
+        problem = _centred(scaling.scale(task, task.matrix, unit, balanced, growth), old, centring, every_row)
         start = _start(problem, old, (old.attempt == 0) & ~centring, first_method)
     fault = method._fault(problem, start)
     first = old._replace(
@@ -111,13 +111,15 @@ def _attempt(method: Iterative, task: Task, old: Outcome, first_method: bool) ->
     return new if objective is None else _unbounded_if_feasible(old, new, objective, proved)
 
 
-def _centred(problem: Problem, centring: Array, every_row: Array) -> Problem:
-    """Where `centring`: with each weight that counts as large as `q`, and iterations of its own.
+def _centred(problem: Problem, old: Outcome, centring: Array, every_row: Array) -> Problem:
+    """Where `centring`: with weights that make `s` about as large as `q`, and iterations of its own.
 
     The answer to that problem lies well inside the feasible set, and no farther out than it must.
     """
     task, weighted = problem.task, termination.needs_interior(problem) | (every_row & ~problem.free)
-    shrink = jnp.where(centring & (norm(problem.q) > 0), norm(problem.q), 1)
+    work = -total(problem.q * problem.to_scaled(Point(old.x, old.s)).x)  # large if q drives x far out
+    root = jnp.maximum(norm(problem.q), jnp.sqrt(jnp.maximum(finite_or_zero(work), 0)))
+    shrink = jnp.where(centring & (root > 0), root, 1)
     size, w = problem.size * shrink, jnp.where(centring, weighted.astype(task.w.dtype), problem.w)
     task = task._replace(
         w=jnp.where(centring, w * size**2, task.w),

@@ -37,7 +37,7 @@ _STEPS_PER_ROW, _MAX_STEPS = 8, 400
 """The next stage takes as long as about `8 n` steps, and no more than this many are tried."""
 
 _ALONE = 25
-"""With no method to follow, the splitting is this many times as patient."""
+"""With no method to follow, the splitting is this many times as patient, and as exact."""
 
 _FIRST_STEPS = 48
 """Enough for a well-conditioned matrix. A chunk goes on beyond them in proportion to its unsolved share."""
@@ -225,8 +225,9 @@ class Splitting(Shortcut):
         reflect = _reflection(problem.w.T, problem.free.T, q)
         u = jnp.zeros_like(q) if start is None else start.x.T / unit - start.s.T * unit
         steps = jnp.minimum(budget.T, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
-        goal = jnp.maximum(_MARGIN * problem.tol.T, 2 * epsilon(q))
-        u, image = _iterate(shared.R, reflect, -q, u, goal, steps * _ALONE**setting.last, setting.last)
+        effort = _ALONE if setting.last else 1
+        goal = jnp.maximum(_MARGIN / effort * problem.tol.T, 2 * epsilon(q))
+        u, image = _iterate(shared.R, reflect, -q, u, goal, effort * steps, setting.last)
         # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
         v = reflect(u)[0] + q
         point = Point(((v + image) / 2 * unit).T, ((v - image) / 2 / unit).T)
