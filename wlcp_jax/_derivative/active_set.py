@@ -5,6 +5,7 @@ are zero, the answer is at a kink or at a corner of a set of answers, as when se
 and a method gave the whole force to some of them. Then `x[i]` moves if it is positive somewhere in that set.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ class _State(NamedTuple):
 
 def find(answer: Answer) -> ActiveSet:
     """For one problem, or under `vmap` a batch."""
-    return batched(_JOB, answer)
+    return batched(_WORK, answer)
 
 
 def _begin(answer: Answer) -> tuple[Answer, _State, Array]:
@@ -78,9 +79,8 @@ def _begin(answer: Answer) -> tuple[Answer, _State, Array]:
     weightless = (x == 0) | ((x * effect <= zero / _CAUTION) & (effect > 0))
     degenerate = usable & ~free & (w == 0) & weightless & ((s <= zero * doubt) | only_noise)
     x_moves = usable & (free | (~degenerate & (x > 0) & (x * effect >= divide(s, terms))))
-    # A variable that has its row to itself, as an idle contact has, shares no force.
-    diagonal = system.diagonal()
-    alone = (diagonal > 0) & (sizes.apply(jnp.ones_like(x)) == diagonal)
+    # A variable that has its row to itself, as an idle contact or an empty constraint has, shares no force.
+    alone = sizes.apply(jnp.ones_like(x)) == system.diagonal()
     status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
     active = ActiveSet(x_moves, paired=usable & ~free & ~degenerate, terms=jnp.where(x_moves, terms, 0))
     return answer, _State(active, status), jnp.int32(0)
@@ -135,4 +135,14 @@ def _stages(answer: Answer, count: int, tuning: Tuning) -> list[Stage]:
     return [Stage(_leave_corner, width)] if answer.q.shape[-1] else []
 
 
-_JOB = engine.Job(_begin, _stages, lambda _, __, state: state.active, lambda answer: answer.system)
+class _Work:
+    job = engine.Job(_begin, _stages, lambda _, __, state: state.active, lambda answer: answer.system)
+    output = job.output
+
+    def run(self, answer: Answer, rank: int, tuning: Tuning, eager: bool) -> ActiveSet:
+        """`_begin` reads each matrix four times, so a traced block is no larger than a few chunks."""
+        entries = tuning.block_entries if eager else min(tuning.block_entries, 2 * tuning.matrix_entries)
+        return self.job.run(answer, rank, replace(tuning, block_entries=entries), eager)
+
+
+_WORK = _Work()

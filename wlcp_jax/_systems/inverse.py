@@ -8,6 +8,8 @@ It exchanges no rows, which is stable if `M` is near to symmetric. Otherwise a l
 A variable that is pinned at zero has a row and a column of the identity in `K`, so its step is left out.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +26,14 @@ _FEW_SIDES = 2
 
 
 class InverseStack(DenseStack):
+    def entrywise(self, f: Callable[[Array], Array]) -> "InverseStack":
+        return InverseStack(self.system.entrywise(f))
+
+    def apply(self, x: Array) -> Array:
+        if x.ndim == 2 or len(x) > _FEW_SIDES:
+            return super().apply(x)
+        return jnp.stack([self.apply(side) for side in x])
+
     def _factor(self, K: Array, d: Array) -> Solver:
         inverse = _invert(K, every((d >= rigid(d)).T)[:, 0])
 
