@@ -55,10 +55,15 @@ def h100():
     return topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices[0]
 
 
-def tpu():
+def keep_libtpu_offline():
+    """To be called before JAX starts any back end."""
     if [name for _, name in socket.if_nameindex()] != ["lo"]:
         raise SystemExit("libtpu must have no network to ask: run this under `unshare -n`")
     os.environ.update(WITHOUT_METADATA)
+
+
+def tpu():
+    keep_libtpu_offline()
     return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
 
 

@@ -2,7 +2,8 @@
 
 Answers and gradients are checked against planted ones, and it exits with 1 if any is wrong. On a CPU
 it also counts, under the accelerator's tuning, what a GPU would pay for: each predicate of a loop or a
-branch, for which a GPU waits on the host, and the temporaries that the compiler reserves.
+branch, for which a GPU waits on the host, and the temporaries that the compiler reserves. The parts
+`h100` and `tpu` compile for those devices, and run nothing.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import sys
 from functools import partial
 from unittest import mock
 
+import accelerators
 import common
 import jax
 import numpy as np
@@ -171,7 +173,32 @@ def memory(args):
     return failed
 
 
-PARTS = {part.__name__: part for part in (throughput, stalls, leftovers, compilation, memory)}
+def _compile(device, programs):
+    common.table("program", "kernels", "limit", "seconds to compile", "times qpax's", "temporaries, MB")
+    failed = False
+    for name in "qpax", *programs:
+        compiled, seconds = accelerators.compile_for(device, name)
+        if name == "qpax":
+            peer = seconds
+        kernels, memory = compiled.as_text().count(" fusion("), compiled.memory_analysis().temp_size_in_bytes
+        limit = accelerators.PROGRAMS[name][2] if device.platform == "gpu" else None
+        common.row(
+            name, kernels, limit or "", f"{seconds:.0f}", f"{seconds / peer:.1f}x", f"{memory / 1e6:.0f}"
+        )
+        failed |= kernels > (limit or kernels)
+    return failed
+
+
+def h100(args):
+    return _compile(accelerators.h100(), args.programs)
+
+
+def tpu(args):
+    return _compile(accelerators.tpu(), args.programs)
+
+
+ON_A_CPU = {part.__name__: part for part in (throughput, stalls, leftovers, compilation, memory)}
+PARTS = ON_A_CPU | {"h100": h100, "tpu": tpu}
 
 
 def main():
@@ -184,10 +211,14 @@ def main():
     parser.add_argument(
         "--tunings", nargs="+", choices=["CPU", "accelerator"], default=["accelerator", "CPU"]
     )
+    programs = [name for name in accelerators.PROGRAMS if name != "qpax"]
+    parser.add_argument("--programs", nargs="+", choices=programs, default=programs)
     args = parser.parse_args()
+    if "tpu" in (args.parts or ()):
+        accelerators.keep_libtpu_offline()
     common.start()
     failed = False
-    for part in args.parts or (PARTS if jax.default_backend() == "cpu" else ["throughput"]):
+    for part in args.parts or (ON_A_CPU if jax.default_backend() == "cpu" else ["throughput"]):
         failed |= bool(PARTS[part](args))
         print()
     return failed

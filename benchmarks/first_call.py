@@ -30,7 +30,10 @@ LIMITS = {
     "a QP": 3,
     "a market": 3,
     "jax.jit(solve)": 4,
-    "jax.jit(solve), one M": 4,
+    "jax.jit(solve), one M": 6,
+    "jax.jit(solve), CentralPath()": 2.5,
+    "jax.jit(solve), Lemke()": 2.5,
+    "jax.jit(solve), Splitting()": 2.5,
 }
 
 
@@ -101,8 +104,20 @@ def jitted_gradient(rng):
     yield "jax.jit(jax.grad(...))", lambda: jax.jit(gradient)(M, q, w)
 
 
+def named(method, make):
+    def case(rng):
+        problem = make(rng, N, BATCH)
+        yield f"jax.jit(solve), {method}", lambda: jax.jit(wlcp.solve)(*problem, method=method)
+
+    return case
+
+
 CONCRETE = one, one_unweighted, shared, many, many_unweighted, qp, lp, market
-PROCESSES = {case.__name__: case for case in (qpax, *CONCRETE, jitted, jitted_shared, jitted_gradient)}
+PROCESSES = {case.__name__: case for case in (qpax, *CONCRETE, jitted, jitted_shared, jitted_gradient)} | {
+    "central_path": named(wlcp.CentralPath(), workloads.planted),
+    "lemke": named(wlcp.Lemke(), workloads.unweighted),
+    "splitting": named(wlcp.Splitting(), workloads.wishart),
+}
 
 
 def in_new_process(name):

@@ -50,7 +50,7 @@ def _verdict(problem: Problem, y: Array, largest: Array) -> Array:
     violation, excess = norms(termination.share(miss, terms), termination.share(miss, allowed))
     # Only the entries of M'y that cancel pin y down. One that hardly shows in them is known as roughly.
     pinning = jnp.where(2 * jnp.abs(image) < terms, divide(1.0, terms), 0)
-    unseen = divide(1.0, unit * problem.magnitudes.apply(unit * pinning))
+    unseen = jnp.minimum(divide(1.0, unit * problem.magnitudes.apply(unit * pinning)), 1)
     claimed = jnp.abs(q) * jnp.maximum(jnp.abs(y), jnp.where(q * y < 0, unseen, 0))
     gap, gap_terms, claimed, weight = totals(-q * y, jnp.abs(q * y), claimed, problem.w * (y * y + image**2))
     exact = excess <= 1
