@@ -174,6 +174,7 @@ def memory(args):
 
 
 def _compile(device, programs):
+    jax.config.update("jax_enable_x64", False)
     common.table("program", "kernels", "limit", "seconds to compile", "times qpax's", "temporaries, MB")
     failed = False
     for name in "qpax", *programs:

@@ -47,7 +47,7 @@ class Iterative(Method, loop.Steps[loop.State]):
         return Plan(setting.tuning.loop_chunk(system.footprint(), setting.first), repeats=True)
 
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
-        new = _attempt(self, task, old, setting.first)
+        new = _attempt(self, task, old)
         unproved = (new.status == Status.INACCURATE) & (old.status != INACCURATE_IF_FEASIBLE)
         status = first_code((unproved, INACCURATE_IF_FEASIBLE), otherwise=new.status)
         new = new._replace(status=status, interior=new.interior & ~unproved)
@@ -58,7 +58,7 @@ class Iterative(Method, loop.Steps[loop.State]):
         return new._replace(status=status, attempt=jnp.where(status == RUNNING, 0, new.attempt))
 
 
-def _attempt(method: Iterative, task: Task, old: Outcome, first_method: bool) -> Outcome:
+def _attempt(method: Iterative, task: Task, old: Outcome) -> Outcome:
     objective, checking = task.judge.objective(task), old.status == UNBOUNDED_IF_FEASIBLE
     if objective is not None:
         task = task._replace(q=jnp.where(checking & objective, 0, task.q), w=jnp.where(checking, 0, task.w))
@@ -75,7 +75,7 @@ def _attempt(method: Iterative, task: Task, old: Outcome, first_method: bool) ->
     if method._scaled:
         balanced = task.matrix.units(task.w)[1]
         problem = _centred(scaling.scale(task, task.matrix, unit, balanced, growth), old, centring, every_row)
-        start = _start(problem, old, (old.attempt == 0) & ~centring, first_method)
+        start = _start(problem, old, warm=(old.attempt == 0) & ~centring)
     fault = method._fault(problem, start)
     first = old._replace(
         status=first_code((fault != 0, Status.INVALID_INPUT), otherwise=RUNNING),
@@ -162,11 +162,9 @@ def _unbounded_if_feasible(old: Outcome, new: Outcome, objective: Array, proved:
     )
 
 
-def _start(problem: Problem, old: Outcome, warm: Array, first_method: bool) -> Point:
+def _start(problem: Problem, old: Outcome, warm: Array) -> Point:
     """An earlier method's answer if it came close, or else the user's start. Zeros mean a cold start."""
     task, proposal = problem.task, problem.to_scaled(Point(old.x, old.s))
     cold = jax.tree.map(jnp.zeros_like, proposal)
     start = cold if task.start is None else problem.to_scaled(task.start)
-    if not first_method:
-        start = select(old.residual < _CLOSE, proposal, start)
-    return select(warm, start, cold)
+    return select(warm, select(old.residual < _CLOSE, proposal, start), cold)
