@@ -61,6 +61,14 @@ def test_an_objective_that_is_zero_at_the_answer(rng):
 
 
 @slow
+def test_a_tiny_cost_on_a_variable_that_large_forces_hold(rng):
+    """The answer is `x = (1, 0)`, where both rows bear on its first entry."""
+    c = np.stack([np.geomspace(1e-12, 1e-3, 100), rng.uniform(1, 2, 100)], axis=1).astype(f32)
+    result = wlcp.solve_qp(0, c, [[0.3, 1], [-0.7, 1]], [0.3, -0.7])
+    np.testing.assert_allclose(result.x, np.tile([1, 0], (100, 1)), atol=1e-4)
+
+
+@slow
 def test_a_slack_with_a_huge_price():
     P = np.stack([np.diag([2, 2 * p]) for p in np.geomspace(1e6, 1e9, 97)]).astype(f32)
 

@@ -239,7 +239,8 @@ def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Ar
     row_terms = sizes.A.apply(jnp.abs(x)) + row.size
     row_push = jnp.maximum(jnp.abs(jnp.clip(0, lower, upper)), row.size - 2 * row.gap)
     forces, by_weights = (sizes.A.apply_transposed(jnp.abs(v)) for v in (y, jnp.where(w > 0, y, 0)))
-    terms = sizes.P.apply(jnp.abs(x)) + jnp.abs(c) + forces
+    curvature = sizes.P.apply(jnp.abs(x))
+    terms = curvature + jnp.abs(c) + forces
 
     # An entry of x counts as data as far as it shows in equations where the data shows too.
     shown = sizes.P.apply(_shown(jnp.abs(c), terms)) + sizes.A.apply_transposed(_shown(row_push, row_terms))
@@ -260,7 +261,8 @@ def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Ar
     # Large duals magnify a miss that its row forgives, and the duality gap shows that.
     gap = jnp.abs(matmul(x, Px + c) + matmul(y, row.value))
     work = matmul(jnp.abs(x), given) + matmul(jnp.abs(y), row.size)
-    errors = denoised(rows).error(tol, by_row), denoised(stationarity).error(tol, x)
+    through_P = x * divide(curvature, terms)  # a large x can hide nothing in terms that are not its own
+    errors = denoised(rows).error(tol, by_row), denoised(stationarity).error(tol, through_P)
     return jnp.maximum(jnp.maximum(*errors), share(gap, work))
 
 
