@@ -117,3 +117,15 @@ def test_an_answer_that_is_nearly_there_is_usable_but_not_converged():
 
 def slope_along_q(M, q):
     return jax.jvp(lambda q: wlcp.solve(M, q, tol=1e-7 / 4).x, (q,), (q,))[1]
+
+
+@slow
+def test_rounding_in_the_sides_of_equalities_whose_other_sides_are_negative(rng):
+    """The kind of QSCSD8, of Maros and Meszaros: a flow along a chain, with noise at its inner nodes."""
+    nodes, c = 30, rng.uniform(1, 4, (20, 87))
+    arcs = np.hstack([np.eye(nodes, nodes - 1) - np.eye(nodes, nodes - 1, -1)] * 3)[1:]
+    sides = 1e-16 * rng.integers(-3, 4, (20, nodes - 1))
+    sides[:, -1] = -2
+    A, lower = np.vstack([arcs, np.eye(87)]), np.pad(sides, ((0, 0), (0, 87)))
+    result = wlcp.solve_qp(0, c, A, lower, np.where(np.arange(len(A)) < nodes - 1, lower, inf))
+    np.testing.assert_allclose(result.objective, 2 * c.reshape(20, 3, -1).min(axis=1).sum(axis=1), rtol=1e-7)

@@ -104,7 +104,7 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
     q, w, free, (x, s), (x_moves, paired, _) = as_chunk(vectors, len(old.status))
     degenerate = ~paired & ~free
     matrix = answer.system.stack()
-    unit = scaling.balancing_unit(matrix, q, w, x)
+    unit = scaling.balancing_unit(matrix, q, w, free, x)
     newton = Newton.at(matrix, unit, jnp.where(paired, x, 1), jnp.where(paired, s, 0))
 
     def step(path: _Path) -> _Path:

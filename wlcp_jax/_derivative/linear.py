@@ -187,7 +187,7 @@ def _quick(task: _Task, tuning: Tuning) -> tuple[Array, Array]:
 
 def _stable(task: _Task, prepared: None) -> tuple[Array, Array]:
     equations, matrix = task.equations, task.equations.system.stack()
-    unit = scaling.balancing_unit(matrix, equations.q, equations.w, equations.x)
+    unit = scaling.balancing_unit(matrix, equations.q, equations.w, equations.x_moves, equations.x)
     newton, r, goal = task.newton(matrix, unit)
     if equations.system.iterative:
         z, error, _ = newton.solve(newton.factor(), r, goal)

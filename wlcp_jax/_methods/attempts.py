@@ -70,7 +70,8 @@ def _attempt(method: Iterative, task: Task, old: Outcome) -> Outcome:
     waiting = jnp.where(every_row, IF_INTERIOR - Status.INACCURATE, waiting)
     centring = waiting <= IF_INTERIOR
     growth = jnp.where(centring, 0, old.attempt - _FIRST_COLD)
-    unit = scaling.balancing_unit(task.matrix, task.q, task.w, jnp.where(growth == 1, old.x, 0), growth > 0)
+    fitted = jnp.where(growth == 1, old.x, 0)
+    unit = scaling.balancing_unit(task.matrix, task.q, task.w, task.free, fitted, growth > 0)
     problem, start = scaling.as_given(task), task.start
     if method._scaled:
         balanced = task.matrix.units(task.w)[1]

@@ -35,7 +35,7 @@ def scale(task: Task, matrix: Stack, unit: Array, balanced: Array, growth: Array
     """The scaled problem. With `growth > 0` no bound is loose, and the data shrinks that many times."""
     unit = task.system.adjust_unit(unit, task.q, task.w)
     q, root = unit * task.q, jnp.sqrt(task.w)  # the square of size may underflow or overflow
-    push = jnp.maximum(jnp.where(task.free, jnp.abs(q), -q), root)
+    push = jnp.maximum(_push(q, task.free), root)
     push, whole = norms(push, jnp.maximum(jnp.abs(q), root))
     given = size = jnp.where((push > 0) & (whole > _REACH * push), push, jnp.where(whole > 0, whole, 1))
     if growth is not None:
@@ -46,6 +46,11 @@ def scale(task: Task, matrix: Stack, unit: Array, balanced: Array, growth: Array
     least = ROUNDING * epsilon(q) * jnp.where(balanced & matrix.sizes_data, (given / size) ** 2, 0)
     magnitudes, q, w = task.matrix.entrywise(jnp.abs), unit * task.q / size, (root / size) ** 2
     return Problem(task, matrix, magnitudes, unit, size, balanced, q, w, least)
+
+
+def _push(q: Array, free: Array) -> Array:
+    """The part of `q` that moves `x` away from 0."""
+    return jnp.where(free, jnp.abs(q), jnp.maximum(-q, 0))
 
 
 def quickly(task: Task, matrix: Stack) -> Problem:
@@ -66,7 +71,9 @@ def as_given(task: Task) -> Problem:
     )
 
 
-def balancing_unit(matrix: Stack, q: Array, w: Array, x: Array, all_binding: Array | bool = False) -> Array:
+def balancing_unit(
+    matrix: Stack, q: Array, w: Array, free: Array, x: Array, all_binding: Array | bool = False
+) -> Array:
     """The system's units where they balance it, and elsewhere Sinkhorn's, fitted to an answer `x` or to 0.
 
     With `all_binding`, no bound is taken for loose.
@@ -76,7 +83,7 @@ def balancing_unit(matrix: Stack, q: Array, w: Array, x: Array, all_binding: Arr
         return unit
 
     def equilibrate() -> Array:
-        return jnp.where(balanced, unit, _fit(matrix, _sinkhorn(matrix, q, w, all_binding), q, w, x))
+        return jnp.where(balanced, unit, _fit(matrix, _sinkhorn(matrix, q, w, free, all_binding), q, w, x))
 
     return lax.cond(some(~balanced), equilibrate, lambda: unit)
 
@@ -106,14 +113,14 @@ def _count(system: System, one: Array) -> Array:
     return (pattern.apply(one) + pattern.apply_transposed(one)) / 2
 
 
-def _sinkhorn(matrix: Stack, q: Array, w: Array, all_binding: Array | bool) -> Array:
+def _sinkhorn(matrix: Stack, q: Array, w: Array, free: Array, all_binding: Array | bool) -> Array:
     """Bring the mean size of the non-zeros in each row of `[M, q]` to 1, by Sinkhorn's iteration.
 
     Ruiz's scaling has many fixed points, so it keeps a change of units; a fit of logarithms
     magnifies entries that are only rounding noise. Means have neither fault.
     """
     # Noise is measured against the data that pushes x from 0, which no loose bound is.
-    given, q = q, jnp.where(jnp.abs(q) > NOISE * norm(jnp.minimum(q, 0)), q, 0)
+    given, q = q, jnp.where(jnp.abs(q) > NOISE * norm(_push(q, free)), q, 0)
     magnitudes, in_q = matrix.entrywise(jnp.abs), jnp.sign(jnp.abs(q))
     count = matrix.map(_count, jnp.ones_like(q))
 
