@@ -128,7 +128,8 @@ def _sinkhorn(matrix: Stack, q: Array, w: Array, free: Array, all_binding: Array
         unit = lax.cond(i == _LEVEL_AT, lambda: _level(magnitudes, count, unit, q, all_binding), lambda: unit)
         border = unit * jnp.abs(q)
         rows = unit * _both_ways(magnitudes, unit) + border * divide(*totals(in_q, border))
-        return unit * jnp.sqrt(divide(count + in_q, rows, 1.0))
+        # A row that holds nothing but noise keeps its unit.
+        return unit * jnp.sqrt(divide(count + in_q, jnp.where(count + in_q > 0, rows, 0), 1.0))
 
     unit = lax.fori_loop(0, SWEEPS, sweep, jnp.ones_like(q))
     unit = unit * jnp.maximum(count, 1) ** -0.25  # rows of Euclidean length about 1
