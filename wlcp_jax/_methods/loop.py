@@ -14,7 +14,7 @@ from wlcp_jax._results import History
 from wlcp_jax._status import RUNNING, Status
 
 _MARGIN = 1 / 8
-"""An answer that passes with a larger share of `tol` gets one more step, for the sake of its derivative."""
+"""While steps still gain they go on to this share of `tol`, for the sake of the derivative."""
 
 State = TypeVar("State")
 
@@ -89,10 +89,8 @@ def run(
         (x, s), residual = select(
             running & (error <= old.residual), (answer, error), (Point(old.x, old.s), old.residual)
         )
-        barely = (
-            stepping & (status == RUNNING) & (old.residual > problem.tol) & (error > _MARGIN * problem.tol)
-        )
-        passes = (residual <= problem.tol) & ~barely if method._scaled else (error <= problem.tol) & interior
+        gaining = stepping & (status == RUNNING) & (error < old.residual) & (error > _MARGIN * problem.tol)
+        passes = (residual <= problem.tol) & ~gaining if method._scaled else (error <= problem.tol) & interior
         status = first_code((passes | (until_interior & interior), Status.SOLVED), otherwise=status)
         new = old._replace(
             x=x,

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, finite_or_zero, norm
-from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_rows
+from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_rows, without_noise
+from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge, wlcp_error
@@ -95,6 +96,9 @@ class _Judge(Judge):
         fixed = box.unpack(problem.free)[1]
         y = box.unpack(problem.unit * direction)[0]
         y = jnp.where(jnp.where(y < 0, box.has_lower, box.has_upper) + fixed.astype(y.dtype) > 0, 0, y)
-        image = box.P.stack().apply_transposed(y)
+        M = box.P.stack()
+        terms = M.entrywise(jnp.abs).apply_transposed(jnp.abs(y))
+        # A dual that answered mere rounding would bring its bound into the proof.
+        image = without_noise(M.apply_transposed(y), exactness(y) / 2 * terms)
         lower, upper = jnp.where(fixed, -image, jnp.maximum(-image, 0)), jnp.maximum(image, 0)
         return [jnp.concatenate([y, box.has_lower * lower, box.has_upper * upper], axis=1) / problem.unit]
