@@ -243,7 +243,8 @@ def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Ar
     terms = curvature + jnp.abs(c) + forces
 
     # An entry of x counts as data as far as it shows in equations where the data shows too.
-    shown = sizes.P.apply(_shown(jnp.abs(c), terms)) + sizes.A.apply_transposed(_shown(row_push, row_terms))
+    shown = sizes.P.apply(_shown(jnp.abs(c), curvature + jnp.abs(c)))
+    shown += sizes.A.apply_transposed(_shown(row_push, row_terms))
     held = jnp.abs(x) * jnp.minimum(jnp.abs(x) * shown, 1)
     by_x, given = sizes.A.apply(held), sizes.P.apply(held) + jnp.abs(Px) + jnp.abs(c) + by_weights
     rows = Equations(
