@@ -75,7 +75,9 @@ def _attempt(method: Iterative, task: Task, old: Outcome) -> Outcome:
     problem, start = scaling.as_given(task), task.start
     if method._scaled:
         balanced = task.matrix.units(task.w)[1]
-        problem = _centred(scaling.scale(task, task.matrix, unit, balanced, growth), old, centring, every_row)
+        by_q = task._replace(w=jnp.where(centring, 0, task.w))  # the given weights must not set its units
+        weighted = (task.w > 0) | (every_row & ~task.free)
+        problem = _centred(scaling.scale(by_q, task.matrix, unit, balanced, growth), old, centring, weighted)
         start = _start(problem, old, warm=(old.attempt == 0) & ~centring)
     fault = method._fault(problem, start)
     first = old._replace(
@@ -112,15 +114,13 @@ def _attempt(method: Iterative, task: Task, old: Outcome) -> Outcome:
     return new if objective is None else _unbounded_if_feasible(old, new, objective, proved)
 
 
-def _centred(problem: Problem, old: Outcome, centring: Array, every_row: Array) -> Problem:
+def _centred(problem: Problem, old: Outcome, centring: Array, weighted: Array) -> Problem:
     """Where `centring`: with weights that make `s` about as large as `q`, and iterations of its own.
 
     The answer to that problem lies well inside the feasible set, and no farther out than it must.
     """
-    task, weighted = problem.task, termination.needs_interior(problem) | (every_row & ~problem.free)
     work = -total(problem.q * problem.to_scaled(Point(old.x, old.s)).x)  # large if q drives x far out
-    root = jnp.maximum(norm(problem.q), jnp.sqrt(jnp.maximum(finite_or_zero(work), 0)))
-    shrink = jnp.where(centring & (root > 0), root, 1)
+    task, shrink = problem.task, jnp.where(centring, jnp.sqrt(jnp.maximum(finite_or_zero(work), 1)), 1)
     size, w = problem.size * shrink, jnp.where(centring, weighted.astype(task.w.dtype), problem.w)
     task = task._replace(
         w=jnp.where(centring, w * size**2, task.w),
