@@ -129,3 +129,12 @@ def test_rounding_in_the_sides_of_equalities_whose_other_sides_are_negative(rng)
     A, lower = np.vstack([arcs, np.eye(87)]), np.pad(sides, ((0, 0), (0, 87)))
     result = wlcp.solve_qp(0, c, A, lower, np.where(np.arange(len(A)) < nodes - 1, lower, inf))
     np.testing.assert_allclose(result.objective, 2 * c.reshape(20, 3, -1).min(axis=1).sum(axis=1), rtol=1e-7)
+
+
+@slow
+def test_a_probe_that_misses_its_equations_shows_no_interior():
+    """One problem of this batch has such a probe, in the solve that looks for an interior."""
+    verdicts = stress.unsolvable_verdicts(
+        np.random.default_rng([0, 2, 430]), "box", 2, "no_interior", "overall"
+    )
+    assert not [verdict for verdict in quietly(list, verdicts) if verdict.startswith("false")]

@@ -167,6 +167,10 @@ def is_interior(problem: Problem, iterate: Point, residual: Array) -> Array:
     """Whether a scaled iterate is surely strictly feasible. Its terms are bounded, to spare a product."""
     rows = problem.unit * problem.magnitudes.apply(problem.unit)
     extent = jnp.maximum(norm(iterate.x), 1)
+    # A probe may leave x negative, or a slack in an equation. Both are misses.
+    stray = jnp.abs(jnp.where(problem.free, iterate.s, jnp.minimum(iterate.x, 0)))
+    iterate = Point(jnp.maximum(iterate.x, 0), jnp.where(problem.free, 0, iterate.s))
+    residual = jnp.abs(residual) + stray
     return _is_inside(problem, iterate, residual, rows * extent + jnp.abs(problem.q), _LEVERAGE * extent)
 
 
