@@ -132,9 +132,12 @@ def test_rounding_in_the_sides_of_equalities_whose_other_sides_are_negative(rng)
 
 
 @slow
-def test_a_probe_that_misses_its_equations_shows_no_interior():
-    """One problem of this batch has such a probe, in the solve that looks for an interior."""
-    verdicts = stress.unsolvable_verdicts(
-        np.random.default_rng([0, 2, 430]), "box", 2, "no_interior", "overall"
-    )
+@pytest.mark.parametrize(
+    ("n", "batch", "dtype"),
+    [(2, 430, "float64"), (4, 85, "float32")],
+    ids=["a probe that misses its equations", "noise beside a ray that is level"],
+)
+def test_what_once_misled_the_search_for_an_interior(n, batch, dtype):
+    rng = np.random.default_rng([0, n, batch])
+    verdicts = stress.unsolvable_verdicts(rng, "box", n, "no_interior", "overall", dtype, far=n == 2)
     assert not [verdict for verdict in quietly(list, verdicts) if verdict.startswith("false")]

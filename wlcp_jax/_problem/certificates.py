@@ -15,6 +15,7 @@ from jax import Array, lax
 from wlcp_jax._arrays import divide, epsilon, first_code, norm, norms, per_problem, select, some, totals
 from wlcp_jax._problem import termination
 from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.termination import RUNGS
 from wlcp_jax._status import RUNNING, Status
 
 _EXACT, _EXACT_ROUNDING = 6e-13, 8
@@ -31,13 +32,16 @@ _REACH_EXPONENT = -0.3
 _WEIGHTY = 16
 """A weight counts against an interior only at this many times what rounding alone makes room for."""
 
+_IDLE = RUNNING - 1
+"""The verdict on a ray that has `M'y <= 0` and yet proves nothing."""
+
 
 def exactness(like: Array) -> float:
     return max(_EXACT, _EXACT_ROUNDING * epsilon(like))
 
 
 def _verdict(problem: Problem, y: Array, largest: Array) -> Array:
-    """What `y`, with a largest entry of 1, proves: `INFEASIBLE`, `NO_INTERIOR`, or nothing.
+    """What `y`, with a largest entry of 1, proves: `INFEASIBLE`, `NO_INTERIOR`, `_IDLE` or nothing.
 
     `largest` is the largest sum of a row of `|M|`, in the user's units.
     """
@@ -57,15 +61,15 @@ def _verdict(problem: Problem, y: Array, largest: Array) -> Array:
     doubt = jnp.maximum(jnp.maximum(violation, eps) * eps**_REACH_EXPONENT, problem.tol)
     clear = gap > jnp.maximum(doubt * claimed, _EXACT)  # beside scaled data of 1, less would be noise
     level = (jnp.abs(gap) <= exactness(y) * gap_terms) & (weight > _WEIGHTY * exactness(y))
-    return first_code(
-        (exact & clear, Status.INFEASIBLE), (exact & level, Status.NO_INTERIOR), otherwise=RUNNING
-    )
+    cases = (~exact, RUNNING), (clear, Status.INFEASIBLE), (level, Status.NO_INTERIOR)
+    return first_code(*cases, otherwise=_IDLE)
 
 
 def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Array]:
     """A status, which is `RUNNING` if nothing is proved, and its certificate in the user's units.
 
-    As with an answer, the smallest entries may be noise, so a few levels of them are dropped in turn.
+    As with an answer, the smallest entries may be noise, so they are dropped, and restored level by level.
+    The first level that is a ray decides, since its rounding would hide the misses of anything smaller.
     """
     signed = jnp.where(problem.free, direction, jnp.maximum(direction, 0))
     candidates = problem.task.judge.rays(problem, signed)
@@ -78,16 +82,16 @@ def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Arr
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         status, certificate, turn = carry
-        y = lax.select_n(lax.div(turn, np.int32(termination.RUNGS)), *candidates)
+        candidate, rung = lax.div(turn, np.int32(RUNGS)), RUNGS - 1 - lax.rem(turn, np.int32(RUNGS))
+        y = lax.select_n(candidate, *candidates)
         y = divide(y, norm(y))
-        y = jnp.where(
-            weight * jnp.abs(y) > termination.noise_level(y, lax.rem(turn, np.int32(termination.RUNGS))), y, 0
-        )
-        return *select(undecided(carry), (_verdict(problem, y, largest), y), (status, certificate)), turn + 1
+        y = jnp.where(weight * jnp.abs(y) > termination.noise_level(y, rung), y, 0)
+        due = undecided(carry) & ((status == RUNNING) | (rung == RUNGS - 1))
+        return *select(due, (_verdict(problem, y, largest), y), (status, certificate)), turn + 1
 
     def undecided(carry: tuple[Array, Array, Array]) -> Array:
-        return wanted & (carry[0] == RUNNING) & (carry[2] < len(candidates) * termination.RUNGS)
+        return wanted & (carry[0] < 0) & (carry[2] < len(candidates) * RUNGS)
 
     start = per_problem(signed, RUNNING, jnp.int32), signed, jnp.int32(0)
     status, y, _ = lax.while_loop(lambda carry: some(undecided(carry)), attempt, start)
-    return status, problem.unit * y
+    return jnp.maximum(status, RUNNING), problem.unit * y
