@@ -23,6 +23,7 @@ import wlcp_jax as wlcp
 TOL = {"float64": 1e-8, "float32": 1e-5}
 PASS = {"float64": 1e-6, "float32": 1e-3}
 BATCH = 50
+LARGE_BATCH = 200  # small problems then run with the batch last
 NO_INTERIOR_SHARE = 0.9
 SIZES = {1: 0.04, 2: 0.14, 3: 0.14, 5: 0.2, 10: 0.2, 25: 0.18, 60: 0.08, 200: 0.02}  # order: share
 
@@ -125,6 +126,13 @@ def _boxed(rng, options, dtype):
     return boxed_verdicts(boxed_batch(rng, kind, weights, n), dtype)
 
 
+def _lanes(rng, options, dtype):
+    n, kind, (form, weights) = options
+    if form == "boxed":
+        return boxed_verdicts(boxed_batch(rng, kind, weights, n, LARGE_BATCH), dtype)
+    return solvable_verdicts(*solvable_batch(rng, kind, weights, n, form == "one M", LARGE_BATCH), dtype)
+
+
 def _model(solve, generate):
     return lambda rng, options, dtype: model_verdicts(solve, generate, rng, options, dtype)
 
@@ -219,6 +227,10 @@ def _derivatives(model, count, *shapes):
 
 
 RAYS = [*itertools.product(no_solution.MODELS, ("infeasible", "no_interior")), ("qp", "unbounded")]
+FORMS = [
+    *itertools.product(("many M", "one M"), hard_problems.WEIGHTS),
+    *itertools.product(("boxed",), hard_problems.BOXED_WEIGHTS),
+]
 ORDERS = {(n,): share for n, share in SIZES.items()}
 GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share, and the variations
     "solvable": (_solvable, 200_000, ORDERS, (hard_problems.MATRICES, hard_problems.WEIGHTS, (False, True))),
@@ -229,6 +241,7 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
         {(2,): 0.3, (8,): 0.4, (30,): 0.3},
         (hard_problems.MATRICES, (*hard_problems.BOXED_WEIGHTS, "infeasible")),
     ),
+    "lanes": (_lanes, 15_000, {(3,): 0.4, (8,): 0.4, (9,): 0.2}, (hard_problems.MATRICES, FORMS)),
     "lemke": (_lemke, 12_000, {(6,): 1 / 3, (24,): 1 / 3, (50,): 1 / 3}, (hard_problems.NOT_MONOTONE,)),
     "qp": (
         _model(wlcp.solve_qp, hard_models.qp),
@@ -301,7 +314,7 @@ def main():
         failed |= any(verdict.startswith("false") for verdict in tally)
         failed |= (
             dtype == "float64"
-            and group in ("solvable", "infeasible", "boxed", "lemke")
+            and group in ("solvable", "infeasible", "boxed", "lanes", "lemke")
             and set(tally) != {"ok"}
         )
     return failed

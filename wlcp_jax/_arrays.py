@@ -136,14 +136,18 @@ def diagonal_of(M: Array) -> Array:
 
 
 def join(*parts: Array) -> Array:
-    """Concatenate vectors. XLA's CPU back end fuses a concatenation and its inputs into one scalar
-    loop, which can be thirty times as slow."""
-    if sum(map(len, parts)) < _LONG:
-        return jnp.concatenate(parts)
+    return jnp.concatenate(parts) if sum(map(len, parts)) < _LONG else join_by_updates(parts, 0)
+
+
+def join_by_updates(parts: Sequence[Array], axis: int) -> Array:
+    """Concatenate. XLA's CPU back end fuses a concatenation and its inputs into one scalar loop, which
+    can be thirty times as slow."""
     first, *rest = parts
-    whole, at = jnp.pad(first, (0, sum(map(len, rest)))), len(first)
+    at, padding = first.shape[axis], [(0, 0)] * first.ndim
+    padding[axis] = 0, sum(part.shape[axis] for part in rest)
+    whole = jnp.pad(first, padding)
     for part in rest:
-        whole, at = lax.dynamic_update_slice(whole, part, (at,)), at + len(part)
+        whole, at = lax.dynamic_update_slice_in_dim(whole, part, at, axis), at + part.shape[axis]
     return whole
 
 

@@ -1,5 +1,6 @@
 """The engine, on a toy job whose answer is the number of the stage that solved the problem."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -36,3 +37,16 @@ def test_a_tentative_stage_passes_over_chunks_after_a_wasted_one_and_then_tries_
     np.testing.assert_array_equal(solved_by(easy.ravel(), False, eager), expected.ravel())
     expected[1:4] = 2
     np.testing.assert_array_equal(solved_by(easy.ravel(), True, eager), expected.ravel())
+
+
+@pytest.mark.parametrize("eager", [True, False])
+def test_blocks_of_one_problem_do_not_share_their_matrix(eager):
+    seen = set()
+    job = engine.Job(
+        begin=lambda matrix: (matrix, State(jnp.int32(0)), jnp.int32(0)),
+        stages=lambda _, sharing, __: seen.add(sharing) or [],
+        end=lambda _, __, state: state.status,
+        matrices=lambda matrix: matrix,
+    )
+    engine.run(job, np.ones((9, 4)), 1, replace(tuning.CPU, max_block=1), eager)
+    assert seen == {1}

@@ -121,3 +121,23 @@ def test_warm_starts_free_variables_and_a_trace(rng):
     np.testing.assert_allclose(cold.history.x[-1], x, atol=1e-2)
     warm = wlcp.solve(M, 1.001 * q, 0.1, free=free, start=cold, **bounds)
     assert warm.converged and warm.iterations <= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("periods", [40, 100, 200])
+def test_a_floor_on_an_interest_rate(periods):
+    """Output, inflation and the rate in a New Keynesian model. The matrix is not monotone."""
+    eye, ahead = np.eye(periods), np.eye(periods, k=1)
+    M = np.block(
+        [
+            [eye - ahead, -ahead, eye],
+            [-0.1 * eye, eye - 0.99 * ahead, 0 * eye],
+            [-0.125 * eye, -1.5 * eye, eye],
+        ]
+    )
+    q = np.pad(np.outer([0.011, 0.02, 0.03], 0.8 ** np.arange(periods)), ((0, 0), (0, 2 * periods)))
+    x = np.asarray(wlcp.solve(M, q, lower=np.repeat([-np.inf, -0.01], [2 * periods, periods])).x)
+    s, rate = x @ M.T + q, x[:, 2 * periods :]
+    np.testing.assert_allclose(s[:, : 2 * periods], 0, atol=1e-9)
+    np.testing.assert_allclose(np.minimum(rate + 0.01, s[:, 2 * periods :]), 0, atol=1e-9)
+    assert (rate[:, 0] == -0.01).all()

@@ -7,8 +7,8 @@ import pytest
 
 from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.condensed import Condensed
-from wlcp_jax._systems.dense import CholeskyStack, Dense, DenseStack
-from wlcp_jax._systems.inverse import InverseStack
+from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense, DenseStack
+from wlcp_jax._systems.inverse import InverseStack, Inverted
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram
 
@@ -40,12 +40,17 @@ def test_structured_systems(rng, make, shape):
     np.testing.assert_allclose(solved, [np.linalg.solve(K, r), np.linalg.solve(K.T, r)], rtol=1e-7)
 
 
-@pytest.mark.parametrize("transposed", [False, True])
-def test_condensed_qp(rng, transposed):
+def condensed(system, kind):
+    system = Condensed(**vars(system) | {"P": kind(system.P.M)})
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), system).stack()
+
+
+@pytest.mark.parametrize(("transposed", "kind"), [(False, Definite), (True, Definite), (False, Inverted)])
+def test_condensed_qp(rng, transposed, kind):
     system, n = qp(rng, 4, 9)
     system = system.transposed() if transposed else system
     d, unit, r = 10 ** rng.uniform(-3, 3, n) * (np.arange(n) >= 4), rng.uniform(0.5, 2, n), rng.random(n)
-    stack = jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), Condensed(**vars(system))).stack()
+    stack = condensed(system, kind)
     z = jax.jit(lambda: stack.factor(d[None], unit[None])(r[None]))()[0]
     np.testing.assert_allclose(unit * system.apply(unit * z) + d * z, r, rtol=1e-7)
 
@@ -53,7 +58,7 @@ def test_condensed_qp(rng, transposed):
 def test_condensed_qps_of_which_some_or_all_have_no_active_row(rng):
     system, n = qp(rng, 4, 9)
     M, r = np.asarray(jax.jacfwd(system.apply)(np.zeros(n))), rng.random((2, n))
-    stack = jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), Condensed(**vars(system))).stack()
+    stack = condensed(system, Definite)
     solve = jax.jit(lambda d: stack.factor(d, np.ones_like(r))(r))
     for sides in (rigid(r), rigid(r)), (rigid(r), 0.1), (1e4, rigid(r)):
         d = np.outer(sides, np.arange(n) >= 4)

@@ -130,7 +130,7 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
     return _State(active, status=jnp.zeros_like(old.status))
 
 
-def _stages(answer: Answer, count: int, tuning: Tuning) -> list[Stage]:
+def _stages(answer: Answer, sharing: int, tuning: Tuning) -> list[Stage]:
     width = tuning.loop_chunk(answer.system.footprint(), first=False)
     return [Stage(_leave_corner, width)] if answer.q.shape[-1] else []
 

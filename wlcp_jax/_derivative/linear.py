@@ -18,18 +18,20 @@ from wlcp_jax._derivative.newton import Newton
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
+from wlcp_jax._driver.lanes import laid_out
 from wlcp_jax._driver.primitive import batched
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem import scaling
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, kind_of
+from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._shortcuts import splitting
 from wlcp_jax._status import RUNNING, Status
 from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.refinement import REGULARISATION
 
-_MARGIN, _ROUNDING = 0.5, 16
-"""A solve is accepted at this share of `tol`, or at this many epsilons if that is more."""
+_MARGIN = 0.5
+"""A solve is accepted at this share of `tol`, or at the rounding of its terms if that is more."""
 
 _DOUBTFUL = 1 / 256
 """A matrix may be singular if its regularisation bears this share of a generic right-hand side."""
@@ -58,7 +60,7 @@ class _Task(NamedTuple):
     def newton(self, matrix: Stack, unit: Array) -> tuple[Newton, Array, Array]:
         """The matrix and the right-hand sides in these units, and the error at which a solve is accepted."""
         equations = self.equations
-        goal = jnp.maximum(_MARGIN * equations.tol, _ROUNDING * epsilon(unit))
+        goal = jnp.maximum(_MARGIN * equations.tol, ROUNDING * epsilon(unit))
         return Newton.at(matrix, unit, equations.a, equations.b, equations.terms), unit[None] * self.r, goal
 
 
@@ -117,21 +119,24 @@ def _end(transposed: bool, data: _Task, _: _Task, state: _State) -> Array:
     return jnp.where(x_moves, state.z, r - image)
 
 
-def _stages(transposed: bool, task: _Task, count: int, tuning: Tuning) -> list[Stage]:
+def _stages(transposed: bool, task: _Task, sharing: int, tuning: Tuning) -> list[Stage]:
     system, (sides, n) = task.equations.system, task.r.shape[-2:]
     footprint = system.footprint() + sides * n
-    stages = []
-    if isinstance(system, Dense) and len(system.M) == 1 and count >= tuning.min_batch and sides == 1:
-        kinds = POSITIVE_DIAGONAL & WEIGHTED if n <= tuning.tableau_order else POSITIVE_DIAGONAL
+    tuning, stages = tuning.for_block(system, batch_shape(task, 1)[0]), []
+    if isinstance(system, Dense) and sharing >= tuning.min_batch and sides == 1 and not tuning.in_lanes:
+        kinds = POSITIVE_DIAGONAL & WEIGHTED if n <= tuning.small_order else POSITIVE_DIAGONAL
         steps = _Step(_split, transposed), tuning.splitting_chunk(n), kinds, _Step(_prepare, transposed)
         stages += [Stage(*steps, tentative=True)]
 
     def quick(tuning: Tuning, kinds: Kinds) -> Stage:
-        return Stage(_Step(_quick, transposed, tuning), tuning.quick_chunk(system, (sides - 1) * n), kinds)
+        width = tuning.quick_chunk(system, (sides - 1) * n)
+        return laid_out(Stage(_Step(_quick, transposed, tuning), width, kinds), tuning)
 
     if tuning.for_active_sets().inverts(system) and not tuning.inverts(system) and sides == 1:
         stages += [quick(tuning.for_active_sets(), POSITIVE_DIAGONAL & UNWEIGHTED)]
-    if tuning.tests_symmetry(system) if isinstance(system, Dense) else system.has_quick_factor:
+    if tuning.in_lanes or (
+        tuning.tests_symmetry(system) if isinstance(system, Dense) else system.has_quick_factor
+    ):
         stages += [quick(tuning, POSITIVE_DIAGONAL)]
     return [*stages, Stage(_Step(_stable, transposed), tuning.loop_chunk(footprint, first=not stages))]
 

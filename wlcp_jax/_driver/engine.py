@@ -61,7 +61,7 @@ class Job(NamedTuple):
     begin: Callable[[Any], tuple[Any, Any, Array]]
     """From one problem's data to its task, its first state and its kind."""
     stages: Callable[[Any, int, Tuning], list[Stage]]
-    """From a block's tasks and the number of problems."""
+    """From a block's tasks and how many problems share their matrix."""
     end: Callable[[Any, Any, Any], Any]
     """From one problem's data, task and last state to the output."""
     matrices: Callable[[Any], Any]
@@ -117,11 +117,12 @@ def run(job: Job, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
     # A block repeats the work on what it shares, so it is never small beside that.
     room = max(tuning.block_entries, 4 * batch.entries(tree, rank, shared=True) * (count > 1))
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
+    sharing = count if math.prod(groups) == 1 else 1  # a block of one problem would look shared
     if eager:
         return batch.in_padded_blocks(
-            partial(_stage_by_stage, job, tuning, count), tree, rank, limit, on_host
+            partial(_stage_by_stage, job, tuning, sharing), tree, rank, limit, on_host
         )
-    return batch.in_blocks(partial(_in_one_program, job, tuning, count), tree, rank, limit)
+    return batch.in_blocks(partial(_in_one_program, job, tuning, sharing), tree, rank, limit)
 
 
 @cache
@@ -131,10 +132,10 @@ def _jit(f: Callable, static: int, level: int | None) -> Callable:
     return jax.jit(f, static_argnums=range(static), inline=True, compiler_options=options)
 
 
-def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: int) -> Any:
+def _stage_by_stage(job: Job, tuning: Tuning, sharing: int, block: Any, problems: int) -> Any:
     task, state, kind = _jit(_begin, 1, tuning.optimisation)(job.begin, block)
     kind = np.asarray(kind)
-    for stage in job.stages(task, count, tuning):
+    for stage in job.stages(task, sharing, tuning):
         sweep = _jit(_sweep, 1, tuning.optimisation if stage.width == IN_TURN else None)
         due = suits(stage.kinds, kind) & (np.asarray(state.status) < 0) & (np.arange(len(kind)) < problems)
         while (order := np.flatnonzero(due).astype(np.int32)).size:
@@ -143,7 +144,7 @@ def _stage_by_stage(job: Job, tuning: Tuning, count: int, block: Any, problems: 
     return _jit(_end, 1, tuning.optimisation)(job.end, block, task, state)
 
 
-def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
+def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: Any) -> Any:
     # Without the barriers, XLA may spend minutes folding reductions of data that is constant.
     block = lax.optimization_barrier(block)
     task, state, kind = _jit(_begin, 1, None)(job.begin, block)
@@ -162,7 +163,7 @@ def _in_one_program(job: Job, tuning: Tuning, count: int, block: Any) -> Any:
         state = _jit(_sweep, 1, None)(stage.core(), task, state, order, left)
         return state, state.status < RUNNING
 
-    for stage in job.stages(task, count, tuning):
+    for stage in job.stages(task, sharing, tuning):
         first = state, suits(stage.kinds, kind) & (state.status < 0)
         if stage.repeats:
             state, _ = lax.while_loop(lambda c: _arrays.some(c[1]), partial(visit, stage), first)

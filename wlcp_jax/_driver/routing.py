@@ -17,26 +17,32 @@ from wlcp_jax._systems.sparse import Sparse
 Route = tuple[tuple[Method, Kinds], ...]
 """Methods in the order in which they run, each with the kinds of problem that it is offered."""
 
+_BOXED_PIVOTS = 4
+"""Bounds slow the central path and not Lemke's method, which so leads up to this many times the order."""
 
-def default_methods(task: Task, count: int, tuning: Tuning) -> Route:
-    """What `method=None` stands for, from the shape of `count` problems and the platform. Cheapest first."""
+
+def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
+    """What `method=None` stands for, cheapest first: by the shapes, how many share `M`, and the platform."""
     system, warm = task.system, task.start is not None
     resume: Route = ((WarmStart(), ALL_KINDS),) * (warm and not system.iterative)
-    lemke, last = (Lemke(), ALL_KINDS), (PredictorCorrector(), ALL_KINDS)
+    lemke, rescue, last = (
+        (method(), ALL_KINDS) for method in (Lemke, LemkeUnlessMonotone, PredictorCorrector)
+    )
     path, weighted_path = (CentralPath(), POSITIVE_DIAGONAL), (CentralPath(), POSITIVE_DIAGONAL & WEIGHTED)
 
     match system:
         case Dense(M):
-            shared = len(M) == 1 and count >= tuning.min_batch
-            if M.shape[-1] <= tuning.tableau_order:
-                return *((Splitting(), WEIGHTED),) * shared, *resume, lemke, weighted_path, last
-            split = ((Splitting(), ALL_KINDS), (Polish(), ALL_KINDS)) * shared
-            return *split, *resume, (Pivoting(), UNWEIGHTED), path, (LemkeUnlessMonotone(), ALL_KINDS), last
+            n, shared = M.shape[-1], sharing >= tuning.min_batch and not tuning.in_lanes
+            split: Route = ((Splitting(), WEIGHTED if n <= tuning.small_order else ALL_KINDS),) * shared
+            split += ((Polish(), ALL_KINDS),) * (shared and n > tuning.small_order)
+            if n <= tuning.tableau_order:
+                return *split, *resume, lemke, weighted_path, last
+            return *split, *resume, (Pivoting(), UNWEIGHTED), path, rescue, last
         case Box(Dense(M)):
-            small = M.shape[-1] <= tuning.tableau_order
-            return *resume, *((lemke, weighted_path) if small else (path,)), last
+            small = M.shape[-1] <= _BOXED_PIVOTS * tuning.tableau_order
+            return *resume, *((lemke, weighted_path) if small else (path, rescue)), last
         case DenseProgram(_, Dense(A)):
-            few_rows = 0 < A.shape[-2] <= 2 * tuning.tableau_order
+            few_rows = 0 < A.shape[-2] <= 2 * tuning.small_order
             return *resume, lemke if few_rows else (Pivoting(), UNWEIGHTED), weighted_path, last
         case Market():
             return *((CentralPath(), ALL_KINDS),) * (not warm), last

@@ -9,6 +9,8 @@ from jax import Array
 
 from wlcp_jax._arrays import as_chunk, first_code, huge
 from wlcp_jax._driver import engine
+from wlcp_jax._driver.batch import batch_shape
+from wlcp_jax._driver.lanes import laid_out
 from wlcp_jax._driver.routing import default_methods
 from wlcp_jax._driver.tuning import CPU
 from wlcp_jax._methods.base import Method, Setting
@@ -69,11 +71,12 @@ class Solving:
             tuning = replace(tuning, min_group=2)
         return self.job.run(model, rank, tuning, eager)
 
-    def _stages(self, posed: _Posed, count: int, tuning: Tuning) -> list[engine.Stage]:
+    def _stages(self, posed: _Posed, sharing: int, tuning: Tuning) -> list[engine.Stage]:
         task, named = posed
         if task.q.shape[-1] == 0:
             return []
-        route = [(method, ALL_KINDS) for method in named] or default_methods(task, count, tuning)
+        tuning = tuning.for_block(task.system, batch_shape(posed, 1)[0])
+        route = [(method, ALL_KINDS) for method in named] or default_methods(task, sharing, tuning)
         stages: list[engine.Stage] = []
         for index, (method, offered) in enumerate(route):
             setting = Setting(tuning, first=not stages, last=index == len(route) - 1)
@@ -81,7 +84,7 @@ class Solving:
             step = _Step(index if named else method, setting)
             if kinds := kinds & offered & self.kinds:
                 prepare = _Preparation(step) if prepares else None
-                stages += [engine.Stage(step, width, kinds, prepare, repeats, tentative)]
+                stages += [laid_out(engine.Stage(step, width, kinds, prepare, repeats, tentative), tuning)]
         return stages
 
 

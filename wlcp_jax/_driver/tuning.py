@@ -18,9 +18,12 @@ CPU = Tuning(
     loop_entries=2**14,
     leftover_share=1 / 8,
     branches_freely=True,
-    pivot_in_turn=256,
+    pivot_in_turn=2048,
     invert_in_turn=64,
-    tableau_order=128,
+    small_order=128,
+    tableau_order=384,
+    lane_order=8,
+    lane_width=64,
 )
 """Chunks that stay in a core's cache."""
 
@@ -36,7 +39,10 @@ ACCELERATOR = Tuning(
     branches_freely=False,
     pivot_in_turn=0,
     invert_in_turn=0,
+    small_order=128,
     tableau_order=128,
+    lane_order=8,
+    lane_width=2**14,
 )
 """Chunks only bound memory, and groups run together, since each loop predicate stalls for the host.
 These sizes have not been measured on a device."""

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 from wlcp_jax._systems.base import Stack, System
+from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.condensed import Condensed
-from wlcp_jax._systems.dense import CholeskyStack, Dense
-from wlcp_jax._systems.inverse import InverseStack
+from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense
+from wlcp_jax._systems.inverse import InverseStack, Inverted
 from wlcp_jax._systems.kkt import KKT, SchurStack
 from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.sparse import Sparse
@@ -13,11 +14,18 @@ from wlcp_jax._systems.sparse import Sparse
 IN_TURN = 0
 """In place of a chunk's width: one problem at a time, in one kernel. None then waits for another."""
 
+_MIN_LANES = 256
+"""A smaller block would not repay the longer compilation of `Lanes`."""
+
 _MIN_PRODUCT_WIDTH = 64
 """A narrower matrix product is limited by memory, not by arithmetic."""
 
 _OVERHEAD = 128
 """A problem's calls cost about as much as this many entries of a factor."""
+
+
+class Lanes(int):
+    """The width of a chunk that is to be the last axis of every array. See `_driver.lanes`."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +52,23 @@ class Tuning:
     """Up to this order, Lemke's method takes one problem at a time."""
     invert_in_turn: int
     """Up to this order the shortcuts that factor do so too, by inverting without LAPACK."""
+    small_order: int
+    """Up to this order a few pivots cost less than a call to LAPACK, or than a splitting's steps."""
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
+    lane_order: int
+    lane_width: int
+    """Up to this order the shortcuts take a large batch in `Lanes` of this width."""
+    in_lanes: bool = False
+    """Whether they do so for the block at hand."""
     optimisation: int | None = None
     """LLVM's level, if not its default, for a stage that goes `IN_TURN` and is compiled by itself."""
+
+    def for_block(self, system: System, size: int) -> "Tuning":
+        match system:
+            case Dense(M) | Box(Dense(M)) | DenseProgram(_, Dense(M)):
+                return replace(self, in_lanes=size >= _MIN_LANES and max(M.shape[-2:]) <= self.lane_order)
+        return self
 
     def splitting_chunk(self, n: int) -> int:
         return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
@@ -60,10 +81,14 @@ class Tuning:
         return max(int(_chunk(footprint, self.loop_entries) * (1 if first else self.leftover_share)), 1)
 
     def tableau_chunk(self, n: int) -> int:
+        if self.in_lanes:
+            return Lanes(self.lane_width)
         return IN_TURN if n <= self.pivot_in_turn else self.matrix_chunk(n * n)
 
     def quick_chunk(self, system: System, extra: int = 0) -> int:
         """The width for a stage that factors by `quick_stack`, with `extra` entries of right-hand sides."""
+        if self.in_lanes:
+            return Lanes(self.lane_width)
         if self.inverts(system) and not extra:
             return IN_TURN
         footprint = system.footprint()
@@ -77,12 +102,20 @@ class Tuning:
 
     def for_active_sets(self) -> "Tuning":
         """At `w = 0`, inverting takes a step only for each positive `x[i]`, so it pays where pivots do."""
-        return replace(self, invert_in_turn=min(self.pivot_in_turn, self.tableau_order))
+        return replace(self, invert_in_turn=min(self.pivot_in_turn, self.small_order))
 
     def quick_stack(self, system: System) -> Stack:
         """The fastest way to factor a chunk. It is not always stable, so results are checked."""
-        if isinstance(system, KKT):
-            return SchurStack(Condensed(**vars(system)) if isinstance(system, DenseProgram) else system)
+        match system:
+            case DenseProgram(Dense(P)):
+                definite = Inverted(P) if self.in_lanes else Definite(P)
+                return SchurStack(Condensed(**vars(replace(system, P=definite))))
+            case Box(Dense(M)) if self.in_lanes:
+                return SchurStack(replace(system, P=Inverted(M)))
+            case KKT():
+                return SchurStack(system)
+            case Dense(M) if self.in_lanes:
+                return Inverted(M).stack()
         if isinstance(system, Sparse) and system.has_quick_factor:
             return system.on_trial().stack()
         if self.inverts(system):
@@ -93,7 +126,7 @@ class Tuning:
 
     def tests_symmetry(self, system: Dense) -> bool:
         """Whether it is worth a branch to factor by Cholesky."""
-        return self.branches_freely or system.M.shape[-1] > self.tableau_order
+        return self.branches_freely or system.M.shape[-1] > self.small_order
 
 
 def _chunk(footprint: int, entries: int) -> int:

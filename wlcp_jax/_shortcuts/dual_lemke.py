@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from wlcp_jax._arrays import matmul, some
+from wlcp_jax._arrays import diagonal_of, matmul, some
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
 from wlcp_jax._shortcuts import tableau
 from wlcp_jax._shortcuts.base import Proposal
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.inverse import Inverted
 from wlcp_jax._systems.qp import DenseProgram
 
 
@@ -30,16 +31,19 @@ class Dual(NamedTuple):
     M: Array
 
 
-def prepare(task: Task) -> Dual:
+def prepare(task: Task, without_lapack: bool = False) -> Dual:
     system = task.system_as(DenseProgram)
     P, A = system.P.M, system.A.M
-    L = lax.linalg.cholesky(P, symmetrize_input=False)
-    root = solve_triangular(L, jnp.broadcast_to(jnp.eye(P.shape[-1], dtype=P.dtype), P.shape), lower=True)
-    B = matmul(A, root.mT)
-    lengths = jnp.sum(B * B, axis=-1)
-    unit = lax.rsqrt(jnp.where(lengths > 0, lengths, 1))
-    B *= unit[..., None]
-    return Dual(P_inverse=matmul(root.mT, root), unit=unit, M=matmul(B, B.mT))
+    if without_lapack:
+        P_inverse = Inverted(P).decompose(P)
+        M = matmul(matmul(A, P_inverse), A.mT)
+    else:
+        L = lax.linalg.cholesky(P, symmetrize_input=False)
+        root = solve_triangular(L, jnp.broadcast_to(jnp.eye(P.shape[-1], dtype=P.dtype), P.shape), lower=True)
+        B = matmul(A, root.mT)
+        P_inverse, M = matmul(root.mT, root), matmul(B, B.mT)
+    unit = lax.rsqrt(jnp.where(diagonal_of(M) > 0, diagonal_of(M), 1))
+    return Dual(P_inverse, unit, unit[:, :, None] * M * unit[:, None])
 
 
 def propose(problem: Problem, budget: Array, dual: Dual, in_place: bool) -> Proposal:

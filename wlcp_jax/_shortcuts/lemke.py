@@ -26,7 +26,7 @@ from wlcp_jax._systems.qp import DenseProgram
 @dataclass(frozen=True)
 class Lemke(Shortcut):
     """Complementary pivoting, for `w = 0` and dense data: an LCP, with or without bounds, or a QP with a
-    definite `P`. It is the fastest method up to an order of about 128, whatever the condition."""
+    definite `P`. It is the fastest method up to an order of a few hundred, whatever the condition."""
 
     def _plan(self, system: System, setting: Setting) -> Plan:
         match system:
@@ -34,7 +34,11 @@ class Lemke(Shortcut):
                 return Plan(setting.tuning.tableau_chunk(M.shape[-1]), UNWEIGHTED)
             case DenseProgram(Dense(P), Dense(A)):
                 (m, n), shared, tuning = A.shape[-2:], len(P) == len(A) == 1, setting.tuning
-                width = tuning.tableau_chunk(max(m, n)) if shared else tuning.matrix_chunk(m * m)
+                width = (
+                    tuning.tableau_chunk(max(m, n))
+                    if shared or tuning.in_lanes
+                    else tuning.matrix_chunk(m * m)
+                )
                 return Plan(width, UNWEIGHTED & POSITIVE_DIAGONAL, prepares=shared)
         raise self._refusal("needs a dense M or a dense QP")
 
@@ -44,7 +48,11 @@ class Lemke(Shortcut):
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         system, in_place = problem.task.system, setting.tuning.branches_freely
         if isinstance(system, DenseProgram):
-            dual = prepared if isinstance(prepared, dual_lemke.Dual) else self._prepare(problem.task)
+            dual = (
+                prepared
+                if isinstance(prepared, dual_lemke.Dual)
+                else dual_lemke.prepare(problem.task, setting.tuning.in_lanes)
+            )
             return dual_lemke.propose(problem, budget, dual, in_place)
         return (_within_bounds if isinstance(system, Box) else _plain)(problem, budget, in_place)
 

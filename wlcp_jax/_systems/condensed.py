@@ -1,4 +1,4 @@
-"""QPs with every row eliminated, which leaves a Cholesky factor of the order of `P`:
+"""QPs with every row eliminated, which leaves a definite matrix of the order of `P`:
 
 (P + A' diag(theta) A) dx = r - A' pull.
 """
@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, matmul, some
-from wlcp_jax._systems import lapack
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.inverse import Inverted
 from wlcp_jax._systems.kkt import KKT, Reduced
 
 _SOFTNESS_EXPONENT = 0.5
@@ -35,12 +35,14 @@ class Condensed(KKT):
             H, theta = carry
             return H + matmul(self.A.M.T, theta[:, None] * self.A.M), jnp.zeros_like(theta)
 
+        if isinstance(self.P, Inverted):
+            return self.P.decompose(add_rows((self.P.M, reduced.theta))[0])
         # The product is most of the cost, and is lost in the rounding of P unless some row is active.
         # A loop of at most one turn is a branch that `vmap` keeps, for the chunk as a whole.
         lost = epsilon(reduced.theta) * reduced.row_unit**2
         H, _ = lax.while_loop(lambda carry: some(carry[1] > lost), add_rows, (self.P.M, reduced.theta))
-        return lapack.cholesky(H)
+        return self.P.decompose(H)
 
     def _solve(self, reduced: Reduced, inner: Array, r: Array, pull: Array) -> tuple[Array, Array, Array]:
-        (dx,) = lapack.cholesky_solve(inner, (r - matmul(pull, self.A.M))[None])
+        (dx,) = self.P.substitute(inner, (r - matmul(pull, self.A.M))[None])
         return dx, jnp.zeros_like(pull), jnp.zeros_like(pull, bool)

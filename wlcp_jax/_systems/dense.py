@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,13 +47,21 @@ class Dense(System):
     def diagonal(self) -> Array:
         return diagonal_of(self.M)
 
-    def factor(self, d: Array, unit: Array) -> tuple[lapack.Factors, Array]:
-        K, t = lapack.shifted(self.M, d, unit)
-        return lapack.lu(K), t
+    def decompose(self, K: Array) -> Any:
+        """The factors of one matrix, or of a stack."""
+        return lapack.lu(K)
 
-    def solve(self, factors: tuple[lapack.Factors, Array], r: Array) -> Array:
-        lu, t = factors
-        return t * lapack.lu_solve(lu, (t * r)[None])[0]
+    def substitute(self, factors: Any, r: Array) -> Array:
+        """Solve for each row of `r`, which has the shape `(..., k, n)`."""
+        return lapack.lu_solve(factors, r)
+
+    def factor(self, d: Array, unit: Array) -> tuple[Any, Array]:
+        K, t = lapack.shifted(self.M, d, unit)
+        return self.decompose(K), t
+
+    def solve(self, factors: tuple[Any, Array], r: Array) -> Array:
+        inner, t = factors
+        return t * self.substitute(inner, (t * r)[None])[0]
 
     def solve_once(self, d: Array, r: Array) -> Array:
         return jnp.linalg.solve(self.M + jnp.diag(d), r)
@@ -66,6 +76,18 @@ class Dense(System):
 
     def footprint(self) -> int:
         return self.M.shape[-1] ** 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Definite(Dense):
+    """Symmetric too, and so factored by Cholesky."""
+
+    def decompose(self, K: Array) -> Array:
+        return lapack.cholesky(K)
+
+    def substitute(self, factors: Array, r: Array) -> Array:
+        return lapack.cholesky_solve(factors, r)
 
 
 class DenseStack(Stack):
@@ -101,8 +123,7 @@ class DenseStack(Stack):
         return scaled
 
     def _factor(self, K: Array, d: Array) -> Solver:
-        factors = lapack.lu(K)
-        return lambda r: lapack.lu_solve(factors, r)
+        return partial(self.system.substitute, self.system.decompose(K))
 
 
 class CholeskyStack(DenseStack):

@@ -9,20 +9,38 @@ A variable that is pinned at zero has a row and a column of the identity in `K`,
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from wlcp_jax._arrays import count, every, least, matmul
 from wlcp_jax._systems.base import Solver, rigid
-from wlcp_jax._systems.dense import DenseStack
+from wlcp_jax._systems.dense import Dense, DenseStack
 
 _SHORT, _LONG = 12, 32
 """LLVM does not vectorise the loop over a row shorter than 32. Beyond 12, padding to that is faster."""
 
 _FEW_SIDES = 2
 """Within one kernel, a product with a vector is vectorised and a product of matrices is not."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Inverted(Dense):
+    """For a chunk that is vectorised across its problems, which takes every step and needs no padding."""
+
+    def decompose(self, K: Array) -> Array:
+        def step(k: Array, K: Array) -> Array:
+            column, row = _step(K, k)
+            return K - column * row
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), step, K)
+
+    def substitute(self, factors: Array, r: Array) -> Array:
+        return matmul(r, factors.mT)
 
 
 class InverseStack(DenseStack):
@@ -80,7 +98,7 @@ def _step(K: Array, k: Array) -> tuple[Array, Array]:
         return lax.dynamic_slice_in_dim(A, k, 1, axis, allow_negative_indices=False)
 
     def e(like: Array, axis: int) -> Array:
-        return (lax.broadcasted_iota(jnp.int32, like.shape, axis) == k).astype(K.dtype)
+        return (lax.broadcasted_iota(jnp.int32, like.shape, like.ndim + axis) == k).astype(K.dtype)
 
-    row, column = line(K, 1), line(K, 2)
-    return column - e(column, 1), (row + e(row, 2)) * (1 / line(row, 2))
+    row, column = line(K, -2), line(K, -1)
+    return column - e(column, -2), (row + e(row, -1)) * (1 / line(row, -1))
