@@ -14,6 +14,9 @@ import numpy as np
 
 import wlcp_jax as wlcp
 
+TOL = {"float64": 1e-8, "float32": 1e-5}
+BATCH = 50  # of the stress run
+
 
 def start(*packages):
     """Turn on float64 and print what is being measured. Statuses are checked, so need no warning."""

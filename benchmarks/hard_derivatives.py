@@ -6,6 +6,7 @@ rows consistent are made, and only what is unique is compared.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import hard_problems
@@ -21,6 +22,7 @@ ZERO = 1e-2
 """A derivative may be zero, so its error is taken against at least this share of the whole change."""
 
 LCP_KINDS = ("definite", "skew", "non_symmetric", "nearly_skew", "small_diagonal", "singular", "units")
+LOW_RANK_KINDS = ("definite", "small_diagonal", "some_zeros", "singular", "units")
 QP_KINDS = ("plain", "vertex", "degenerate", "redundant", "homogeneous", "units")
 MARKET_KINDS = ("forest", "ties")
 
@@ -117,9 +119,26 @@ def _matrix(rng, kind, n, tiny):
     return hard_problems.matrix(rng, "non_symmetric" if kind == "units" else kind, n)
 
 
-def lcp(rng, n, kind, weighted, shared, count, eps, form):
-    """`form` is plain, free, boxed or sparse."""
-    M = np.stack([_matrix(rng, kind, n, eps) for _ in range(1 if shared or form == "sparse" else count)])
+def _factor_and_diagonal(rng, kind, n, r, tiny):
+    """Side by side, in whole eighths, so that a singular matrix is singular in both dtypes."""
+    G, d = (rng.integers(-2, 3, (n, r)) + 3 * np.eye(n, r)) / 8, rng.uniform(0.02, 0.2, n)
+    scales = {"small_diagonal": tiny ** (rng.random() / 2), "some_zeros": np.arange(n) > 0, "singular": 0}
+    G[0, 0] = 1
+    return np.column_stack([G, d * scales.get(kind, 1)])
+
+
+def _low_rank(solve, parts, *rest):
+    return solve(wlcp.LowRank(parts[..., :-1], parts[..., -1]), *rest)
+
+
+def lcp(rng, n, kind, weighted, shared, count, eps, form, rank=None):
+    """`form` is plain, free, boxed or sparse. With a `rank`, the matrix is a `LowRank`."""
+    matrices = range(1 if shared or form == "sparse" else count)
+    if rank:
+        parts = np.stack([_factor_and_diagonal(rng, kind, n, rank, eps) for _ in matrices])
+        M = parts[..., :-1] @ parts[..., :-1].mT + diag(parts[..., -1])
+    else:
+        M = parts = np.stack([_matrix(rng, kind, n, eps) for _ in matrices])
     pattern = np.ones((n, n), bool)
     if form == "sparse":
         pattern = np.abs(np.subtract.outer(range(n), range(n))) <= 2
@@ -132,29 +151,32 @@ def lcp(rng, n, kind, weighted, shared, count, eps, form):
     rows = Rows.plant(rng, active, _weight(rng, weighted, count) * ~free, form == "boxed")
     x = rng.uniform(-2, 2, (count, n)) if form == "boxed" else rows.above - 1.0 * free
     bounds = [x - rows.above, x + rows.below] * (form == "boxed")
-    arguments = [M, rows.s - times(M, x), rows.w, *bounds]
+    arguments = [parts if rank else M, rows.s - times(M, x), rows.w, *bounds]
 
     changes = [rng.standard_normal(v.shape) for v in arguments]
-    changes[0] *= pattern
+    changes[0] *= 1 if rank else pattern
     changes[2] = np.abs(changes[2]) * ~free * (rows.w if weighted else 1)
     many = kind == "singular" and form != "sparse" and (form == "free" or not weighted)
     if many:
-        changes[:3] = 0 * M, times(M, changes[1]) + active * changes[1], 0 * rows.w
+        changes[:3] = 0 * changes[0], times(M, changes[1]) + active * changes[1], 0 * rows.w
     dM, dq, dw, *d_bounds = changes = one_each(rng, changes, count)
+    if rank:
+        dM = dM[..., :-1] @ parts[..., :-1].mT + parts[..., :-1] @ dM[..., :-1].mT + diag(dM[..., -1])
     a, b, c = rows.linearised(dw, *(d_bounds or (0, 0)))
     pushed = times(dM, x) + dq
     dx, size, condition = solve_equations(diag(a) + b[..., None] * M, c - b * pushed)
     ds = times(M, dx) + pushed
 
     unit = _units(rng, kind, n)
-    units = [unit[:, None] * unit, unit, 1, 1 / unit, 1 / unit]
+    by_matrix = np.column_stack([unit] * rank + [unit**2]) if rank else unit[:, None] * unit
+    units = [by_matrix, unit, 1, 1 / unit, 1 / unit]
     arguments, changes = ([v * u for v, u in zip(vs, units, strict=False)] for vs in (arguments, changes))
     if form == "sparse":
         arguments[0], changes[0] = arguments[0][:, pattern], changes[0][:, pattern]
     if len(M) == 1:
         arguments[0], changes[0] = arguments[0][0], changes[0][0]
     return Case(
-        LCP_SOLVERS[form],
+        (LOW_RANK_SOLVERS if rank else LCP_SOLVERS)[form],
         tuple(arguments),
         tuple(changes),
         (None if many else dx, ds),
@@ -182,6 +204,7 @@ LCP_SOLVERS = {
     "boxed": lambda M, q, w, lower, upper: _x_and_s(wlcp.solve(M, q, w, lower=lower, upper=upper)),
     "sparse": _banded,
 }
+LOW_RANK_SOLVERS = {form: partial(_low_rank, solve) for form, solve in LCP_SOLVERS.items()}
 
 
 def _solve_qp(*arguments):

@@ -4,6 +4,7 @@ import numpy as np
 
 MATRICES = ("definite", "low_rank", "skew", "non_symmetric", "ill_conditioned")
 WEIGHTS = ("zero", "degenerate", "mixed", "tiny", "huge", "wide")
+DIAGONALS = ("positive", "small", "some_zeros", "zero")
 BOXED_WEIGHTS = ("zero", "degenerate", "loose", "mixed", "positive", "wide", "tiny")
 
 
@@ -22,6 +23,12 @@ def matrix(rng, kind, n):
         return low @ low.T + (K - K.T) * 10 ** rng.uniform(-2, 1)
     Q = np.linalg.qr(G)[0]
     return (Q * np.logspace(0, -rng.uniform(4, 10), n)) @ Q.T
+
+
+def low_rank(rng, kind, n, r):
+    """`G` and `d`, for `GG' + diag(d)`."""
+    scales = {"positive": 1, "small": 10 ** rng.uniform(-8, -2), "some_zeros": rng.random(n) < 0.7, "zero": 0}
+    return rng.standard_normal((n, r)) / np.sqrt(r), rng.uniform(0.1, 1, n) * scales[kind]
 
 
 def solvable(rng, M, weights):

@@ -1,10 +1,14 @@
-"""MuJoCo's constraint problem on 256 states of a robot, beside MJX's own solver. Needs the extra `mjx`.
+"""MuJoCo's constraint problem on a batch of states of a robot, beside MJX's solver. Needs the extra `mjx`.
 
-Times are microseconds a state. An error is that of the forces, as a share of the largest, against MJX
-at convergence: the median over the states that have a force, and the worst.
+`speed` gives microseconds a state in float32. MJX is timed at the scene's own settings, and at the fastest
+at which its forces converge. `checks` compares velocities with MJX's in float64, counts the unsolved steps
+of a rollout in float32, and compares gradients with differences and between the two dtypes.
 """
 
 import argparse
+import itertools
+import statistics
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -15,12 +19,18 @@ import numpy as np
 from mujoco import mjx
 
 import wlcp_jax.mjx
+from wlcp_jax import Status
 
 ROBOTS = {
     "humanoid": "humanoid/humanoid.xml",
     "quadruped": "barkour_v0/assets/barkour_v0_mjx.xml",
     "hand": "shadow_hand/scene_right.xml",
 }
+STATES, ROLLOUT = 64, 500
+FIELDS = "qpos", "qvel", "ctrl", "qacc_warmstart", "mocap_pos", "mocap_quat"
+ITERATIONS, LINE_SEARCHES = (1, 2, 3, 4, 6, 8, 12, 20, 100), (3, 5, 10, 20, 50)
+CONVERGED = 1e-3
+"""The error of the forces, as a share of a state's largest, that float32 allows either solver."""
 
 
 def load(name):
@@ -45,43 +55,135 @@ def motion(model, count, rng, stride=4):
     return jax.tree.map(lambda *values: np.stack(values), *rows)
 
 
-def force_errors(found, known):
-    size = np.abs(known).max(axis=1)
-    return np.abs(found - known).max(axis=1)[size > 0] / size[size > 0]
+def scene(name, corpus):
+    """A model and its states: one of `ROBOTS` in a random motion, or a scene of the corpus."""
+    if name in ROBOTS:
+        return load(name), motion(load(name), STATES, np.random.default_rng(0))
+    data = np.load(corpus / "scenes" / f"{name}.npz")
+    return mujoco.MjModel.from_xml_string(str(data["xml"])), {field: data[field] for field in FIELDS}
+
+
+def worst(found, known):
+    """The largest error of a state, as a share of that state's largest value."""
+    found, known = np.asarray(found, float), np.asarray(known, float)
+    return np.max(np.abs(found - known).max(axis=1) / np.maximum(np.abs(known).max(axis=1), 1e-9))
+
+
+def in_float32(states):
+    return {field: values.astype(np.float32) for field, values in states.items()}
+
+
+def timed(f, batch):
+    def outputs(data):
+        data = f(data)
+        return data.qfrc_constraint, data.qacc, data.qpos, data.qvel
+
+    return partial(jax.jit(jax.vmap(outputs)), batch)
+
+
+def cheapest(model, ready, known):
+    """The model with the fastest settings at which MJX's forces are `CONVERGED`, or as near as they get."""
+
+    def settings(iterations, searches):
+        return model.tree_replace({"opt.iterations": iterations, "opt.ls_iterations": searches})
+
+    best, runs = worst(timed(partial(mjx.solve, converged(model)), ready)()[0], known), {}
+    for searches in LINE_SEARCHES:
+        for iterations in ITERATIONS[::-1]:
+            run = timed(partial(mjx.solve, settings(iterations, searches)), ready)
+            if not worst(run()[0], known) <= max(CONVERGED, 2 * best):
+                break
+            runs[iterations, searches] = run
+        if len({searches for _, searches in runs}) == 2:  # more only cost time
+            break
+    times = common.race(runs, 0.2)
+    return settings(*min(times, key=times.get))
+
+
+def speed(name, robot, states):
+    exact = converged(mjx.put_model(robot), 0.0)
+    with jax.enable_x64(False):
+        model, blank = mjx.put_model(robot), mjx.make_data(robot)
+        ready = jax.jit(jax.vmap(lambda state: mjx.forward(model, blank.replace(**state))))(
+            in_float32(states)
+        )
+    double = jax.tree.map(lambda v: v.astype(float) if v.dtype == np.float32 else v, ready)
+    known = timed(partial(mjx.solve, exact), double)()[0]
+    with jax.enable_x64(False):
+        fair = cheapest(model, ready, known)
+        solvers = lambda data: wlcp_jax.mjx._constrain(model, data, 0.0)[0], partial(mjx.solve, fair)
+        steps = lambda data: wlcp_jax.mjx.step(model, data)[0], *(partial(mjx.step, m) for m in (fair, model))
+        runs = {i: timed(f, ready) for i, f in enumerate((*solvers, *steps))}
+        errors = [worst(run()[0], known) for run in runs.values()]
+        times = [1e6 * t / STATES for t in common.race(runs).values()]
+    common.row(
+        name, robot.nv, blank._impl.nefc, f"{fair.opt.iterations}, {fair.opt.ls_iterations}",
+        *(f"{t:.0f} ({error:.0e})" for t, error in zip(times, errors, strict=True)),
+        f"{times[1] / times[0]:.1f}x", f"{times[3] / times[2]:.2f}x",
+    )  # fmt: skip
+    return times[1] / times[0]
+
+
+def checks(name, robot, states):
+    """Whether all hold. A gradient is that of a random sum of the next velocities, in the present ones."""
+    rng = np.random.default_rng(0)
+    weights, direction = rng.standard_normal((2, *states["qvel"].shape))
+
+    def programs():
+        model, blank = mjx.put_model(robot), mjx.make_data(robot)
+
+        @partial(jax.grad, has_aux=True)
+        def step(qvel, state, weights):
+            data, solution = wlcp_jax.mjx.step(model, blank.replace(**state | {"qvel": qvel}))
+            return data.qvel @ weights, ({field: getattr(data, field) for field in state}, solution.status)
+
+        theirs = jax.vmap(lambda state: mjx.step(converged(model, 0.0), blank.replace(**state)).qvel)
+        return jax.jit(jax.vmap(step)), jax.jit(theirs)
+
+    states = jax.tree.map(np.float64, in_float32(states))
+    step, theirs = programs()
+    gradient, (following, _) = step(states["qvel"], states, weights)
+    agreement = worst(following["qvel"], theirs(states))
+    above, here, below = (
+        (step(states["qvel"] + h * direction, states, weights)[1][0]["qvel"] * weights).sum(axis=1)
+        for h in (1e-6, 0, -1e-6)
+    )
+    size = np.linalg.norm(gradient, axis=1)
+    smooth = np.abs(above - 2 * here + below) / 1e-6 < 1e-5 * size
+    miss = np.max((np.abs((above - below) / 2e-6 - (gradient * direction).sum(axis=1)) / size)[smooth])
+    with jax.enable_x64(False):
+        step, state, unsolved = programs()[0], in_float32(states), 0
+        single = worst(step(state["qvel"], state, np.float32(weights))[0], gradient)
+        for _ in range(ROLLOUT):
+            _, (state, status) = step(state["qvel"], state, np.float32(weights))
+            unsolved += np.isin(status, (Status.SOLVED, Status.INACCURATE), invert=True).mean() / ROLLOUT
+    common.row(name, f"{agreement:.0e}", f"{unsolved:.3%}", f"{miss:.0e} at {smooth.sum()}", f"{single:.0e}")
+    return agreement <= 1e-6 and unsolved <= 1e-3 and miss <= 1e-4 and single <= 1e-2
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--robot", choices=ROBOTS, default="humanoid")
-    robot = load(parser.parse_args().robot)
+    parser.add_argument("--corpus", type=Path, help="the folder of public problems, for its scenes")
+    parser.add_argument("--robot", nargs="+", help=f"scenes of the corpus, or {', '.join(ROBOTS)}")
+    parser.add_argument("--parts", nargs="+", choices=["speed", "checks"], default=["speed", "checks"])
+    args = parser.parse_args()
+    names = args.robot or (
+        sorted(p.stem for p in args.corpus.glob("scenes/*.npz")) if args.corpus else ROBOTS
+    )
+    scenes = [(name, *scene(name, args.corpus)) for name in names]
     common.start("mujoco-mjx")
-    model, blank = mjx.put_model(robot), mjx.make_data(robot)
-    states = motion(robot, 256, np.random.default_rng(0))
-    ready = jax.jit(jax.vmap(lambda state: mjx.forward(model, blank.replace(**state))))(states)
-    one = model.tree_replace({"opt.iterations": 1})
-    runs = {
-        "constraints, ours": lambda data: wlcp_jax.mjx._constrain(model, data, 0.0)[0],
-        "constraints, MJX converged": partial(mjx.solve, converged(model)),
-        "step, ours": lambda data: wlcp_jax.mjx.step(model, data)[0],
-        "step, MJX at one iteration": partial(mjx.step, one),
-        "step, MJX converged": partial(mjx.step, converged(model)),
-        "reference": partial(mjx.solve, converged(model, 0.0)),
-    }
-
-    def outputs(run, data):
-        data = run(data)
-        return data.qfrc_constraint, data.qacc, data.qpos, data.qvel
-
-    runs = {name: partial(jax.jit(jax.vmap(partial(outputs, run))), ready) for name, run in runs.items()}
-    known = runs.pop("reference")()[0]
-    errors = {name: force_errors(run()[0], known) for name, run in runs.items()}
-    times = common.race(runs)
-    common.table("part", "microseconds", "median error", "worst error")
-    for name, error in errors.items():
-        common.row(name, f"{1e6 * times[name] / 256:.0f}", f"{np.median(error):.0e}", f"{error.max():.0e}")
-    ratio = times["constraints, MJX converged"] / times["constraints, ours"]
-    print(f"\nOur constraint solve is {ratio:.1f}x as fast as MJX's.")
+    if "speed" in args.parts:
+        common.table(
+            "scene", "nv", "rows", "MJX's iterations", "solve", "MJX's", "step", "MJX's",
+            "at its own settings", "solve ratio", "step ratio",
+        )  # fmt: skip
+        mean = statistics.geometric_mean(itertools.starmap(speed, scenes))
+        print(f"\nIn the geometric mean, our constraint solve is {mean:.1f}x as fast as MJX's.\n")
+    if "checks" in args.parts:
+        common.table("scene", "velocities", "unsolved steps", "against differences", "float32 gradient")
+        return sum(not checks(*each) for each in scenes)
+    return 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -8,7 +8,6 @@ import argparse
 import itertools
 import sys
 from collections import Counter, defaultdict
-from functools import partial
 
 import common
 import hard_derivatives
@@ -17,12 +16,12 @@ import hard_problems
 import jax
 import no_solution
 import numpy as np
+from common import BATCH, TOL
+from derivative_checks import DERIVATIVES, derivative_case, derivative_verdicts
 
 import wlcp_jax as wlcp
 
-TOL = {"float64": 1e-8, "float32": 1e-5}
 PASS = {"float64": 1e-6, "float32": 1e-3}
-BATCH = 50
 LARGE_BATCH = 200  # small problems then run with the batch last
 NO_INTERIOR_SHARE = 0.9
 SIZES = {1: 0.04, 2: 0.14, 3: 0.14, 5: 0.2, 10: 0.2, 25: 0.18, 60: 0.08, 200: 0.02}  # order: share
@@ -46,15 +45,15 @@ def each(result):
     return (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
 
 
-def solvable_verdicts(M, q, w, dtype="float64"):
-    for i, result in enumerate(each(wlcp.solve(*(v.astype(dtype) for v in (M, q, w))))):
+def solvable_verdicts(M, q, w, dtype="float64", solve=wlcp.solve):
+    for i, result in enumerate(each(solve(*(v.astype(dtype) for v in (M, q, w))))):
         right = common.wlcp_error(M if M.ndim == 2 else M[i], q[i], w[i], result.x) <= PASS[dtype]
         right &= np.allclose(result.x * result.s, w[i], rtol=TOL[dtype], atol=0)
         yield hard_models.verdict(result, lambda right=right: right)
 
 
-def infeasible_verdicts(M, q, w, dtype="float64"):
-    for i, result in enumerate(each(wlcp.solve(*(v.astype(dtype) for v in (M, q, w))))):
+def infeasible_verdicts(M, q, w, dtype="float64", solve=wlcp.solve):
+    for i, result in enumerate(each(solve(*(v.astype(dtype) for v in (M, q, w))))):
         y = result.certificate
         proved = y.min() >= 0 and q[i] @ y < 0 and (y @ M[i]).max() <= PASS[dtype] * -(q[i] @ y)
         yield hard_models.verdict(
@@ -78,9 +77,9 @@ def infeasible_boxed_batch(rng, kind, n, count=BATCH):
     return M, q, w, np.where(sign > 0, bound, -np.inf), np.where(sign > 0, np.inf, bound)
 
 
-def boxed_verdicts(batch, dtype="float64", feasible=True):
+def boxed_verdicts(batch, dtype="float64", feasible=True, solve=wlcp.solve):
     M, q, w, lower, upper = batch = [v.astype(dtype) for v in batch]
-    for i, result in enumerate(each(wlcp.solve(M, q, w, lower=lower, upper=upper))):
+    for i, result in enumerate(each(solve(M, q, w, lower=lower, upper=upper))):
         x, y = result.x, result.certificate
         if feasible:
             right = ((lower[i] <= x) & (x <= upper[i])).all()
@@ -96,6 +95,28 @@ def boxed_verdicts(batch, dtype="float64", feasible=True):
             yield hard_models.verdict(
                 result, lambda: False, {wlcp.Status.INFEASIBLE: lambda proved=proved: proved}
             )
+
+
+def low_rank_verdicts(rng, n, r, kind, form, weights, dtype="float64", count=BATCH):
+    """The matrix is formed only for the checks."""
+    shared = form == "one M"
+    parts = [hard_problems.low_rank(rng, kind, n, r) for _ in range(1 if shared else count)]
+    G, d = map(np.stack, zip(*parts, strict=True))
+    if form == "infeasible":  # the sum of the first two rows is a negative constant
+        G[:, 1], d[:, :2] = -G[:, 0], 0
+    M, given = G @ G.mT + hard_derivatives.diag(d), wlcp.LowRank(G.astype(dtype), d.astype(dtype))
+    generate = hard_problems.boxed if form == "boxed" else hard_problems.solvable
+    q, *rest = map(np.stack, zip(*(generate(rng, M[i % len(M)], weights) for i in range(count)), strict=True))
+
+    def solve(_, *vectors, **bounds):
+        return wlcp.solve(given, *vectors, **bounds)
+
+    if form == "boxed":
+        return boxed_verdicts((M, q, *rest), dtype, solve=solve)
+    if form == "infeasible":
+        q[:, 1] = -q[:, 0] - rng.uniform(0.1, 1, count)
+        return infeasible_verdicts(M, q, *rest, dtype, solve)
+    return solvable_verdicts(M[0] if shared else M, q, *rest, dtype, solve)
 
 
 def model_verdicts(solve, generate, rng, options, dtype, count=BATCH):
@@ -133,50 +154,13 @@ def _lanes(rng, options, dtype):
     return solvable_verdicts(*solvable_batch(rng, kind, weights, n, form == "one M", LARGE_BATCH), dtype)
 
 
+def _low_rank(rng, options, dtype):
+    *shape_and_kind, form = options
+    return low_rank_verdicts(rng, *shape_and_kind, *form, dtype)
+
+
 def _model(solve, generate):
     return lambda rng, options, dtype: model_verdicts(solve, generate, rng, options, dtype)
-
-
-def _both_modes(solve, arguments, changes, weights):
-    """The change of each output, and by reverse mode the change of each argument's share of their sum."""
-    _, forward, status = jax.linearize(solve, *arguments, has_aux=True)
-    return forward(*changes), jax.linear_transpose(forward, *arguments)(weights), status
-
-
-_jitted_modes = jax.jit(_both_modes, static_argnums=0)
-
-
-def derivative_verdicts(rng, case, dtype="float64", jit=False):
-    count, size = len(case.size), np.where(case.size > 1e-12, case.size, 1)
-    compared = [(i, v.reshape(count, -1)) for i, v in enumerate(case.expected) if v is not None]
-    arguments, changes = (tuple(v.astype(dtype) for v in vs) for vs in (case.arguments, case.changes))
-    shapes = jax.eval_shape(case.solve, *arguments)[0]
-    scales = {i: np.maximum(np.abs(v).max(axis=1), hard_derivatives.ZERO * size) for i, v in compared}
-    # Reverse mode gives one number for a shared array, so it is checked on one output of one problem too.
-    pulled, _ = compared[rng.integers(len(compared))]
-    shared = any(v.any() and v.shape[:1] != (count,) for v in changes)
-    chosen = np.arange(count) == rng.integers(count) if shared else np.ones(count, bool)
-    weights = [np.zeros(v.shape) for v in shapes]
-    weights[pulled] = (rng.standard_normal(shapes[pulled].shape).T * chosen).T
-    scaled = tuple((v / unit).astype(dtype) for v, unit in zip(weights, case.units, strict=True))
-    found, gradients, status = (_jitted_modes if jit else _both_modes)(case.solve, arguments, changes, scaled)
-
-    misses = [
-        np.abs((np.asarray(found[i]) / case.units[i]).reshape(count, -1) - v).max(axis=1) / scales[i]
-        for i, v in compared
-    ]
-    products = [np.asarray(g, float) * v for g, v in zip(gradients, changes, strict=True)]
-    slope = sum(v.reshape(count, -1).sum(axis=1) if len(v) == count else chosen * v.sum() for v in products)
-    weights = weights[pulled].reshape(count, -1)
-    reverse = np.abs(slope - (weights * dict(compared)[pulled]).sum(axis=1))
-    misses.append(reverse / (np.abs(weights).sum(axis=1) * scales[pulled] + 1e-300))
-    allowed = hard_derivatives.LIMIT[dtype] * np.maximum(case.condition / hard_derivatives.CONDITION, 1)
-    for code, miss, limit in zip(status.tolist(), np.max(misses, axis=0), allowed, strict=True):
-        status = wlcp.Status(code)
-        if status == wlcp.Status.INACCURATE:
-            limit *= TOL[dtype] ** -0.25  # as much as its tolerance is looser
-        wrong = status in (wlcp.Status.SOLVED, wlcp.Status.INACCURATE) and not miss <= limit
-        yield "false derivative" if wrong else status.name if code else "ok"
 
 
 def unsolvable_verdicts(rng, model, n, kind, units, dtype="float64", far=True, count=BATCH):
@@ -196,22 +180,6 @@ def _far_start(rng, options, dtype):
 def _no_interior(rng, options, dtype):
     n, model, units = options
     return unsolvable_verdicts(rng, model, n, "no_interior", units, dtype, far=False)
-
-
-DERIVATIVES = {
-    **{
-        form: (partial(hard_derivatives.lcp, form=form), hard_derivatives.LCP_KINDS)
-        for form in ("plain", "free", "boxed")
-    },
-    "sparse": (partial(hard_derivatives.lcp, form="sparse"), ("non_symmetric", "nearly_skew", "units")),
-    "qp": (hard_derivatives.qp, hard_derivatives.QP_KINDS),
-    "general": (hard_derivatives.general, ("lp", "qp")),
-    "market": (hard_derivatives.market, hard_derivatives.MARKET_KINDS),
-}
-
-
-def derivative_case(rng, model, shape, kind, weighted, shared, dtype="float64", count=BATCH):
-    return DERIVATIVES[model][0](rng, *shape, kind, weighted, shared, count, float(np.finfo(dtype).eps))
 
 
 def _derivatives(model, count, *shapes):
@@ -242,6 +210,12 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
         (hard_problems.MATRICES, (*hard_problems.BOXED_WEIGHTS, "infeasible")),
     ),
     "lanes": (_lanes, 15_000, {(3,): 0.4, (8,): 0.4, (9,): 0.2}, (hard_problems.MATRICES, FORMS)),
+    "low_rank": (
+        _low_rank,
+        12_600,
+        {(6, 9): 1 / 3, (30, 2): 1 / 3, (120, 10): 1 / 3},
+        (hard_problems.DIAGONALS, (*FORMS, ("infeasible", "zero"), ("infeasible", "mixed"))),
+    ),
     "lemke": (_lemke, 12_000, {(6,): 1 / 3, (24,): 1 / 3, (50,): 1 / 3}, (hard_problems.NOT_MONOTONE,)),
     "qp": (
         _model(wlcp.solve_qp, hard_models.qp),
@@ -267,6 +241,8 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
     "derivative_free": _derivatives("free", 2800, (8,)),
     "derivative_boxed": _derivatives("boxed", 4200, (8,), (30,)),
     "derivative_sparse": _derivatives("sparse", 1200, (300,)),
+    "derivative_low_rank_plain": _derivatives("low_rank_plain", 3000, (8,), (30,)),
+    "derivative_low_rank_boxed": _derivatives("low_rank_boxed", 2000, (12,)),
     "derivative_qp": _derivatives("qp", 7200, (5, 12), (16, 36)),
     "derivative_general": _derivatives("general", 1600, (6, 3)),
     "derivative_market": _derivatives("market", 1600, (6, 4)),
@@ -293,9 +269,9 @@ def run(group, dtype, fraction, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    names = [*GROUPS, "derivative"]
+    names = [*GROUPS, "derivative", "derivative_low_rank"]
     parser.add_argument(
-        "--groups", nargs="+", choices=names, default=list(GROUPS), help="or their first word"
+        "--groups", nargs="+", choices=names, default=list(GROUPS), help="or their first words"
     )
     parser.add_argument("--dtypes", nargs="+", choices=TOL, default=list(TOL))
     parser.add_argument("--fraction", type=float, default=1.0, help="of the full run")
@@ -314,7 +290,7 @@ def main():
         failed |= any(verdict.startswith("false") for verdict in tally)
         failed |= (
             dtype == "float64"
-            and group in ("solvable", "infeasible", "boxed", "lanes", "lemke")
+            and group in ("solvable", "infeasible", "boxed", "lanes", "low_rank", "lemke")
             and set(tally) != {"ok"}
         )
     return failed

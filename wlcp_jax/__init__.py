@@ -1,5 +1,6 @@
 """Weighted linear complementarity problems in JAX: `x, s >= 0`, `s = Mx + q`, `x * s = w`."""
 
+from wlcp_jax._low_rank import LowRank
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 from wlcp_jax._models.general import GeneralSolution, solve_general
@@ -12,12 +13,15 @@ from wlcp_jax._shortcuts.lemke import Lemke
 from wlcp_jax._shortcuts.splitting import Splitting
 from wlcp_jax._status import Status
 
+__version__ = "0.1.0"
+
 __all__ = [
     "CentralPath",
     "FullNewtonSigma",
     "FullNewtonTheta",
     "GeneralSolution",
     "Lemke",
+    "LowRank",
     "MarketSolution",
     "PredictorCorrector",
     "QPSolution",

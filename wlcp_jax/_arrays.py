@@ -27,6 +27,8 @@ def is_traced(tree: Any) -> bool:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` in full precision; GPUs and TPUs round float32 products by default."""
+    if a.ndim <= 2 and b.ndim <= 2:  # names no dtype, which a backward pass outside `enable_x64` would narrow
+        return lax.dot(a, b, precision=lax.Precision.HIGHEST)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

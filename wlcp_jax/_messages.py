@@ -1,12 +1,14 @@
 """The words for failures and summaries."""
 
+import inspect
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from wlcp_jax._arrays import is_traced
-from wlcp_jax._status import FAULT_KINDS, Fault, Status
+from wlcp_jax._status import Fault, Status, decode
 
 _LISTED = 5
 """Problems named for each kind of failure, and entries shown of a vector."""
@@ -55,10 +57,18 @@ _FAULTS = {
 }
 
 
+def warn(message: str, category: type[Warning]) -> None:
+    """A warning at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("wlcp_jax.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def _local(values: Any) -> np.ndarray:
     """The values on the host. Those that lie on another host read as 0, which means solved."""
     if getattr(values, "is_fully_addressable", True):
-        return np.asarray(values)
+        return np.asarray(jax.device_get(values))
     whole = np.zeros(values.shape, values.dtype)
     for shard in values.addressable_shards:
         whole[shard.index] = shard.data
@@ -74,8 +84,8 @@ def failures(status: Any, fault: Any, advice: dict[Status, str], dtype: Any) -> 
     kinds = sorted(set(zip(status[status != 0].tolist(), fault[status != 0].tolist(), strict=True)))
     for code, cause in kinds[: 2 * _LISTED]:
         if code == Status.INVALID_INPUT or cause == Fault.GAVE_UP:
-            index, kind = divmod(cause, FAULT_KINDS)
-            reason = _FAULTS[Fault(kind)].format(index=index)
+            kind, argument, index = decode(cause)
+            reason = _FAULTS[kind].format(index=index) + (f": check `{argument}`" if argument else "")
         else:
             reason = (_ADVICE | advice)[Status(code)]
         if code in (Status.STALLED, Status.INACCURATE) and cause != Fault.GAVE_UP:

@@ -41,7 +41,7 @@ class Result:
     @property
     def converged(self) -> Array:
         """`status == Status.SOLVED`, with shape `(...)`."""
-        return self.status == Status.SOLVED
+        return ~self.status.astype(bool)  # a comparison would send its constant to the device
 
     def raise_for_status(self) -> None:
         """Raise `SolveError`, saying which problems failed, why and what to try, if any did."""

@@ -1,6 +1,7 @@
 """How a solve can end."""
 
 import enum
+from typing import Any
 
 from jax import Array
 
@@ -28,6 +29,12 @@ class Status(enum.IntEnum):
     """The Krylov solver for a sparse `M` did not converge."""
     INACCURATE = 9
     """The iterates stopped at an answer that passes the test at `tol ** 0.75`. It has a derivative."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """The status of one problem is an array, which has no hash."""
+        is_code = getattr(value, "shape", None) == () and value.dtype.kind in "iu"
+        return cls(int(value)) if is_code else None
 
 
 RUNNING, AGAIN, UNBOUNDED_IF_FEASIBLE, INACCURATE_IF_FEASIBLE, IF_INTERIOR = range(-1, -6, -1)
@@ -62,4 +69,25 @@ class Fault(enum.IntEnum):
 
 
 FAULT_KINDS = 16
-"""A fault is stored as `kind + FAULT_KINDS * index`, with the index of the buyer or row to blame."""
+"""A fault is stored as `kind + FAULT_KINDS * index`, with the index of the buyer or row to blame. To name
+an argument too, `~(argument + _MAX_ARGUMENTS * index)` takes the place of the index."""
+
+_MAX_ARGUMENTS = 32
+_ARGUMENTS = (
+    *("M", "q", "w", "lower", "upper", "tol", "P", "c", "A", "Q", "R", "a"),
+    *("utilities", "budgets", "supply"),
+)
+"""Results are stored, so a new name goes last."""
+
+
+def encode(kind: Fault, argument: str | None = None, index: Any = 0) -> Any:
+    place = index if argument is None else ~(_ARGUMENTS.index(argument) + _MAX_ARGUMENTS * index)
+    return int(kind) + FAULT_KINDS * place
+
+
+def decode(fault: int) -> tuple[Fault, str | None, int]:
+    place, kind = divmod(fault, FAULT_KINDS)
+    if place >= 0:
+        return Fault(kind), None, place
+    index, argument = divmod(~place, _MAX_ARGUMENTS)
+    return Fault(kind), _ARGUMENTS[argument], index

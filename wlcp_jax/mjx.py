@@ -1,8 +1,8 @@
 """MuJoCo's MJX with its constraints solved exactly, and differentiably. Needs the extra `mjx`.
 
-With the mass matrix `H`, the constraint forces solve a boxed LCP with
+With the mass matrix `H = root' root`, the constraint forces solve a boxed LCP with
 
-    M = J H^-1 J' + diag(1 / efc_D),        q = J qacc_smooth - efc_aref.
+    M = GG' + diag(1 / efc_D),        G = J root^-1,        q = J qacc_smooth - efc_aref.
 
 Equality rows are free, friction-loss rows lie within `+-efc_frictionloss`, and the rest are
 non-negative. This file holds every use of MJX's private fields, which lie under `_impl`.
@@ -10,13 +10,13 @@ non-negative. This file holds every use of MJX's private fields, which lie under
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cholesky, solve_triangular
+from jax import Array
+from jax.scipy.linalg import cholesky
 
-from wlcp_jax._arrays import matmul
-from wlcp_jax._models.lcp import solve
+from wlcp_jax._entry.arrays import as_array
+from wlcp_jax._models import contact
 from wlcp_jax._results import Solution
 
 try:
@@ -36,7 +36,8 @@ def forward(model: _mjx.Model, data: _mjx.Data, w: Any = 0.0) -> tuple[_mjx.Data
 
     Args:
         w: a scalar or `(nefc,)`. A positive weight smooths the contacts that are within their margin.
-            It is the product of a row's force and acceleration, and is ignored on other rows.
+            It is the product of a row's force and acceleration, fades to 0 at the edge of the margin,
+            and is ignored on other rows.
 
     Returns:
         The data, and the `Solution` whose `x`, of shape `(nefc,)`, is `efc_force`. Check its `converged`.
@@ -66,7 +67,8 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
             )
         if value.impl != _mjx.Impl.JAX:
             raise NotImplementedError(
-                f'MJX\'s {value.impl.name} implementation is not supported; use impl="jax"'
+                f"MJX's {value.impl.name} implementation is not supported; pass impl='jax' to mjx.put_model "
+                "and mjx.make_data, or config_overrides={'impl': 'jax'} to MuJoCo Playground's registry.load"
             )
     if data.qpos.ndim != 1:
         raise ValueError(f"data must hold one state, but qpos has shape {data.qpos.shape}; use jax.vmap")
@@ -78,33 +80,36 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
 
 def _constrain(model: _mjx.Model, data: _mjx.Data, w: Any) -> tuple[_mjx.Data, Solution]:
     """What `mujoco.mjx.solve` does."""
-    rows = data._impl
-    J = rows.efc_J
-    kind = np.searchsorted(np.cumsum([rows.ne, rows.nf, rows.nl]), range(len(J)), "right")
-    equality, friction, contact = kind == 0, kind == 1, kind == 3  # and limits are kind 2
-    if np.shape(w) not in ((), kind.shape):
-        raise ValueError(f"w must be a scalar or have shape {kind.shape}, but has shape {np.shape(w)}")
+    rows, w = data._impl, as_array("w", w)
+    if w.shape not in ((), rows.efc_D.shape):
+        raise ValueError(f"w must be a scalar or have shape {rows.efc_D.shape}, but has shape {w.shape}")
+    weighted = isinstance(w, Array) or w.any()  # a plain 0 spares the stages for weights
+    H = _mjx.full_m(model, data)
+    scene = contact.Scene(
+        H=H,
+        force=data.qfrc_smooth,
+        J=rows.efc_J,
+        aim=rows.efc_aref,
+        softness=1 / rows.efc_D,
+        friction=rows.efc_frictionloss,
+        w=jnp.asarray(w, H.dtype) * _fade(data) if weighted else None,
+    )
+    cold = model.opt.disableflags & _mjx.DisableBit.WARMSTART
+    root = cholesky(H) if _mjx.is_sparse(model) else rows.qLD
+    hints = contact.Hints(root, data.qacc_smooth, start=None if cold else data.qacc_warmstart)
+    qacc, qfrc, solution = contact.constrain(contact.Counts(rows.ne, rows.nf), scene, hints)
+    return data.tree_replace({"qacc": qacc, "qfrc_constraint": qfrc, "_impl.efc_force": solution.x}), solution
 
-    # MJX zeroes a limit or contact that is beyond its margin. A slack of 1 holds its force at zero.
-    idle = ~equality & ~friction & ~J.any(axis=1) & (rows.efc_aref == 0)
-    q = jnp.where(idle, 1, matmul(J, data.qacc_smooth) - rows.efc_aref)
-    if isinstance(w, jax.Array) or np.any(w):  # a plain 0 spares the stages for weights
-        w = jnp.where(contact & ~idle, jnp.asarray(w, q.dtype), 0)
-    else:
-        w = 0.0
-    bounds = {}
-    if friction.any():
-        limit = jnp.where(friction, rows.efc_frictionloss, jnp.inf)
-        bounds = dict(lower=jnp.where(friction, -limit, 0), upper=limit)
 
-    # With H = root' root, the product J H^-1 J' is symmetric to the last bit.
-    root = cholesky(_mjx.full_m(model, data)) if _mjx.is_sparse(model) else rows.qLD
-    half = solve_triangular(root, J.T, trans="T")
-    M = matmul(half.T, half) + jnp.diag(1 / rows.efc_D)
-    solution = solve(M, q, w, free=equality if equality.any() else None, **bounds)
-    fields = {
-        "qfrc_constraint": matmul(solution.x, J),
-        "qacc": data.qacc_smooth + solve_triangular(root, matmul(half, solution.x)),
-        "_impl.efc_force": solution.x,
-    }
-    return data.tree_replace(fields), solution
+def _fade(data: _mjx.Data) -> Array:
+    """The share of the weight that each row gets: 0 at the edge of a contact's margin, so that no force
+    jumps there, and 1 from a depth of its `solimp` width on. It is 0 in the rows before the contacts."""
+    rows, contacts = data._impl, data._impl.contact
+    if not len(contacts.efc_address):
+        return jnp.zeros_like(rows.efc_D)
+    owner = np.searchsorted(contacts.efc_address, range(len(rows.efc_D)), "right") - 1
+    depth, width = (contacts.includemargin - contacts.dist)[owner], contacts.solimp[owner, 2]
+    within = (owner >= 0) & (depth > 0)
+    fading = within & (depth < width)
+    t = jnp.where(fading, depth, within.astype(depth.dtype)) / jnp.where(fading, width, 1)
+    return t * t * (3 - 2 * t)

@@ -35,7 +35,8 @@ def test_input_as_people_have_it(dress):
 def test_pytorch_tensors():
     torch = pytest.importorskip("torch")
     tensors = torch.tensor(M, requires_grad=True), torch.tensor(q), torch.tensor(w)
-    np.testing.assert_array_equal(solve(*tensors).x, solve(M, q, w).x)
+    with pytest.warns(UserWarning, match="M is a torch tensor"):
+        np.testing.assert_array_equal(solve(*tensors).x, solve(M, q, w).x)
 
 
 def test_python_numbers_follow_the_dtype_of_the_arrays():

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from wlcp_jax._arrays import divide
+from wlcp_jax._arrays import divide, finite_or_zero
 from wlcp_jax._derivative import active_set, linear
 from wlcp_jax._derivative.active_set import ActiveSet, Answer
 from wlcp_jax._derivative.linear import Equations, product
@@ -91,8 +91,9 @@ def _equations(
         r = by_weight.s - product(system, usable, by_weight.x)
     if dq is not None:
         r -= jnp.where(usable, dq, 0)
-    if d_system:
-        r -= _partial_jvp(lambda system: product(system, usable, x), system, d_system)[1]
+    if d_system:  # the derivative of `GG'` reads `G`, which must not bring a NaN
+        finite = jax.tree.map(lambda v: finite_or_zero(v) if v.dtype == x.dtype else v, system)
+        r -= _partial_jvp(lambda system: product(system, usable, x), finite, d_system)[1]
     return a, b, by_weight, r
 
 

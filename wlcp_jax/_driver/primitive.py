@@ -18,6 +18,7 @@ from jax.interpreters import batching, mlir
 
 from wlcp_jax._driver import tuning as tunings
 from wlcp_jax._driver.batch import batch_shape
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.sharding import mesh_of, on_each_device
 from wlcp_jax._methods.tuning import Tuning
 
@@ -38,7 +39,8 @@ _primitive.multiple_results = True
 def batched(work: Work, tree: Any, rank: int = 0) -> Any:
     """`work` on a batch with `rank` leading axes. Under `vmap` it is still called once."""
     require_fixed(leaf.shape for leaf in jax.tree.leaves(tree))
-    return on_each_device(_bind, work, tree, rank)
+    with undisturbed(tree):
+        return on_each_device(_bind, work, tree, rank)
 
 
 def require_fixed(shapes: Iterable[tuple]) -> None:
@@ -72,14 +74,15 @@ def _run(platform: str, eager: bool, *leaves: Any, work: Work, structure: Any, r
 @_primitive.def_impl
 def _eagerly(*leaves: Any, **params: Any) -> list:
     devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
-    if len(devices) > 1:
-        return _compiled(*leaves, **params)
-    committed = next(iter(devices), None)
-    (device,) = devices or jax.device_put(np.False_).devices()
-    convert: Callable = np.asarray if device.platform == "cpu" else jnp.asarray
-    with jax.default_device(device):
-        results = _run(device.platform, True, *map(convert, leaves), **params)
-    return jax.device_put(results, committed)
+    with undisturbed(leaves):
+        if len(devices) > 1:
+            return _compiled(*leaves, **params)
+        committed = next(iter(devices), None)
+        (device,) = devices or jax.device_put(np.False_).devices()
+        convert: Callable = np.asarray if device.platform == "cpu" else jnp.asarray
+        with jax.default_device(device):
+            results = _run(device.platform, True, *map(convert, leaves), **params)
+        return jax.device_put(results, committed)
 
 
 @partial(jax.jit, static_argnames=("work", "structure", "rank"))
@@ -91,9 +94,10 @@ def _compiled(*leaves: Any, **params: Any) -> list:
 def _abstractly(*leaves: Any, work: Work, structure: Any, rank: int) -> list:
     tree, like = jax.tree.unflatten(structure, leaves), leaves[0]
     shape, whole = batch_shape(tree, rank), like.sharding.update(spec=jax.P())
+    with undisturbed(leaves):
+        outputs = jax.tree.leaves(work.output(tree, rank))
     return [
-        like.update(shape=(*shape, *v.shape), dtype=v.dtype, weak_type=False, sharding=whole)
-        for v in jax.tree.leaves(work.output(tree, rank))
+        like.update(shape=(*shape, *v.shape), dtype=v.dtype, weak_type=False, sharding=whole) for v in outputs
     ]
 
 
@@ -116,6 +120,11 @@ def _add_axis(
     return results, [0 if mapped else None] * len(results)
 
 
-mlir.register_lowering(_primitive, mlir.lower_fun(partial(_traced, "cpu")), platform="cpu")
-mlir.register_lowering(_primitive, mlir.lower_fun(partial(_traced, "accelerator")))
+def _lower(platform: str, context: mlir.LoweringRuleContext, *leaves: Any, **params: Any) -> Any:
+    with undisturbed(context.avals_in):
+        return mlir.lower_fun(partial(_traced, platform))(context, *leaves, **params)
+
+
+mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, "accelerator"))
 batching.fancy_primitive_batchers[_primitive] = _add_axis

@@ -7,9 +7,11 @@ from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, UNWEIGHTED, WEI
 from wlcp_jax._shortcuts.central_path import CentralPath
 from wlcp_jax._shortcuts.lemke import Lemke, LemkeUnlessMonotone
 from wlcp_jax._shortcuts.pivoting import Pivoting, Polish, WarmStart
+from wlcp_jax._shortcuts.primal_newton import PrimalNewton
 from wlcp_jax._shortcuts.splitting import Splitting
 from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.sparse import Sparse
@@ -41,6 +43,8 @@ def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
         case Box(Dense(M)):
             small = M.shape[-1] <= _BOXED_PIVOTS * tuning.tableau_order
             return *resume, *((lemke, weighted_path) if small else (path, rescue)), last
+        case DiagonalPlusLowRank() | Box(DiagonalPlusLowRank()):
+            return (PrimalNewton(), POSITIVE_DIAGONAL), path, last
         case DenseProgram(_, Dense(A)):
             few_rows = 0 < A.shape[-2] <= 2 * tuning.small_order
             return *resume, lemke if few_rows else (Pivoting(), UNWEIGHTED), weighted_path, last

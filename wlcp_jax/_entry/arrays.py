@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from wlcp_jax._messages import warn
 from wlcp_jax._systems.dense import MAX_ORDER
 
 _PLAIN = {bool, int, float}
@@ -54,6 +55,12 @@ def as_array(name: str, value: Any, none: float | None = None) -> Any:
     if is_sparse(value):
         refuse_if_too_large(name, math.isqrt(math.prod(value.shape)))
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
+    if _records_gradient(value):
+        warn(
+            f"{name} is a torch tensor that requires a gradient, but backward() cannot see through JAX and "
+            f"will miss this solve. Pass {name}.detach() if that is meant",
+            UserWarning,
+        )
     try:
         if value is None:
             raise TypeError("None is not a number")
@@ -71,6 +78,8 @@ def as_array(name: str, value: Any, none: float | None = None) -> Any:
 def _convert(value: Any, none: float) -> Any:
     if isinstance(value, jax.Array):
         return value
+    if hasattr(value, "__jax_array__"):
+        return _convert(value.__jax_array__(), none)
     if _is_missing(value):
         return np.asarray(none if value is None else np.nan)
     if isinstance(value, list | tuple) and not set(map(type, value)) <= _PLAIN:
@@ -96,6 +105,18 @@ def _convert(value: Any, none: float) -> Any:
     )
 
 
+def _records_gradient(value: Any) -> bool:
+    if "torch" not in sys.modules:
+        return False
+    if isinstance(value, list | tuple):
+        return any(map(_records_gradient, value))
+    return (
+        is_from("torch", ("Tensor",), value)
+        and value.requires_grad
+        and sys.modules["torch"].is_grad_enabled()
+    )
+
+
 def _is_missing(value: Any) -> bool:
     return value is None or value is getattr(sys.modules.get("pandas"), "NA", None)
 
@@ -104,6 +125,8 @@ def is_weak(value: Any) -> bool:
     """Whether it holds only Python's own numbers, which have no say in the dtype."""
     if isinstance(value, list | tuple):
         return not value or is_weak(value[0])
+    if not isinstance(value, jax.Array) and hasattr(value, "__jax_array__"):
+        return is_weak(value.__jax_array__())
     return value is None or type(value) in _PLAIN or getattr(value, "weak_type", False)
 
 

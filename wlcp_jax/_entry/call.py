@@ -1,7 +1,6 @@
 """The call that every entry point ends with: broadcasting, the derivative, and the warning."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,9 +12,11 @@ from jax import lax
 from wlcp_jax._arrays import is_traced
 from wlcp_jax._derivative import rule
 from wlcp_jax._driver import batch, engine, primitive, solving
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.sharding import on_each_device
 from wlcp_jax._driver.solving import Solving
 from wlcp_jax._driver.tuning import MEMORY_ENTRIES
+from wlcp_jax._messages import warn
 from wlcp_jax._problem.task import ALL_KINDS, UNWEIGHTED, Kinds
 from wlcp_jax._results import SolveWarning
 
@@ -36,7 +37,7 @@ def call(model: Any, kinds: Kinds = ALL_KINDS) -> Any:
     model = jax.tree.unflatten(structure, leaves)
     result = _solve(work, rank, model) if is_traced(model) else primitive.batched(work, model, rank)
     if not is_traced((model, result)) and (message := result._failures()):
-        warnings.warn(message, SolveWarning, stacklevel=3)
+        warn(message, SolveWarning)
     return result
 
 
@@ -51,7 +52,8 @@ def _solve(work: Solving, rank: int, model: Any) -> Any:
 
 def _solve_jvp(work: Solving, rank: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     differentiable = partial(on_each_device, _differentiable, replace(work, read=False), rank=rank)
-    return rule.jvp_of_moving(differentiable, primals[0], tangents[0])
+    with undisturbed(primals):
+        return rule.jvp_of_moving(differentiable, primals[0], tangents[0])
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -11,7 +11,10 @@ from wlcp_jax._entry.arrays import Argument, as_array, cast, is_sparse, is_weak,
 from wlcp_jax._entry.labels import Labels, labels_of
 from wlcp_jax._entry.sparse import argument, coordinates
 
-_ABSENT = {"lower": -np.inf, "upper": np.inf}
+INFINITE = 1e20
+"""A bound this large means no bound, as in most problem files."""
+
+_ABSENT = {"lower": -INFINITE, "upper": INFINITE}
 """What `None` means, as the whole argument or as one entry."""
 
 _SQUARE = "M", "P"
@@ -43,6 +46,9 @@ class Inputs:
     def read(self, name: str, *dimensions: str, scalar: bool = False, renames: bool = False) -> Any:
         """The `Argument` with these last axes, or a `Sparse` of them. It may be a `scalar` if so stated."""
         given, array = self.given[name], cast(self.arrays[name], self.dtype)
+        if name in _ABSENT:  # an infinity would alarm JAX's debugging aids, and make NaNs
+            xp: Any = jnp if isinstance(array, jax.Array) else np
+            array = xp.asarray((xp.maximum if name == "lower" else xp.minimum)(array, _ABSENT[name]))
         if name not in self.patterns:
             return self._argument(name, given, array, dimensions, scalar, renames)
         self._check(name, given.shape, dimensions, scalar=False)
@@ -86,11 +92,18 @@ class Inputs:
     ) -> Argument:
         if scalar and array.ndim == 0:
             return Argument(array, name, 0)
-        self._check(name, array.shape, dimensions, scalar)
-        for axis, labels in labels_of(given):
+        length = self.lengths.get(dimensions[0])
+        # A column holds a scalar for each problem, unless it could as well be one problem's vector.
+        column = scalar and len(dimensions) == 1 and array.shape[-1] == 1 != length
+        column = column and array.shape[-2:-1] != (length,)
+        if not column:
+            self._check(name, array.shape, dimensions, scalar)
+        for axis, label, labels in labels_of(given):
             dimension = dimensions[axis] if -axis <= len(dimensions) else f"batch {axis + len(dimensions)}"
-            self.labels.add(name, dimension, labels, renames or dimensions.count(dimension) > 1)
-        return Argument(array, name, len(dimensions))
+            self.labels.place(name, label, dimension)
+            if labels is not None and not (column and axis == -1):
+                self.labels.add(name, dimension, labels, renames or dimensions.count(dimension) > 1)
+        return Argument(array.squeeze(-1), name, 0) if column else Argument(array, name, len(dimensions))
 
     def _check(self, name: str, shape: tuple[int, ...], dimensions: tuple[str, ...], scalar: bool) -> None:
         wanted = [self.lengths.get(dimension, dimension) for dimension in dimensions]
@@ -103,4 +116,7 @@ class Inputs:
         )
         if len(dimensions) == 1 and shape[-2:] == (wanted[0], 1):
             message += f"; if it is a column vector, pass {name}.ravel() or {name}[..., 0]"
+            if scalar:
+                full = (*shape[:-1], wanted[0])
+                message += f"; if it holds a scalar for each problem, pass jnp.broadcast_to({name}, {full})"
         raise ValueError(message)

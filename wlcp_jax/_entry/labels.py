@@ -1,23 +1,21 @@
-"""pandas labels. Arrays are matched by position, so labels that say otherwise are an error."""
+"""Labels from pandas and xarray. Arrays are matched by position, so labels that disagree are an error."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
-from wlcp_jax._entry.arrays import is_pandas
+from wlcp_jax._entry.arrays import is_from, is_pandas
 
 _SHOWN = 6
 """Labels named in a message."""
 
 
-def labels_of(value: Any) -> Iterator[tuple[int, Any]]:
-    """Each labelled axis, counted from the last as -1, with its labels."""
+def labels_of(value: Any) -> Iterator[tuple[int, Hashable, Any]]:
+    """Each axis, counted from the last as -1, with xarray's name for it and its labels, if any."""
     if is_pandas(value):
-        yield from enumerate(value.axes, -value.ndim)
-    elif (
-        isinstance(value, list | tuple)
-        and value
-        and (is_pandas(value[0]) or isinstance(value[0], list | tuple))
-    ):
+        yield from ((axis, None, labels) for axis, labels in enumerate(value.axes, -value.ndim))
+    elif is_from("xarray", ("DataArray",), value):
+        yield from ((axis, dim, value.indexes.get(dim)) for axis, dim in enumerate(value.dims, -value.ndim))
+    elif isinstance(value, list | tuple) and value and not isinstance(value[0], int | float):
         for part in value:
             yield from labels_of(part)
 
@@ -27,6 +25,16 @@ class Labels:
 
     def __init__(self) -> None:
         self.seen: dict[str, list[tuple[str, Any]]] = {}
+        self.places: dict[Hashable, tuple[str, str]] = {}
+
+    def place(self, name: str, dim: Hashable, dimension: str) -> None:
+        """A named axis that is part of the batch in one array must be the same part in all."""
+        other, known = self.places.setdefault(dim, (name, dimension))
+        if dim is not None and known != dimension and "batch" in known + dimension:
+            raise ValueError(
+                f"{name} has the dimension {dim!r} in another place than {other} has. Axes are matched by "
+                "position, with the batch first, so transpose one of them"
+            )
 
     def add(self, name: str, dimension: str, labels: Any, may_rename: bool) -> None:
         """`may_rename` allows wholly new labels, as for a matrix that names rows and columns apart."""

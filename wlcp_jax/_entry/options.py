@@ -84,7 +84,9 @@ def _check_max_iter(max_iter: Any) -> Any:
     ):
         return max_iter
     try:
-        count = operator.index(None if isinstance(max_iter, bool) else max_iter)  # type: ignore[arg-type]
+        if isinstance(max_iter, bool):
+            raise TypeError
+        count = operator.index(max_iter)
     except TypeError:
         raise TypeError(f"max_iter must be an integer, but is {max_iter!r}") from None
     if count < 0:

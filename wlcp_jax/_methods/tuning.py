@@ -8,8 +8,10 @@ from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense
 from wlcp_jax._systems.inverse import InverseStack, Inverted
 from wlcp_jax._systems.kkt import KKT, SchurStack
+from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.sparse import Sparse
+from wlcp_jax._systems.woodbury import RowByRow, Woodbury
 
 IN_TURN = 0
 """In place of a chunk's width: one problem at a time, in one kernel. None then waits for another."""
@@ -89,7 +91,7 @@ class Tuning:
         """The width for a stage that factors by `quick_stack`, with `extra` entries of right-hand sides."""
         if self.in_lanes:
             return Lanes(self.lane_width)
-        if self.inverts(system) and not extra:
+        if (self.inverts(system) and not extra) or self.goes_row_by_row(system):
             return IN_TURN
         footprint = system.footprint()
         if isinstance(system, DenseProgram):
@@ -99,6 +101,12 @@ class Tuning:
 
     def inverts(self, system: System) -> bool:
         return isinstance(system, Dense) and system.M.shape[-1] <= self.invert_in_turn
+
+    def goes_row_by_row(self, system: System) -> bool:
+        match system:
+            case DiagonalPlusLowRank(Gt) | Box(DiagonalPlusLowRank(Gt)):
+                return Gt.shape[-2] <= self.invert_in_turn
+        return False
 
     def for_active_sets(self) -> "Tuning":
         """At `w = 0`, inverting takes a step only for each positive `x[i]`, so it pays where pivots do."""
@@ -112,6 +120,10 @@ class Tuning:
                 return SchurStack(Condensed(**vars(replace(system, P=definite))))
             case Box(Dense(M)) if self.in_lanes:
                 return SchurStack(replace(system, P=Inverted(M)))
+            case Box(DiagonalPlusLowRank() as M):
+                return SchurStack(replace(system, P=self.quick_stack(M).system))
+            case DiagonalPlusLowRank(Gt, d):
+                return (RowByRow if self.goes_row_by_row(system) else Woodbury)(Gt, d).stack()
             case KKT():
                 return SchurStack(system)
             case Dense(M) if self.in_lanes:

@@ -56,12 +56,13 @@ def choose_basis(data: Array, n: int) -> tuple[Array, Array]:
     P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
     pairs = jnp.stack([jnp.hstack([R, Q]), jnp.hstack([R, _PREFER_S * P])])
 
-    index, m = jnp.arange(len(data)), R.shape[1]
+    index, m = jnp.arange(len(data), dtype=jnp.int32), R.shape[1]
 
     def pivot(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
         pairs, used, swapped = carry
         allowed = jnp.where(k < m, index == k, ~used)[None, None]
-        side, row, at = jnp.unravel_index(jnp.argmax(jnp.where(allowed, jnp.abs(pairs), -1)), pairs.shape)
+        best = lax.argmax(jnp.where(allowed, jnp.abs(pairs), -1).ravel(), 0, jnp.int32)
+        side, row, at = jnp.unravel_index(best, pairs.shape)
         column, here = pairs[side, :, at], index == at
         update = divide(column, column[row])[None, :, None] * pairs[:, row][:, None, :]
         return (pairs - update, used | here, swapped | (here & (side == 1))), jnp.abs(column[row])

@@ -27,7 +27,7 @@ def pose(task: Task, lower: Array, upper: Array) -> Task:
     system = Box(task.system, Identity(), *bounds.present.astype(task.q.dtype))
     q, w, free = bounds.beside(task.q)
     start = task.start and start_of_rows(system, q, w, free, task.start.x, -task.start.s)
-    fault = first_fault(not_finite(task.q), *bounds.faults)
+    fault = first_fault(*not_finite(q=task.q), *bounds.faults)
     return task._replace(system=system, judge=_Judge(), q=q, w=w, free=free, start=start, fault=fault)
 
 

@@ -7,28 +7,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import Tree, divide, finite_or_zero, norm
+from wlcp_jax._entry.inputs import INFINITE
 from wlcp_jax._problem.task import Point
 from wlcp_jax._problem.termination import LARGE, Equations, share
-from wlcp_jax._status import FAULT_KINDS, Fault
+from wlcp_jax._status import Fault, encode
 from wlcp_jax._systems.base import NOISE, NOISE_ROW
 from wlcp_jax._systems.kkt import KKT
 
-INFINITE = 1e20
-"""A bound this large means no bound, as in most problem files."""
+
+class Check(NamedTuple):
+    failed: Array
+    kind: Fault
+    argument: str | None = None
 
 
-def first_fault(*cases: tuple[Array, Fault]) -> Array:
-    """The first kind of fault whose mask has a true entry, with the index of that entry."""
+def first_fault(*checks: Check) -> Array:
+    """The first check that fails anywhere, with the index of that entry."""
     code = jnp.int32(Fault.NONE)
-    for mask, kind in reversed(cases):
-        if mask.size:
-            index = jnp.argmax(mask.ravel()).astype(jnp.int32)
-            code = jnp.where(mask.any(), int(kind) + FAULT_KINDS * index, code)
+    for failed, kind, argument in reversed(checks):
+        if failed.size:
+            index = jnp.argmax(failed).astype(jnp.int32) if failed.ndim else 0
+            code = jnp.where(failed.any(), encode(kind, argument, index), code)
     return code
 
 
-def not_finite(*arrays: Array) -> tuple[Array, Fault]:
-    return ~jnp.stack([jnp.isfinite(array).all() for array in arrays]).all(), Fault.NOT_FINITE
+def not_finite(**arrays: Array) -> list[Check]:
+    return [Check(~jnp.isfinite(array).all(), Fault.NOT_FINITE, name) for name, array in arrays.items()]
 
 
 def constant_unless(solved: Array, values: Tree) -> Tree:
@@ -88,7 +92,7 @@ class Bounds(NamedTuple):
     """`-lower` and `upper`, or 0 where absent."""
     w: Array
     equality: Array
-    faults: list[tuple[Array, Fault]]
+    faults: list[Check]
 
     @staticmethod
     def read(length: int, lower: Array, upper: Array, w: Array, tol: Array) -> "Bounds":
@@ -97,10 +101,11 @@ class Bounds(NamedTuple):
         equality = has_lower & has_upper & (lower >= upper)
         w = jnp.where(equality, 0, w)
         faults = [
-            not_finite(w),
-            (~(lower < jnp.inf) | ~(upper > -jnp.inf), Fault.BAD_BOUND),
-            (w < 0, Fault.NEGATIVE_WEIGHT),
-            (equality & (lower - upper > tol * jnp.abs(lower)), Fault.CROSSED_BOUNDS),
+            *not_finite(w=w),
+            Check(~(lower < jnp.inf), Fault.BAD_BOUND, "lower"),
+            Check(~(upper > -jnp.inf), Fault.BAD_BOUND, "upper"),
+            Check(w < 0, Fault.NEGATIVE_WEIGHT),
+            Check(equality & (lower - upper > tol * jnp.abs(lower)), Fault.CROSSED_BOUNDS),
         ]
         # Moving either bound of an equality then moves it half as far, and moving both moves it fully.
         lower = jnp.where(equality, lower / 2 + upper / 2, lower)

@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.basis import ROUNDING, balance, choose_basis, eliminate
 from wlcp_jax._models.common import (
+    Check,
     constant_unless,
     first_fault,
     noise_in,
@@ -60,6 +62,7 @@ class GeneralSolution(Result):
     }
 
 
+@undisturbed()
 def solve_general(
     P: Any,
     Q: Any,
@@ -120,6 +123,8 @@ class _Equations(Judge):
     y_offset: Array
     inverse: Array
     """Row `i` says which sum of the equations is row `i` of the WLCP."""
+
+    names = None, None
 
     def values(self, answer: Point) -> tuple[Array, Array, Array]:
         terms = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
@@ -191,7 +196,8 @@ class _General:
             free=None,
             start=None if self.start is None else Point(*_swap(swapped, *self.start)),
             fault=first_fault(
-                not_finite(self.P, self.Q, self.R, self.a), (singular, Fault.DEPENDENT_EQUATIONS)
+                *not_finite(P=self.P, Q=self.Q, R=self.R, a=self.a),
+                Check(singular, Fault.DEPENDENT_EQUATIONS),
             ),
             tol=self.options.tol,
             max_iter=self.options.max_iter,

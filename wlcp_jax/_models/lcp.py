@@ -1,7 +1,7 @@
 """The entry points for a problem given as `M`, `q` and `w`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,24 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
-from wlcp_jax._entry.inputs import Inputs
+from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._entry.sparse import with_plan
+from wlcp_jax._low_rank import LowRank
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._models import box
-from wlcp_jax._models.common import INFINITE
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge
 from wlcp_jax._results import Solution, Trace
+from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.sparse import Sparse
 
 _DENSE_ORDER = 2048
 """Up to this order a sparse `M` without a plan is made dense, which is as fast as iterating, and surer."""
 
 
+@undisturbed()
 def solve(
     M: Any,
     q: Any,
@@ -46,7 +50,7 @@ def solve(
     `w` and the bounds. A bad value in one problem becomes its status; a wrong shape, type or option raises.
 
     Args:
-        M: `(..., n, n)`, monotone (`x'Mx >= 0`). Or one sparse matrix, scipy's or JAX's `BCOO`.
+        M: `(..., n, n)`, monotone (`x'Mx >= 0`). Or a `LowRank`, or one sparse matrix, scipy's or JAX's.
         q: `(..., n)`.
         w: a scalar or `(..., n)`, at least 0. With 0 this is the ordinary LCP.
         lower, upper: scalars or `(..., n)`; infinite or `None` where there is no bound. Then
@@ -66,6 +70,7 @@ def solve(
     return call(_model(M, q, w, lower, upper, method, free, start, tol, max_iter, record=False))
 
 
+@undisturbed()
 def trace(
     M: Any,
     q: Any,
@@ -101,12 +106,9 @@ def _model(
     max_iter: Any,
     record: bool,
 ) -> "_LCP":
-    inputs = Inputs(sparse=("M",), M=M, q=q, w=w, lower=lower, upper=upper)
-    M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
-    if isinstance(M, Sparse):
-        M = with_plan(M, n if n <= _DENSE_ORDER else None)
-    else:
-        refuse_if_too_large("M", n)
+    matrix = {"M.factor": M.factor, "M.diagonal": M.diagonal} if isinstance(M, LowRank) else {"M": M}
+    inputs = Inputs(("M",), **matrix, q=q, w=w, lower=lower, upper=upper)
+    M = _read_low_rank(inputs) if isinstance(M, LowRank) else _read_matrix(inputs)
     bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
     plain = all(isinstance(v.value, np.ndarray) and v.core == 0 for v in bounds)
     plain = plain and bounds[0].value == 0 and bounds[1].value >= INFINITE
@@ -125,10 +127,25 @@ def _model(
     )
 
 
+def _read_matrix(inputs: Inputs) -> Any:
+    M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
+    if isinstance(M, Sparse):
+        return with_plan(M, n if n <= _DENSE_ORDER else None)
+    refuse_if_too_large("M", n)
+    return M
+
+
+def _read_low_rank(inputs: Inputs) -> DiagonalPlusLowRank:
+    G, (n, r) = inputs.read("M.factor", "n", "r"), (inputs.lengths[axis] for axis in "nr")
+    refuse_if_too_large("M.factor", r)
+    Gt = G.value.mT if r else np.zeros((*G.value.shape[:-2], 1, n), inputs.dtype)  # no axis may be empty
+    return DiagonalPlusLowRank(replace(G, value=Gt), inputs.read("M.diagonal", "n", scalar=True))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _LCP:
-    M: Array | Sparse
+    M: Array | Sparse | DiagonalPlusLowRank
     q: Array
     w: Array
     bounds: tuple[Array, Array] | None
@@ -139,7 +156,9 @@ class _LCP:
     def matrices(self) -> Any:
         return self.M
 
-    def _system(self) -> Dense | Sparse:
+    def _system(self) -> System:
+        if isinstance(self.M, DiagonalPlusLowRank):
+            return replace(self.M, d=jnp.broadcast_to(self.M.d, self.q.shape))
         if not isinstance(self.M, Sparse):
             return Dense(self.M)
         return self.M if self.M.plan or len(self.q) > _DENSE_ORDER else Dense(self.M.dense())

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, finite_or_zero, matmul, norm
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
-from wlcp_jax._models.common import constant_unless, first_fault, not_finite
+from wlcp_jax._models.common import Check, constant_unless, first_fault, not_finite
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge
@@ -40,6 +41,7 @@ class MarketSolution(Result):
     }
 
 
+@undisturbed()
 def fisher_market(
     utilities: Any,
     budgets: Any = 1.0,
@@ -103,11 +105,11 @@ class _Market:
     def pose(self) -> Task:
         U, budgets, supply, money = self._data()
         fault = first_fault(
-            not_finite(self.U, self.w, self.supply),
-            ((U < 0).any(axis=1), Fault.NEGATIVE_UTILITY),
-            (budgets < 0, Fault.NEGATIVE_BUDGET),
-            (jnp.broadcast_to(self.supply, supply.shape) <= 0, Fault.BAD_SUPPLY),
-            ((budgets > 0) & ~(U > 0).any(axis=1), Fault.INDIFFERENT_BUYER),
+            *not_finite(utilities=self.U, budgets=self.w, supply=self.supply),
+            Check((U < 0).any(axis=1), Fault.NEGATIVE_UTILITY, "utilities"),
+            Check(budgets < 0, Fault.NEGATIVE_BUDGET, "budgets"),
+            Check(jnp.broadcast_to(self.supply, supply.shape) <= 0, Fault.BAD_SUPPLY),
+            Check((budgets > 0) & ~(U > 0).any(axis=1), Fault.INDIFFERENT_BUYER),
         )
         # A buyer without a budget is cut off, or could take any good that is free.
         links = (U > 0) & (budgets > 0)[:, None]
@@ -148,6 +150,8 @@ class _Market:
 @dataclass(frozen=True)
 class _Judge(Judge):
     """Every wanted good sells out, and every buyer spends their budget on goods of the best value."""
+
+    names = None, None
 
     def error(self, problem: Problem, answer: Point) -> Array:
         return problem.task.matrix.map(_error, answer.x, problem.task.w)

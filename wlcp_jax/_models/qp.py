@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry import sparse
 from wlcp_jax._entry.arrays import Argument, refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -16,6 +17,7 @@ from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.common import (
     Bounds,
+    Check,
     constant_unless,
     denoised,
     first_fault,
@@ -70,6 +72,7 @@ class QPSolution(Result):
     }
 
 
+@undisturbed()
 def solve_qp(
     P: Any,
     c: Any,
@@ -167,9 +170,9 @@ class _QP:
         filled = A.entrywise(jnp.sign).apply(jnp.ones_like(c)) > 0
         bounds = bounds._replace(offsets=without_noise(bounds.offsets, jnp.where(filled, 0, noise)[None]))
         fault = first_fault(
-            not_finite(_entries(self.P), self.c, _entries(self.A)),
+            *not_finite(P=_entries(self.P), c=self.c, A=_entries(self.A)),
             *bounds.faults,
-            (~_is_convex(lax.stop_gradient(P)), Fault.NOT_CONVEX),
+            Check(~_is_convex(lax.stop_gradient(P)), Fault.NOT_CONVEX),
         )
         has_lower, has_upper = bounds.present.astype(c.dtype)
         parts = P, A, has_lower, has_upper
@@ -212,6 +215,8 @@ class _QP:
 @dataclass(frozen=True)
 class _Judge(Judge):
     """The rows, stationarity and the duality gap, from `x` and `y` alone."""
+
+    names = None, None
 
     def error(self, problem: Problem, answer: Point) -> Array:
         task = problem.task

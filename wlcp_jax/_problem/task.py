@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, every, first_code, generic_vector, norm, some
+from wlcp_jax._arrays import as_chunk, every, first_code, generic_vector, least, some
 from wlcp_jax._results import History
-from wlcp_jax._status import Fault
+from wlcp_jax._status import FAULT_KINDS, Fault, encode
 from wlcp_jax._systems.base import Stack, System
 
 if TYPE_CHECKING:
@@ -108,11 +108,15 @@ def find_fault(task: Task) -> Array:
     start = jnp.zeros_like(q) if task.start is None else task.start.x + task.start.s
     # A product shows a NaN or an infinity in M sooner than a search does. This one cannot overflow.
     image = task.system.apply(generic_vector(len(q), q.dtype) / max(len(q), 1))
-    entries = first_code(
-        (~(jnp.isfinite(q) & jnp.isfinite(task.w) & jnp.isfinite(image)), Fault.NOT_FINITE),
+    checks = [
+        (~jnp.isfinite(q), encode(Fault.NOT_FINITE, task.judge.names[1])),
+        (~jnp.isfinite(image), encode(Fault.NOT_FINITE, task.judge.names[0])),
+        (~jnp.isfinite(task.w), encode(Fault.NOT_FINITE, "w")),
         (task.w < 0, Fault.NEGATIVE_WEIGHT),
         (~jnp.isfinite(start), Fault.BAD_START),
-        (~((task.tol > 0) & jnp.isfinite(task.tol)), Fault.BAD_PARAMETER),
-        otherwise=Fault.NONE,
-    )
-    return jnp.where(task.fault != 0, task.fault, norm(entries.astype(q.dtype))[0].astype(jnp.int32))
+        (~((task.tol > 0) & jnp.isfinite(task.tol)), encode(Fault.BAD_PARAMETER, "tol")),
+    ]
+    # The least code stands for all entries, so none at all must come last.
+    none = FAULT_KINDS
+    code = least(first_code(*checks, otherwise=none))[0]
+    return jnp.where(task.fault != 0, task.fault, jnp.where(code < none, code, 0))

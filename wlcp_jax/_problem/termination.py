@@ -6,7 +6,7 @@ grow as `x` runs out along a ray, so a row is also held to the data, which does 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -92,6 +92,9 @@ class Equations(NamedTuple):
 @dataclass(frozen=True)
 class Judge:
     """Says how good an answer is, in the terms of the user's own problem. This one is for a WLCP."""
+
+    names: ClassVar[tuple[str | None, str | None]] = "M", "q"
+    """The arguments that hold the task's matrix and its `q`, unless the model derived them."""
 
     def error(self, problem: Problem, answer: Point) -> Array:
         """For each settled answer in the user's units: solved at `tol` or less."""

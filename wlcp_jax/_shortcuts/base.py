@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jax import Array
+from jax import Array, lax
 
-from wlcp_jax._arrays import first_code, huge, select
+from wlcp_jax._arrays import every, first_code, huge, select, some
 from wlcp_jax._methods.base import Method, Setting
 from wlcp_jax._problem import scaling, termination
 from wlcp_jax._problem.problem import Problem
@@ -32,7 +32,16 @@ class Shortcut(Method):
         answer, error = termination.judge_proposal(problem, point)
         better = (error <= old.residual) & (error < huge(error))
         (x, s), residual = select(better, (answer, error), (Point(old.x, old.s), old.residual))
-        interior = old.interior | interior | ((error <= task.tol) & task.judge.has_interior(problem, answer))
+        known, passes = old.interior | interior, error <= task.tol
+
+        def shown() -> Array:
+            return known | (passes & task.judge.has_interior(problem, answer))
+
+        if setting.tuning.branches_freely and not setting.tuning.in_lanes:
+            known |= passes & every(~termination.needs_interior(problem))
+            interior = lax.cond(some(passes & ~known), shown, lambda: known)
+        else:
+            interior = shown()
         status = first_code(((residual <= task.tol) & interior, Status.SOLVED), otherwise=RUNNING)
         iterations = old.iterations + spent
         return Outcome(x=x, s=s, status=status, iterations=iterations, residual=residual, interior=interior)

@@ -1,0 +1,26 @@
+"""JAX's global switches, as the library's own code needs them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@contextmanager
+def undisturbed(arrays: Any = ()) -> Iterator[None]:
+    """For work on these arrays, which may be traced or lowered long after the user's `with` has ended.
+
+    Its precision follows theirs. Debugging aids are off: infinities, NaNs that a test then rejects, and
+    statuses read by the host are all part of a sound solve.
+    """
+    wide = jax.config.read("jax_enable_x64") or any(v.dtype == np.float64 for v in jax.tree.leaves(arrays))
+    with (
+        jax.enable_x64(wide),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield

@@ -1,0 +1,149 @@
+"""Soft constraints on a mechanism, as MuJoCo states them. The forces `x` and accelerations `a` meet
+
+    H a = force + J'x,        s = J a - aim + softness x,
+
+where `s` pairs with `x` as in `solve`. Eliminating `a` leaves a `LowRank` problem in `x`.
+
+The derivative eliminates `x` instead. Stiff rows hold `a` nearly still, and its change as a sum of the
+changes of their forces would lose the digits by which they are stiff.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from wlcp_jax._arrays import diagonal_of, divide, finite_or_zero, matmul
+from wlcp_jax._entry.inputs import INFINITE
+from wlcp_jax._low_rank import LowRank
+from wlcp_jax._models.lcp import solve
+from wlcp_jax._results import Solution
+from wlcp_jax._status import is_usable
+from wlcp_jax._systems import lapack
+
+_SOLVES = 3
+"""The sum that is factored rounds away some of `H` beside stiff rows. Each further solve restores as much."""
+
+
+class Counts(NamedTuple):
+    """Of the first two kinds of row. The rest have `x >= 0`."""
+
+    equalities: int
+    frictions: int
+
+    def masks(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        index = np.arange(rows) - self.equalities
+        return index < 0, (index >= 0) & (index < self.frictions)
+
+
+class Scene(NamedTuple):
+    H: Array
+    force: Array
+    J: Array
+    aim: Array
+    softness: Array
+    friction: Array
+    """The largest force of each friction row."""
+    w: Array | None
+
+
+class Hints(NamedTuple):
+    """What saves work, and needs no derivative."""
+
+    root: Array
+    """Upper triangular, with `H = root' root`."""
+    unconstrained: Array
+    """`H^-1 force`."""
+    start: Array | None
+    """The last step's `a`."""
+
+
+def constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array, Solution]:
+    """`a`, `J'x`, and the solution of the problem in `x`."""
+    return _constrain(counts, scene, lax.stop_gradient(hints))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array, Solution]:
+    J, d, (equality, friction) = scene.J, scene.softness, counts.masks(len(scene.J))
+    inverse = solve_triangular(hints.root, jnp.eye(J.shape[1], dtype=J.dtype))
+    Gt, idle = matmul(inverse.T, J.T), _idle(counts, scene)
+    lower = jnp.where(friction, -scene.friction, jnp.where(equality, -INFINITE, jnp.zeros_like(d)))
+    upper = jnp.where(friction, scene.friction, INFINITE)
+
+    def slack(a: Array) -> Array:
+        """Without the row's own force. A slack of 1 holds an idle row's force at zero."""
+        return jnp.where(idle, 1, matmul(J, a) - scene.aim)
+
+    start = None
+    if hints.start is not None:
+        v = finite_or_zero(slack(hints.start))
+        x = jnp.clip(-v / d, lower, upper)
+        start = x, v + d * x
+    w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
+    free = equality if equality.any() else None
+    bounds: dict[str, Any] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
+    solution = solve(LowRank(Gt.T, d), slack(hints.unconstrained), w, start=start, **bounds)
+    return hints.unconstrained + matmul(inverse, matmul(Gt, solution.x)), matmul(solution.x, J), solution
+
+
+def _idle(counts: Counts, scene: Scene) -> Array:
+    """MJX zeroes a limit or contact that is beyond its margin."""
+    equality, friction = counts.masks(len(scene.J))
+    return ~equality & ~friction & ~scene.J.any(axis=1) & (scene.aim == 0)
+
+
+@_constrain.defjvp
+def _constrain_jvp(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
+    """Each row has `dx = own - theta J da`, which leaves `H + J' diag(theta) J` to solve with."""
+    a, _, solution = outputs = _constrain(counts, *primals)
+    usable, idle = is_usable(solution.status), _idle(counts, primals[0])
+    given = primals[0], tangents[0], a, solution.x, solution.s
+    scene, change, a, x, s = jax.tree.map(lambda v: jnp.where(usable, v, 0), given)
+    J, (equality, friction) = scene.J, counts.masks(len(x))
+    w, dw = (0.0, 0.0) if scene.w is None else (scene.w, change.w)
+
+    moves = usable & jnp.where(friction, jnp.abs(x) < scene.friction, equality | (x > 0))
+    over_x = divide(1.0, jnp.where(moves & ~equality & ~friction, x, 0))
+    barrier = w * over_x * over_x
+    theta = divide(1.0, jnp.where(moves, scene.softness + barrier, 0))
+    pushed = matmul(change.J, a) - change.aim + change.softness * x
+    held = jnp.where(friction, -jnp.sign(s) * change.friction, divide(dw, jnp.where(idle, 0, s)))
+    own = jnp.where(moves, theta * (dw * over_x - pushed), held)
+
+    H, unbalanced = (
+        jnp.where(usable, scene.H, np.eye(len(a), dtype=a.dtype)),
+        change.force - matmul(change.H, a),
+    )
+    da = _solve_hessian(H, J, theta, unbalanced + matmul(x, change.J) + matmul(own, J))
+    dx = own - theta * matmul(J, da)
+    ds = jnp.where(moves, dw * over_x - barrier * dx, pushed + matmul(J, da) + scene.softness * dx)
+    changes = replace(jax.tree.map(_zero_tangent, solution), x=dx, s=jnp.where(idle, 0, ds))
+    return outputs, (da, matmul(H, da) - unbalanced, changes)
+
+
+def _solve_hessian(H: Array, J: Array, theta: Array, r: Array) -> Array:
+    def product(v: Array) -> Array:
+        return matmul(H, v) + matmul(theta * matmul(J, v), J)
+
+    K = lax.stop_gradient(H + matmul(J.T, theta[:, None] * J))
+    unit = lax.rsqrt(diagonal_of(K))
+    factors = lapack.lu(unit[:, None] * K * unit[None])
+
+    def refined(product: Callable[[Array], Array], r: Array) -> Array:
+        def correct(_: int, v: Array) -> Array:
+            return v + unit * lapack.lu_solve(factors, (unit * (r - product(v)))[None])[0]
+
+        return lax.fori_loop(0, _SOLVES, correct, jnp.zeros_like(r))
+
+    return lax.custom_linear_solve(product, r, refined, symmetric=True)
+
+
+def _zero_tangent(v: Array) -> Array | np.ndarray:
+    return jnp.zeros_like(v) if v.dtype.kind == "f" else np.zeros(v.shape, jax.dtypes.float0)

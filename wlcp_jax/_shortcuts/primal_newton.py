@@ -1,0 +1,178 @@
+"""For `M = GG' + diag(d)` with `d > 0`: Newton's method on the `r` unknowns `y = G'x`.
+
+Given `v = Gy + q`, each row has `s = v + d x`, which fixes its `x` by itself, with the slope `-theta`. So
+`y - G'x = 0` is left, the gradient of a convex function whose Hessian is `I + G' diag(theta) G`. MuJoCo's
+Newton solver has this form (Todorov, 2014). At `w = 0` the function is piecewise quadratic, and a few
+steps with a line search end at the exact answer.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, epsilon, every, matmul, norms, select, total, totals, while_loop
+from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._systems.base import System
+from wlcp_jax._systems.box import Box
+from wlcp_jax._systems.woodbury import Woodbury
+
+_MAX_STEPS = 30
+"""About twice what the central path would need."""
+
+_FLAT, _MAX_TRIALS = 0.01, 16
+"""A line search ends when the slope is this share of its first value, or after this many trials."""
+
+_MARGIN = 0.01
+"""What the linear model misses in a row must be this share of `tol`, since many rows may add up."""
+
+_POLISHES = 2
+"""`x = -v / d` has lost the digits by which `d` is small, and each step in `x` itself restores as many."""
+
+
+class Rows(NamedTuple):
+    """A row with a weight has only its lower bound."""
+
+    d: Array
+    w: Array
+    lower: Array
+    upper: Array
+
+    def answer(self, v: Array) -> tuple[Array, Array]:
+        """The `x` for which `s = v + d x`, and `theta`."""
+        d, w, lower, upper = self
+        free, gap = -v / d, self.gap(v)
+        x = jnp.where(w > 0, lower + gap, jnp.clip(free, lower, upper))
+        inside = (lower < free) & (free < upper)
+        return x, jnp.where(w > 0, 1 / (d + w / gap / gap), jnp.where(inside, 1 / d, 0))
+
+    def gap(self, v: Array) -> Array:
+        """`x - lower` in a row with a weight, and elsewhere 1."""
+        d, w, lower, _ = self
+        c = v + d * jnp.where(w > 0, lower, 0)
+        larger = (jnp.abs(c) + jnp.sqrt(c * c + 4 * d * w)) / 2
+        return jnp.where(w > 0, jnp.where(c > 0, divide(w, larger), larger / d), 1)
+
+
+class _State(NamedTuple):
+    y: Array
+    v: Array
+    x: Array
+    theta: Array
+    root: Array
+    spent: Array
+    running: Array
+
+
+@dataclass(frozen=True)
+class PrimalNewton(Shortcut):
+    def _plan(self, system: System, setting: Setting) -> Plan:
+        return Plan(setting.tuning.quick_chunk(system))
+
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        task = problem.task
+        system, q, rows, start = _read(task._replace(system=problem.matrix.system))
+        suits = (rows.d > epsilon(q) * system.lengths()) & ((rows.w == 0) | (rows.upper == jnp.inf))
+        budget = jnp.where(every(suits), jnp.minimum(budget, _MAX_STEPS), 0)
+        v = q if start is None else jnp.where(start.is_cold(), q, start.s - rows.d * start.x)
+        last = _iterate(system, q, rows, v, budget, problem.tol)
+        x, gap = _polish(system, q, rows, last)
+        point = _write(task, rows, x, gap, s=last.v + rows.d * last.x, moves=last.theta > 0)
+        point = select(budget > 0, problem.to_scaled(point), Point(0 * problem.q, problem.q))
+        return Proposal(point, last.spent, interior=last.spent > 0)  # since M is definite
+
+
+def _read(task: Task) -> tuple[Woodbury, Array, Rows, Point | None]:
+    system, q, w, start = task.system, task.q, task.w, task.start
+    if isinstance(system, Box):
+        bounds, q, w = system.limits(q, task.free), system.unpack(q)[0], jnp.maximum(*system.unpack(w)[1:])
+        start, system = start and Point(system.unpack(start.x)[0], -system.duals(start.x)), system.P
+    else:
+        bounds = jnp.where(task.free, -jnp.inf, jnp.zeros_like(q)), jnp.full_like(q, jnp.inf)
+    assert isinstance(system, Woodbury)
+    return system, q, Rows(jnp.broadcast_to(system.d, q.shape), w, *bounds), start
+
+
+def _write(task: Task, rows: Rows, x: Array, gap: Array, s: Array, moves: Array) -> Point:
+    s = jnp.where(rows.w > 0, rows.w / gap, jnp.where(moves, 0, s))
+    if not isinstance(task.system, Box):
+        return Point(x, s)
+    low, zero = (s > 0) | (rows.lower == rows.upper), jnp.zeros_like(x)
+    return Point(
+        jnp.concatenate([x, jnp.where(low, s, 0), jnp.where(low, 0, -s)], axis=1),
+        jnp.concatenate([zero, jnp.where(rows.w > 0, gap, 0), zero], axis=1),
+    )
+
+
+def _iterate(system: Woodbury, q: Array, rows: Rows, v: Array, budget: Array, tol: Array) -> _State:
+    """From `y = 0`. A warm `v` is not that of this `y`, so the first step, which mends that, is whole."""
+    stack, r, scale = system.stack(), system.Gt.shape[-2], jnp.sqrt(system.diagonal())
+
+    def newton(system: Woodbury, y: Array, x: Array, theta: Array) -> tuple[Array, Array, Array]:
+        root = system.decompose(theta)
+        dy = system.substitute(root, matmul(system.Gt, x) - y)
+        return root.ravel(), dy, matmul(dy, system.Gt)
+
+    def advance(old: _State) -> _State:
+        offset = jnp.where(old.spent == 0, old.v - q, 0)
+        root, dy, dv = stack.map(newton, old.y, old.x + old.theta * offset, old.theta)
+        dv -= offset
+        x, theta = rows.answer(old.v + dv)
+        # The step is exact if no row has left its linear model, or only one that is degenerate, by rounding.
+        bend, size = norms(scale * (x - old.x + old.theta * dv), scale * x)
+        linear = (jnp.abs(theta - old.theta) <= jnp.sqrt(tol) * theta) & ((theta > 0) | (x == old.x))
+        exact = every(linear) | (bend <= _MARGIN * tol * size)
+        length = _search(rows, old, dy, dv, old.running & ~exact & every(offset == 0))
+        y, v = old.y + length * dy, old.v + length * dv
+        moved = ~every(v == old.v) & jnp.isfinite(bend)
+        (x, theta), spent = rows.answer(v), old.spent + 1
+        theta = jnp.where(exact & (rows.w == 0), old.theta, theta)  # as in the factor
+        return select(
+            old.running, _State(y, v, x, theta, root, spent, ~exact & moved & (spent < budget)), old
+        )
+
+    size = jax.eval_shape(lambda: stack.map(type(system).decompose, q)).size // len(q)
+    y, root = (jnp.zeros_like(q, shape=(len(q), length)) for length in (r, size))
+    first = _State(y, v, *rows.answer(v), root, jnp.zeros_like(budget), running=budget > 0)
+    return while_loop(lambda state: state.running, advance, first, q.dtype)
+
+
+def _search(rows: Rows, at: _State, dy: Array, dv: Array, wanted: Array) -> Array:
+    """The length at which the slope along the step is zero, by Newton's method within a bracket."""
+    along, curvature = totals(at.y * dy, dy * dy)
+    flat = _FLAT * (curvature + total(at.theta * dv * dv))
+
+    def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        length, low, high, going, trials = carry
+        x, theta = rows.answer(at.v + length * dv)
+        pushed, stiffness = totals(x * dv, theta * dv * dv)
+        slope = along + length * curvature - pushed
+        low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)
+        guess = length - slope / (curvature + stiffness)
+        guess = jnp.where((low < guess) & (guess < high), guess, (low + high) / 2)
+        going &= (jnp.abs(slope) > flat) & (trials < _MAX_TRIALS) & jnp.isfinite(guess)
+        return jnp.where(going, guess, length), low, high, going, trials + 1
+
+    one = jnp.ones_like(along)
+    first: tuple[Array, ...] = one, 0 * one, jnp.inf * one, wanted, jnp.zeros_like(at.spent)
+    return while_loop(lambda carry: carry[3], trial, first, dy.dtype)[0]
+
+
+def _polish(system: Woodbury, q: Array, rows: Rows, last: _State) -> tuple[Array, Array]:
+    """`x`, and its `gap` where there is a weight."""
+    stack, r, weighted = system.stack(), system.Gt.shape[-2], rows.w > 0
+
+    def solve(system: Woodbury, theta: Array, root: Array, residual: Array) -> Array:
+        return system.solve((jnp.ones_like(theta), theta, root.reshape(r, -1)), residual)
+
+    def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, gap = carry
+        dx = stack.map(solve, last.theta, last.root, rows.w / gap - stack.apply(x) - q)
+        return jnp.clip(x + dx, rows.lower, rows.upper), jnp.where(weighted, gap + dx, 1)
+
+    return lax.fori_loop(0, _POLISHES, step, (last.x, rows.gap(last.v)))

@@ -1,0 +1,95 @@
+"""`M = GG' + diag(d)`, never formed. With `y = G'z`, a solve with a diagonal `e` in place of `d` is
+
+    (I + G' diag(1 / e) G) y = G' (r / e),        z = (r - Gy) / e.
+
+That loses the digits by which `e[i]` is small beside its row of `G`, so the stable solve keeps such rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import diagonal_of, divide, epsilon, matmul
+from wlcp_jax._systems import lapack
+from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, System
+
+_FLOOR_EXPONENT = 0.7
+"""An eliminated row has an `e` of at least `eps ** 0.7` of its squared length, where refinement works."""
+
+
+class _Parts(NamedTuple):
+    """A scaled matrix, once all rows but the `kept` are eliminated."""
+
+    G: Array
+    theta: Array
+    """`1 / e`, and 0 in the kept rows."""
+    kept: Array
+    H: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DiagonalPlusLowRank(System):
+    Gt: Array
+    """`G'`, since a long last axis vectorises better."""
+    d: Array
+
+    has_quick_factor = True
+
+    def apply(self, x: Array) -> Array:
+        return matmul(matmul(self.Gt, x), self.Gt) + self.d * x
+
+    def transposed(self) -> Self:
+        return self
+
+    def entrywise(self, f: Callable[[Array], Array]) -> "DiagonalPlusLowRank":
+        """The terms of `apply`, which bound the entries of `M`."""
+        return DiagonalPlusLowRank(f(jnp.abs(self.Gt)), f(jnp.abs(self.d)))
+
+    def pattern(self) -> "DiagonalPlusLowRank":
+        """As if all rows of `G` that are not zero met."""
+        linked = jnp.any(self.Gt != 0, axis=-2).astype(self.d.dtype)
+        return DiagonalPlusLowRank(linked[..., None, :], (1 - linked) * jnp.sign(jnp.abs(self.d)))
+
+    def lengths(self) -> Array:
+        """The diagonal of `GG'`."""
+        return matmul(jnp.ones_like(self.Gt[..., :1]).mT, self.Gt * self.Gt)[..., 0, :]
+
+    def diagonal(self) -> Array:
+        return self.lengths() + self.d
+
+    def _parts(self, e: Array, unit: Array) -> _Parts:
+        """At a regular answer at most `r` rows have no `e`, and twice as many serve a degenerate one."""
+        (r, n), G, lengths = self.Gt.shape, unit[:, None] * self.Gt.T, unit * self.lengths() * unit
+        kept = lax.top_k(-divide(e, lengths + jnp.abs(e)), min(n, 2 * r))[1]
+        theta = (1 / jnp.maximum(e, epsilon(e) ** _FLOOR_EXPONENT * lengths)).at[kept].set(0)
+        return _Parts(G, theta, kept, H=jnp.eye(r, dtype=e.dtype) + matmul(G.T, theta[:, None] * G))
+
+    def factor(self, d: Array, unit: Array) -> tuple:
+        e = unit * self.d * unit + d
+        G, _, kept, H = parts = self._parts(e, unit)
+        K = jnp.block([[H, -G[kept].T], [G[kept], jnp.diag(e[kept])]])
+        t = lax.rsqrt(jnp.maximum(diagonal_of(K), 1))
+        return parts, t, lapack.lu(t[:, None] * K * t[None])
+
+    def solve(self, factors: tuple, r: Array) -> Array:
+        (G, theta, kept, H), t, lu = factors
+        both = t * lapack.lu_solve(lu, (t * jnp.concatenate([matmul(theta * r, G), r[kept]]))[None])[0]
+        return (theta * (r - matmul(G, both[: len(H)]))).at[kept].set(both[len(H) :])
+
+    def is_monotone(self, unit: Array) -> Array:
+        """A few negative entries of `d` may be made up for by `G`, as the kept rows' complement shows."""
+        sizes = unit * self.entrywise(jnp.abs).apply(unit)
+        e = unit * self.d * unit + SEMIDEFINITE_SLACK * epsilon(unit) * jnp.max(sizes, initial=1)
+        G, _, kept, H = self._parts(e, unit)
+        complement = jnp.diag(e[kept]) + matmul(lapack.cholesky_solve(lapack.cholesky(H), G[kept]), G[kept].T)
+        definite = jnp.isfinite(diagonal_of(lapack.cholesky(complement))).all()
+        return (self.d >= 0).all() | (definite & (e.at[kept].set(1) > 0).all())
+
+    def footprint(self) -> int:
+        r, n = self.Gt.shape[-2:]
+        return (n + r) * r

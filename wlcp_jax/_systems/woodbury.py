@@ -1,0 +1,101 @@
+"""The quick solve with `GG' + diag(e)`. It eliminates every row, so it loses digits where `e` is small."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import Tree, diagonal_of, epsilon, matmul, total
+from wlcp_jax._systems import lapack
+from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+
+_TOGETHER = 8
+"""Rows that are added to the matrix in one pass over it. Its order is padded to a multiple of this too."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Woodbury(DiagonalPlusLowRank):
+    def decompose(self, theta: Array) -> Array:
+        """The upper Cholesky factor of `I + G' diag(theta) G`."""
+        return lapack.cholesky(
+            jnp.eye(len(self.Gt), dtype=theta.dtype) + matmul(theta[None] * self.Gt, self.Gt.T)
+        )
+
+    def substitute(self, root: Array, v: Array) -> Array:
+        return lapack.cholesky_solve(root, v[None])[0]
+
+    def factor(self, d: Array, unit: Array) -> tuple[Array, Array, Array]:
+        theta = unit / (unit * self.d * unit + d) * unit
+        felt = theta * self.lengths() > epsilon(d) ** 2
+        return unit, theta, self.decompose(jnp.where(felt, theta, 0))
+
+    def solve(self, factors: tuple, r: Array) -> Array:
+        unit, theta, root = factors
+        y = self.substitute(root, matmul(self.Gt, theta * (r / unit)))
+        return theta * (r / unit - matmul(y, self.Gt)) / unit
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowByRow(Woodbury):
+    """For one problem at a time, without LAPACK. A row with no `theta`, as an idle contact, is not read."""
+
+    def decompose(self, theta: Array) -> Array:
+        r, n = self.Gt.shape
+        width = r + -r % _TOGETHER
+        index = jnp.arange(width, dtype=jnp.int32)
+
+        def note(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, count = carry
+            return _put(rows, count, i), count + (_at(theta, i) != 0).astype(jnp.int32)
+
+        def gather(first: Array, k: Array, part: Array) -> Array:
+            i = _at(rows, first + k)
+            return _put(
+                part, k, jnp.where(first + k < count, jnp.sqrt(_at(theta, i)), 0) * _at(self.Gt, i, 1)
+            )
+
+        def add(turn: Array, H: Array) -> Array:
+            part = _loop(_TOGETHER, partial(gather, turn * _TOGETHER), blank[:_TOGETHER])
+            return sum((g[:, None] * g[None] for g in part), H)
+
+        def eliminate(k: Array, root: Array) -> Array:
+            row = _at(H, k) - matmul(_at(root, k, 1), root)
+            return _put(root, k, jnp.where(index < k, 0, row * lax.rsqrt(_at(row, k))))
+
+        none, blank = jnp.zeros_like(theta, jnp.int32), jnp.zeros_like(theta, shape=(width, width))
+        rows, count = _loop(n, note, (none, none[0]))
+        H = _loop((count + _TOGETHER - 1) // _TOGETHER, add, blank + jnp.eye(width, dtype=theta.dtype))
+        return _loop(r, eliminate, blank[:r])
+
+    def substitute(self, root: Array, v: Array) -> Array:
+        r, pivots = len(v), 1 / diagonal_of(root[:, : len(v)])
+
+        def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            z, rest = carry
+            entry = _at(rest, k) * _at(pivots, k)
+            return _put(z, k, entry), rest - entry * _at(root, k)
+
+        def backward(turn: Array, y: Array) -> Array:
+            k = r - 1 - turn
+            return _put(y, k, (_at(z, k) - total(_at(root, k) * y)[0]) * _at(pivots, k))
+
+        v = jnp.pad(v, (0, root.shape[1] - r))
+        z, _ = _loop(r, forward, (v, v))
+        return _loop(r, backward, jnp.zeros_like(v))[:r]
+
+
+def _loop(count: Array | int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first)
+
+
+def _at(v: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(v, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _put(v: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(v, value, index, 0, allow_negative_indices=False)
