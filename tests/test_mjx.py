@@ -34,6 +34,9 @@ LINKAGE = """<mujoco><option integrator="implicitfast" jacobian="sparse"/><world
   </worldbody><equality><connect body1="a" body2="b" anchor="0.15 0 0.1"/></equality>
   <keyframe><key qvel="1 0.5 0 0 0 3 0 -1 0.5 2 0 0"/></keyframe></mujoco>"""
 
+BOX = """<mujoco><default><geom friction="0.01"/></default><worldbody><geom type="plane" size="5 5 1"/>
+  <body pos="0 0 0.0995"><freejoint/><geom type="box" size="0.1 0.1 0.1"/></body></worldbody></mujoco>"""
+
 
 @pytest.fixture(autouse=True)
 def with_the_promotion_that_mjx_needs():
@@ -118,6 +121,35 @@ def test_a_gradient_through_fifty_steps_with_contact(rng):
             assert abs(slope) > 1e-6
             np.testing.assert_allclose(slope, (above - below) / 2e-7, rtol=1e-4, atol=1e-6)
     assert abs(values[0] - values[1]) > 1e-6
+
+
+@slow
+def test_the_float32_gradient_of_a_slippery_box_is_that_of_float64(rng):
+    robot = mujoco.MjModel.from_xml_string(BOX)
+    velocities, weights = np.float32(1e-3 * rng.standard_normal((40, 6))), np.float32(rng.standard_normal(6))
+
+    def gradients(dtype):
+        model, blank = mjx.put_model(robot), mjx.make_data(robot)
+        loss = jax.grad(lambda qvel: ours.step(model, blank.replace(qvel=qvel))[0].qvel @ weights)
+        return np.asarray(jax.jit(jax.vmap(loss))(velocities.astype(dtype)))
+
+    known = gradients(np.float64)
+    with jax.enable_x64(False):
+        assert robots.worst(gradients(np.float32), known) < 1e-2
+
+
+@slow
+def test_a_weight_adds_no_jump_at_the_edge_of_the_margin():
+    robot = slider(margin=0.02)
+    model, blank = mjx.put_model(robot), mjx.make_data(robot)
+    depths = np.array([-1e-7, 1e-7, 5e-3])
+    states = blank.qpos + np.outer(0.01 - depths, np.arange(4) == 1)
+    # It rises too fast for MuJoCo's own force, which jumps there too.
+    rising = blank.replace(qvel=jnp.array([0, 1.0, 0, 0]))
+    result = jax.jit(jax.vmap(lambda qpos: ours.forward(model, rising.replace(qpos=qpos), 100.0)[1]))(states)
+    x, s = result.x[:, -4:], result.s[:, -4:]
+    assert result.converged.all() and not x[0].any() and 0 < x[1].max() < 1e-6
+    np.testing.assert_allclose(x[2] * s[2], 100)
 
 
 @slow

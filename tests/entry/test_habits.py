@@ -138,8 +138,7 @@ def test_xarray_labels_and_dimensions_that_disagree_are_an_error(name):
         return xarray.DataArray(v, [(dim, list(order)) for dim in "ij"[: v.ndim]])
 
     solve, arrays = ENTRIES[name]
-    arrays = jax.tree.map(labelled, arrays)
-    weights = list(arrays)[-1]
+    arrays, weights = jax.tree.map(labelled, arrays), list(arrays)[-1]
     with pytest.raises(ValueError, match=rf"{weights} has the labels \['b', 'a', 'c'\]"):
         solve(**arrays | {weights: labelled(w, "bac")})
     with pytest.raises(ValueError, match=f"{weights} has the dimension 'i' in another place"):

@@ -9,8 +9,10 @@ from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense, DenseStack
 from wlcp_jax._systems.inverse import InverseStack, Inverted
+from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.woodbury import RowByRow, Woodbury
 
 
 def market(rng, buyers, goods):
@@ -23,7 +25,16 @@ def qp(rng, n, m):
     return DenseProgram(Dense(G @ G.T), Dense(rng.standard_normal((m, n))), *sides), n + 2 * m
 
 
-@pytest.mark.parametrize(("make", "shape"), [(market, (4, 3)), (market, (2, 5)), (qp, (4, 5)), (qp, (2, 9))])
+def low_rank(rng, n, r, kind):
+    """Positive, since the magnitudes are those of the factor."""
+    return kind(rng.random((r, n)), rng.random(n)), n
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [(market, (4, 3)), (market, (2, 5)), (qp, (4, 5)), (qp, (2, 9))]
+    + [(low_rank, (11, 3, kind)) for kind in (DiagonalPlusLowRank, Woodbury, RowByRow)],
+)
 def test_structured_systems(rng, make, shape):
     system, n = make(rng, *shape)
     d, unit, r = 10 ** rng.uniform(-3, 3, n), rng.uniform(0.5, 2, n), rng.standard_normal(n)
@@ -32,7 +43,7 @@ def test_structured_systems(rng, make, shape):
     def evaluate(system):
         flipped, sizes = system.transposed(), system.entrywise(jnp.abs)
         matrices = [jax.jacfwd(s.apply)(r) for s in (system, flipped, sizes, sizes.transposed())]
-        return *matrices, [s.solve(s.factor(d, unit), r) for s in (system, flipped)]
+        return *matrices, [s.solve(s.factor(d, unit), jnp.asarray(r)) for s in (system, flipped)]
 
     M, *others, solved = jax.device_get(evaluate(system))
     np.testing.assert_allclose(others, [M.T, np.abs(M), np.abs(M.T)])

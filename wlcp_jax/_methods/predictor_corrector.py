@@ -143,6 +143,8 @@ class PredictorCorrector(Iterative[_State]):
         embedded = on_path & (state.phase == int(Phase.EMBEDDED))
         # A little damping of the free variables keeps the least-squares start bounded.
         d = jnp.where(starting & problem.free, epsilon(base.x) ** 0.5, ratio(*base, problem.free))
+        # A shift as small as rounding would turn a ray within the null space. A far iterate bears more.
+        d += jnp.where(probing & (state.probe.miss == 0), epsilon(d) * jnp.sqrt(state.progress.extent), 0)
         change = jnp.where(starting, 0, problem.w - base.x * base.s)
         equations = embedding.factor(problem, base, d, change, state.kappa, embedded, embedded | probing)
         embedded = equations.embedded

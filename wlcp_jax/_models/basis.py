@@ -61,7 +61,8 @@ def choose_basis(data: Array, n: int) -> tuple[Array, Array]:
     def pivot(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
         pairs, used, swapped = carry
         allowed = jnp.where(k < m, index == k, ~used)[None, None]
-        best = lax.argmax(jnp.where(allowed, jnp.abs(pairs), -1).ravel(), 0, jnp.int32)
+        sizes = jnp.where(allowed, jnp.abs(pairs), -1).ravel()
+        best = lax.argmax(sizes == sizes.max(), 0, jnp.int32)  # that of float64 needs the flag when lowered
         side, row, at = jnp.unravel_index(best, pairs.shape)
         column, here = pairs[side, :, at], index == at
         update = divide(column, column[row])[None, :, None] * pairs[:, row][:, None, :]
