@@ -135,14 +135,15 @@ def checks(name, robot, states):
         @partial(jax.grad, has_aux=True)
         def step(qvel, state, weights):
             data, solution = wlcp_jax.mjx.step(model, blank.replace(**state | {"qvel": qvel}))
-            return data.qvel @ weights, ({field: getattr(data, field) for field in state}, solution.status)
+            following = {field: getattr(data, field) for field in state}
+            return data.qvel @ weights, (following, solution.status, data._impl.efc_J)
 
         theirs = jax.vmap(lambda state: mjx.step(converged(model, 0.0), blank.replace(**state)).qvel)
         return jax.jit(jax.vmap(step)), jax.jit(theirs)
 
     states = jax.tree.map(np.float64, in_float32(states))
     step, theirs = programs()
-    gradient, (following, _) = step(states["qvel"], states, weights)
+    gradient, (following, _, J) = step(states["qvel"], states, weights)
     agreement = worst(following["qvel"], theirs(states))
     above, here, below = (
         (step(states["qvel"] + h * direction, states, weights)[1][0]["qvel"] * weights).sum(axis=1)
@@ -153,11 +154,17 @@ def checks(name, robot, states):
     miss = np.max((np.abs((above - below) / 2e-6 - (gradient * direction).sum(axis=1)) / size)[smooth])
     with jax.enable_x64(False):
         step, state, unsolved = programs()[0], in_float32(states), 0
-        single = worst(step(state["qvel"], state, np.float32(weights))[0], gradient)
+        single, (_, _, other_J) = step(state["qvel"], state, np.float32(weights))
         for _ in range(ROLLOUT):
-            _, (state, status) = step(state["qvel"], state, np.float32(weights))
+            _, (state, status, _) = step(state["qvel"], state, np.float32(weights))
             unsolved += np.isin(status, (Status.SOLVED, Status.INACCURATE), invert=True).mean() / ROLLOUT
-    common.row(name, f"{agreement:.0e}", f"{unsolved:.3%}", f"{miss:.0e} at {smooth.sum()}", f"{single:.0e}")
+    # Between two boxes, MJX's own collision test may pick other points in float32.
+    alike = np.abs(J - np.asarray(other_J, float)).max(axis=(1, 2)) < 1e-3 * np.abs(J).max(axis=(1, 2))
+    overall, single = worst(single, gradient), worst(single[alike], gradient[alike])
+    common.row(
+        name, f"{agreement:.0e}", f"{unsolved:.3%}", f"{miss:.0e} in {smooth.sum()}", f"{overall:.0e}",
+        f"{single:.0e} in {alike.sum()}",
+    )  # fmt: skip
     return agreement <= 1e-6 and unsolved <= 1e-3 and miss <= 1e-4 and single <= 1e-2
 
 
@@ -180,7 +187,14 @@ def main():
         mean = statistics.geometric_mean(itertools.starmap(speed, scenes))
         print(f"\nIn the geometric mean, our constraint solve is {mean:.1f}x as fast as MJX's.\n")
     if "checks" in args.parts:
-        common.table("scene", "velocities", "unsolved steps", "against differences", "float32 gradient")
+        common.table(
+            "scene",
+            "velocities",
+            "unsolved steps",
+            "against differences",
+            "float32 gradient",
+            "with like contacts",
+        )
         return sum(not checks(*each) for each in scenes)
     return 0
 

@@ -155,7 +155,9 @@ def report(entry):
 
 def batches(args):
     for family, make in workloads.FAMILIES.items():
-        yield from ((family, "", partial(make, n=n, batch=batch_size(family, n))) for n in args.sizes)
+        yield from (
+            (family, "", partial(make, n=n, batch=args.batch or batch_size(family, n))) for n in args.sizes
+        )
     yield from workloads.hard(args.corpus)
     yield from workloads.qps(args.corpus)
 
@@ -167,6 +169,7 @@ def main():
     parser.add_argument(
         "--sizes", nargs="+", type=int, default=[4, 8, 16, 50, 100, 700], help="of the first four"
     )
+    parser.add_argument("--batch", type=int, help="for those, in place of a size that follows the order")
     parser.add_argument(
         "--corpus", type=Path, help="the folder of public problems, for contact, robot and mpc"
     )

@@ -163,12 +163,17 @@ def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: Any) -> Any:
         state = _jit(_sweep, 1, None)(stage.core(), task, state, order, left)
         return state, state.status < RUNNING
 
-    for stage in job.stages(task, sharing, tuning):
-        first = state, suits(stage.kinds, kind) & (state.status < 0)
+    def finish(stage: Stage, due: Array, state: Any) -> Any:
         if stage.repeats:
-            state, _ = lax.while_loop(lambda c: _arrays.some(c[1]), partial(visit, stage), first)
-        else:
-            state, _ = visit(stage, first)
+            return lax.while_loop(lambda c: _arrays.some(c[1]), partial(visit, stage), (state, due))[0]
+        return visit(stage, (state, due))[0]
+
+    # XLA moves work on a shared matrix out of a loop, to where it is done even if no problem is due.
+    guarded = tuning.branches_freely and batch.entries(task, 1, shared=True) > tuning.matrix_entries
+    for index, stage in enumerate(job.stages(task, sharing, tuning)):
+        due = suits(stage.kinds, kind) & (state.status < 0)
+        run = partial(finish, stage, due)
+        state = lax.cond(_arrays.some(due), run, lambda v: v, state) if guarded and index else run(state)
     return _jit(_end, 1, None)(job.end, block, task, state)
 
 

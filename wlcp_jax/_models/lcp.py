@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wlcp_jax._arrays import matmul
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -28,6 +29,10 @@ from wlcp_jax._systems.sparse import Sparse
 
 _DENSE_ORDER = 2048
 """Up to this order a sparse `M` without a plan is made dense, which is as fast as iterating, and surer."""
+
+_CACHED_ENTRIES = 2**18
+"""A larger factor is transposed by a product, which reads it once. XLA's own transpose reads all of it for
+each of its columns, and again for each use."""
 
 
 @undisturbed()
@@ -139,6 +144,8 @@ def _read_low_rank(inputs: Inputs) -> DiagonalPlusLowRank:
     G, (n, r) = inputs.read("M.factor", "n", "r"), (inputs.lengths[axis] for axis in "nr")
     refuse_if_too_large("M.factor", r)
     Gt = G.value.mT if r else np.zeros((*G.value.shape[:-2], 1, n), inputs.dtype)  # no axis may be empty
+    if isinstance(Gt, jax.Array) and n * r > _CACHED_ENTRIES:
+        Gt = matmul(jnp.broadcast_to(jnp.eye(r, dtype=Gt.dtype), (*Gt.shape[:-1], r)), Gt)
     return DiagonalPlusLowRank(replace(G, value=Gt), inputs.read("M.diagonal", "n", scalar=True))
 
 
