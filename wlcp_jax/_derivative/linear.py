@@ -37,7 +37,7 @@ _DOUBTFUL = 1 / 256
 """A matrix may be singular if its regularisation bears this share of a generic right-hand side."""
 
 
-class Equations(NamedTuple):
+class Linearisation(NamedTuple):
     system: System
     a: Array
     b: Array
@@ -53,7 +53,7 @@ class Equations(NamedTuple):
 
 
 class _Task(NamedTuple):
-    equations: Equations
+    equations: Linearisation
     r: Array
     """The right-hand sides that share a factorisation: `(k, n)`, or in a chunk `(k, batch, n)`."""
 
@@ -69,7 +69,7 @@ class _State(NamedTuple):
     status: Array
 
 
-def solve(equations: Equations, r: Array, transposed: bool) -> Array:
+def solve(equations: Linearisation, r: Array, transposed: bool) -> Array:
     """`du` for one problem, or under `vmap` a batch. Where not usable, the matrix is the identity."""
     return batched(_Work(transposed), (equations, r))
 
@@ -83,10 +83,10 @@ def product(system: System, usable: Array, v: Array) -> Array:
 class _Work:
     transposed: bool
 
-    def output(self, tree: tuple[Equations, Array], rank: int) -> Any:
+    def output(self, tree: tuple[Linearisation, Array], rank: int) -> Any:
         return jax.ShapeDtypeStruct(tree[1].shape[rank:], tree[1].dtype)
 
-    def run(self, tree: tuple[Equations, Any], rank: int, tuning: Tuning, eager: bool) -> Array:
+    def run(self, tree: tuple[Linearisation, Any], rank: int, tuning: Tuning, eager: bool) -> Array:
         """Axes along which only `r` varies, as in a Jacobian, share one factorisation."""
         equations, r = tree
         shape, matrices, n = batch_shape(tree, rank), batch_shape(equations, rank), r.shape[-1]
@@ -158,7 +158,9 @@ class _Step:
     def __call__(self, task: _Task, old: _State | None = None, prepared: Any = None) -> Any:
         system, *rest = task.equations
         *rest, r = as_chunk([*rest, task.r], batch_shape(task, 1)[0])
-        task = _Task(Equations(system.transposed() if self.transposed else system, *rest), r.swapaxes(0, 1))
+        task = _Task(
+            Linearisation(system.transposed() if self.transposed else system, *rest), r.swapaxes(0, 1)
+        )
         if old is None:
             return self.f(task)
         z, accepted = self.f(task, self.tuning or prepared)

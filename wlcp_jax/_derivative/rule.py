@@ -25,7 +25,7 @@ from jax.custom_derivatives import SymbolicZero
 from wlcp_jax._arrays import divide, finite_or_zero
 from wlcp_jax._derivative import active_set, linear
 from wlcp_jax._derivative.active_set import ActiveSet, Answer
-from wlcp_jax._derivative.linear import Equations, product
+from wlcp_jax._derivative.linear import Linearisation, product
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._status import is_usable
 from wlcp_jax._systems.base import System
@@ -57,7 +57,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     answer = _attach(*primals)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not _is_zero(t)}
     a, b, by_weight, r = _equations(primals[0], moving, answer, active, usable)
-    equations = Equations(system, a, b, active.x_moves, active.terms, q, w, answer.x, tol, usable)
+    equations = Linearisation(system, a, b, active.x_moves, active.terms, q, w, answer.x, tol, usable)
     du = lax.custom_linear_solve(
         lambda u: _matrix(equations, u),
         r,
@@ -98,12 +98,12 @@ def _equations(
 
 
 @jax.jit
-def _matrix(equations: Equations, du: Array) -> Array:
+def _matrix(equations: Linearisation, du: Array) -> Array:
     return product(equations.system, equations.usable, equations.a * du) + equations.b * du
 
 
 @jax.jit
-def _changes(equations: Equations, by_weight: Point, du: Array) -> Point:
+def _changes(equations: Linearisation, by_weight: Point, du: Array) -> Point:
     dx, ds = by_weight.x + equations.a * du, by_weight.s - equations.b * du
     return Point(jnp.where(equations.usable, dx, 0), jnp.where(equations.usable, ds, 0))
 

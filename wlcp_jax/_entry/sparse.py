@@ -62,7 +62,8 @@ def _merged(entries: Any, indices: Any, shape: tuple[int, int]) -> tuple[Any, An
 
 def argument(name: str, entries: Any, indices: Any, shape: tuple[int, int]) -> Any:
     """A `Sparse` whose leaves are `Argument`s."""
-    return Sparse(Argument(entries, name, 1), Argument(indices, name, 2), shape)  # type: ignore[arg-type]
+    structure = jax.tree.structure(Sparse(entries, indices, shape))
+    return jax.tree.unflatten(structure, [Argument(entries, name, 1), Argument(indices, name, 2)])
 
 
 def planned(name: str, indices: Any, order: int, dense_order: int | None = None) -> Any:

@@ -27,7 +27,7 @@ from wlcp_jax._problem.task import Point
 from wlcp_jax._systems.refinement import REGULARISATION, refine, refine_each
 
 
-class Equations(NamedTuple):
+class Directions(NamedTuple):
     """One factorisation's worth of directions."""
 
     affine: Direction
@@ -42,7 +42,7 @@ class Equations(NamedTuple):
 
 def factor(
     problem: Problem, point: Point, d: Array, change: Array, kappa: Array, embedded: Array, seek_ray: Array
-) -> Equations:
+) -> Directions:
     """Factor `M + diag(d)`, and find the predictor that changes the products by `change`."""
     (x, s), r, inexact = point, problem.residual(*point), problem.factor(d)
     errors = []
@@ -85,7 +85,7 @@ def factor(
             mehrotra.directions(problem, point, d, solve, changes, (share * r)[None]), share, pair_changes
         )
 
-    return Equations(
+    return Directions(
         affine=affine,
         predictor=nth(embed(Direction(*(v[:1] for v in first)), 1.0, -kappa[None]), 0),
         newton=newton,

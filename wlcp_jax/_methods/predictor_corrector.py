@@ -81,6 +81,8 @@ class _Probe(NamedTuple):
     """How often that probe may still be repeated."""
     finish_at: Array
     ray_at: Array
+    shift: Array
+    """Added to the diagonal in a probe for a certificate."""
 
 
 class _State(NamedTuple):
@@ -121,6 +123,7 @@ class PredictorCorrector(Iterative[_State]):
                 tries=zero.astype(jnp.int32),
                 finish_at=zero + _FINISH_AT,
                 ray_at=zero + _RAY_AT,
+                shift=zero,
             ),
         )
         return state, Report(
@@ -143,8 +146,7 @@ class PredictorCorrector(Iterative[_State]):
         embedded = on_path & (state.phase == int(Phase.EMBEDDED))
         # A little damping of the free variables keeps the least-squares start bounded.
         d = jnp.where(starting & problem.free, epsilon(base.x) ** 0.5, ratio(*base, problem.free))
-        # A shift as small as rounding would turn a ray within the null space. A far iterate bears more.
-        d += jnp.where(probing & (state.probe.miss == 0), epsilon(d) * jnp.sqrt(state.progress.extent), 0)
+        d += jnp.where(probing & (state.probe.miss == 0), state.probe.shift, 0)
         change = jnp.where(starting, 0, problem.w - base.x * base.s)
         equations = embedding.factor(problem, base, d, change, state.kappa, embedded, embedded | probing)
         embedded = equations.embedded
@@ -263,6 +265,8 @@ def _plan(
     support = problem.free | jnp.where(sharpen, mended, judge.support(point, jnp.sqrt(extent)))
     x = jnp.where(sharpen, jnp.where(problem.free, found, jnp.maximum(found, flaw)), point.x)
     on_support = Point(jnp.where(support, x, 0), jnp.where(support, 0, point.s))
+    # A shift as small as rounding can turn a ray within the null space. A far iterate bears a larger one.
+    turned = old.due & (old.miss == 0) & (flaw >= _NEARLY * length)
     return _Probe(
         due=finish | again | ray | sharpen,
         point=select(ray | sharpen, on_support, answer),
@@ -270,4 +274,5 @@ def _plan(
         tries=jnp.where(ray, _TRIES, jnp.where(sharpen, old.tries - 1, 0)),
         finish_at=jnp.where(finish, _FINISH_AGAIN * miss, old.finish_at),
         ray_at=jnp.where(ray, _RAY_AT * extent, old.ray_at),
+        shift=jnp.where(turned, epsilon(miss) * jnp.sqrt(extent), old.shift),
     )

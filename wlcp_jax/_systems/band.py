@@ -56,8 +56,8 @@ class Factors(NamedTuple):
 
 def _less(A: Array, update: Array, shift: Array | float) -> Array:
     """`A - update`, with the diagonal raised past the rounding of that difference."""
-    shift += REGULARISATION * epsilon(A) * jnp.abs(diagonal_of(update))
-    return A - update + jnp.where(jnp.eye(len(A), dtype=bool), shift[None], 0)  # type: ignore[index]
+    raised = shift + REGULARISATION * epsilon(A) * jnp.abs(diagonal_of(update))
+    return A - update + jnp.where(jnp.eye(len(A), dtype=bool), raised[None], 0)
 
 
 def factor(matrix: Matrix, method: Method = LU) -> Factors:

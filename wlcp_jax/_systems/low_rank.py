@@ -28,6 +28,8 @@ class _Parts(NamedTuple):
     theta: Array
     """`1 / e`, and 0 in the kept rows."""
     kept: Array
+    e: Array
+    """Of the kept rows."""
     H: Array
 
 
@@ -66,18 +68,21 @@ class DiagonalPlusLowRank(System):
         """At a regular answer at most `r` rows have no `e`, and twice as many serve a degenerate one."""
         (r, n), G, lengths = self.Gt.shape, unit[:, None] * self.Gt.T, unit * self.lengths() * unit
         kept = lax.top_k(-divide(e, lengths + jnp.abs(e)), min(n, 2 * r))[1]
-        theta = (1 / jnp.maximum(e, epsilon(e) ** _FLOOR_EXPONENT * lengths)).at[kept].set(0)
-        return _Parts(G, theta, kept, H=jnp.eye(r, dtype=e.dtype) + matmul(G.T, theta[:, None] * G))
+        floor = epsilon(e) ** _FLOOR_EXPONENT * lengths
+        # Raising only some rows would turn a null vector towards the others.
+        raised = (e < floor).at[kept].set(False).any()
+        e = jnp.where(raised & (e >= 0), jnp.maximum(e, floor), e)
+        theta = (1 / e).at[kept].set(0)
+        return _Parts(G, theta, kept, e[kept], H=jnp.eye(r, dtype=e.dtype) + matmul(G.T, theta[:, None] * G))
 
     def factor(self, d: Array, unit: Array) -> tuple:
-        e = unit * self.d * unit + d
-        G, _, kept, H = parts = self._parts(e, unit)
-        K = jnp.block([[H, -G[kept].T], [G[kept], jnp.diag(e[kept])]])
+        G, _, kept, e, H = parts = self._parts(unit * self.d * unit + d, unit)
+        K = jnp.block([[H, -G[kept].T], [G[kept], jnp.diag(e)]])
         t = lax.rsqrt(jnp.maximum(diagonal_of(K), 1))
         return parts, t, lapack.lu(t[:, None] * K * t[None])
 
     def solve(self, factors: tuple, r: Array) -> Array:
-        (G, theta, kept, H), t, lu = factors
+        (G, theta, kept, _, H), t, lu = factors
         both = t * lapack.lu_solve(lu, (t * jnp.concatenate([matmul(theta * r, G), r[kept]]))[None])[0]
         return (theta * (r - matmul(G, both[: len(H)]))).at[kept].set(both[len(H) :])
 
@@ -85,7 +90,7 @@ class DiagonalPlusLowRank(System):
         """A few negative entries of `d` may be made up for by `G`, as the kept rows' complement shows."""
         sizes = unit * self.entrywise(jnp.abs).apply(unit)
         e = unit * self.d * unit + SEMIDEFINITE_SLACK * epsilon(unit) * jnp.max(sizes, initial=1)
-        G, _, kept, H = self._parts(e, unit)
+        G, _, kept, _, H = self._parts(e, unit)
         complement = jnp.diag(e[kept]) + matmul(lapack.cholesky_solve(lapack.cholesky(H), G[kept]), G[kept].T)
         definite = jnp.isfinite(diagonal_of(lapack.cholesky(complement))).all()
         return (self.d >= 0).all() | (definite & (e.at[kept].set(1) > 0).all())
