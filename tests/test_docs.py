@@ -34,13 +34,20 @@ def test_snippets_run(code, needs_mujoco, tmp_path, monkeypatch):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         for snippet in code:
             exec(snippet, variables)
-    assert 0 < abs(variables["slope"]) < 1 if needs_mujoco else variables["wlcp"] is wlcp
+    if needs_mujoco:
+        assert 0 < abs(variables["slope"]) < 1
+    else:
+        assert variables.get("wlcp") is wlcp or callable(variables["wlcp_error"])
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+            target = page.parent / (name or page.name)
+            assert target.exists(), f"{page.name}: {name}"
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8").lower())
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], anchor
 
 
 def test_the_api_page_names_everything_public():

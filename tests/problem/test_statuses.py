@@ -16,10 +16,9 @@ inf = np.inf
 
 @pytest.fixture(scope="module")
 def manual():
-    functions = {"np": np}
+    functions = {}
     for snippet in snippets("statuses.md"):
-        if snippet.startswith(("def ", "@")):
-            exec(snippet, functions)
+        exec(snippet, functions)
     # The solver adds the rounding of its own arithmetic. Here a verdict must not rest on that of NumPy's.
     functions["unseen"] = lambda *_: 0
     return functions
