@@ -34,7 +34,7 @@ def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
 
     match system:
         case Dense(M):
-            n, shared = M.shape[-1], sharing >= tuning.min_batch and not tuning.in_lanes
+            n, shared = M.shape[-1], sharing >= tuning.min_batch
             split: Route = ((Splitting(), WEIGHTED if n <= tuning.small_order else ALL_KINDS),) * shared
             split += ((Polish(), ALL_KINDS),) * (shared and n > tuning.small_order)
             if n <= tuning.tableau_order:
