@@ -1,7 +1,10 @@
 """Every test runs in float64, with strict promotion, on four devices if they are CPUs.
 
-Compilation is nearly all of the suite's time, so tests share a few shapes; see `problems.py`.
+Compilation is nearly all of the suite's time, so tests share a few shapes; see `problems.py`. LLVM's
+optimiser would double it, so it is off unless `XLA_FLAGS` sets a level.
 """
+
+import os
 
 import jax
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 
 from wlcp_jax._driver import tuning
 
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
