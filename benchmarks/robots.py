@@ -6,6 +6,8 @@ of a rollout in float32, and compares gradients with differences and between the
 """
 
 import argparse
+import bisect
+import functools
 import itertools
 import statistics
 import sys
@@ -28,7 +30,7 @@ ROBOTS = {
 }
 STATES, ROLLOUT = 64, 500
 FIELDS = "qpos", "qvel", "ctrl", "qacc_warmstart", "mocap_pos", "mocap_quat"
-ITERATIONS, LINE_SEARCHES = (1, 2, 3, 4, 6, 8, 12, 20, 100), (3, 5, 10, 20, 50)
+ITERATIONS, LINE_SEARCHES = (2, 4, 6, 8, 12, 20, 100), (3, 5, 10, 20, 50)
 CONVERGED = 1e-3
 """The error of the forces, as a share of a state's largest, that float32 allows either solver."""
 
@@ -87,16 +89,19 @@ def cheapest(model, ready, known):
     def settings(iterations, searches):
         return model.tree_replace({"opt.iterations": iterations, "opt.ls_iterations": searches})
 
-    best, runs = worst(timed(partial(mjx.solve, converged(model)), ready)()[0], known), {}
-    for searches in LINE_SEARCHES:
-        for iterations in ITERATIONS[::-1]:
-            run = timed(partial(mjx.solve, settings(iterations, searches)), ready)
-            if not worst(run()[0], known) <= max(CONVERGED, 2 * best):
-                break
-            runs[iterations, searches] = run
-        if len({searches for _, searches in runs}) == 2:  # more only cost time
-            break
-    times = common.race(runs, 0.2)
+    @functools.cache
+    def run(*counts):
+        return timed(partial(mjx.solve, settings(*counts)), ready)
+
+    def converges(iterations, searches):
+        return worst(run(iterations, searches)()[0], known) <= limit
+
+    limit, fewest = max(CONVERGED, 2 * worst(run(ITERATIONS[-1], LINE_SEARCHES[-1])()[0], known)), []
+    # More line searches than the two least that converge only cost time.
+    for searches in itertools.islice(filter(partial(converges, ITERATIONS[-1]), LINE_SEARCHES), 2):
+        first = bisect.bisect_left(ITERATIONS, True, key=partial(converges, searches=searches))
+        fewest.append((ITERATIONS[first], searches))
+    times = common.race({counts: run(*counts) for counts in fewest}, 0.2)
     return settings(*min(times, key=times.get))
 
 
