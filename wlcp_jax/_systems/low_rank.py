@@ -59,7 +59,8 @@ class DiagonalPlusLowRank(System):
 
     def lengths(self) -> Array:
         """The diagonal of `GG'`."""
-        return matmul(jnp.ones_like(self.Gt[..., :1]).mT, self.Gt * self.Gt)[..., 0, :]
+        ones = jnp.ones_like(self.Gt, shape=(*self.Gt.shape[:-2], 1, self.Gt.shape[-2]))
+        return jnp.squeeze(matmul(ones, self.Gt * self.Gt), -2)
 
     def diagonal(self) -> Array:
         return self.lengths() + self.d
