@@ -160,10 +160,11 @@ def test_a_model_without_constraints():
     data, solution = jax.jit(ours.forward)(mjx.put_model(robot), mjx.make_data(robot))
     assert solution.converged and solution.x.shape == (0,)
     np.testing.assert_allclose(data.qacc, [-9.81])
-    slope = jax.grad(
-        lambda push: ours.forward(mjx.put_model(robot), data.replace(qfrc_applied=push))[0].qacc[0]
-    )
-    np.testing.assert_allclose(jax.jit(slope)(np.zeros(1)), 1 / robot.body_mass[1])
+
+    def acceleration(push):
+        return ours.forward(mjx.put_model(robot), data.replace(qfrc_applied=push))[0].qacc[0]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(acceleration))(np.zeros(1)), 1 / robot.body_mass[1])
 
 
 @pytest.mark.parametrize(("option", "name"), [('cone="elliptic"', "elliptic"), ('integrator="RK4"', "RK4")])
