@@ -8,7 +8,7 @@ import pytest
 from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense, DenseStack
-from wlcp_jax._systems.inverse import InverseStack, Inverted
+from wlcp_jax._systems.inverse import Eliminated, InverseStack
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram
@@ -56,7 +56,7 @@ def condensed(system, kind):
     return jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), system).stack()
 
 
-@pytest.mark.parametrize(("transposed", "kind"), [(False, Definite), (True, Definite), (False, Inverted)])
+@pytest.mark.parametrize(("transposed", "kind"), [(False, Definite), (True, Definite), (False, Eliminated)])
 def test_condensed_qp(rng, transposed, kind):
     system, n = qp(rng, 4, 9)
     system = system.transposed() if transposed else system

@@ -6,7 +6,7 @@ from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense
-from wlcp_jax._systems.inverse import InverseStack, Inverted
+from wlcp_jax._systems.inverse import Eliminated, InverseStack, Inverted
 from wlcp_jax._systems.kkt import KKT, SchurStack
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.qp import DenseProgram
@@ -116,7 +116,7 @@ class Tuning:
         """The fastest way to factor a chunk. It is not always stable, so results are checked."""
         match system:
             case DenseProgram(Dense(P)):
-                definite = Inverted(P) if self.in_lanes else Definite(P)
+                definite = Eliminated(P) if self.in_lanes else Definite(P)
                 return SchurStack(Condensed(**vars(replace(system, P=definite))))
             case Box(Dense(M)) if self.in_lanes:
                 return SchurStack(replace(system, P=Inverted(M)))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import count, every, least, matmul
+from wlcp_jax._arrays import count, diagonal_of, every, least, matmul
 from wlcp_jax._systems.base import Solver, rigid
 from wlcp_jax._systems.dense import Dense, DenseStack
 
@@ -41,6 +41,39 @@ class Inverted(Dense):
 
     def substitute(self, factors: Array, r: Array) -> Array:
         return matmul(r, factors.mT)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Eliminated(Inverted):
+    """Into triangles. A product with an inverse would leave a residual as large as a QP's stiff rows."""
+
+    def decompose(self, K: Array) -> Array:
+        def step(k: Array, K: Array) -> Array:
+            later = np.arange(len(K), dtype=np.int32) > k
+            return K - _multipliers(K, k, later)[:, None] * jnp.where(later[None], _line(K, k, 0), 0)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(K)), step, K)
+
+    def substitute(self, factors: Array, r: Array) -> Array:
+        """Down the columns of the lower triangle, and then up those of the upper."""
+        n, index = len(factors), np.arange(len(factors), dtype=np.int32)
+
+        def step(turn: Array, r: Array) -> Array:
+            k = jnp.minimum(turn, 2 * n - 1 - turn)
+            rows = jnp.where(turn < n, index > k, index < k)
+            return r - _multipliers(factors, k, rows)[None] * _line(r, k, 1)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(2 * n), step, r) / diagonal_of(factors)[None]
+
+
+def _multipliers(K: Array, k: Array, rows: Array | np.ndarray) -> Array:
+    column = _line(K, k, 1)[:, 0]
+    return jnp.where(rows, column / _line(column, k, 0), 0)
+
+
+def _line(A: Array, k: Array, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(A, k, 1, axis, allow_negative_indices=False)
 
 
 class InverseStack(DenseStack):
@@ -94,11 +127,8 @@ def _invert(K: Array, pinned: Array) -> Array:
 def _step(K: Array, k: Array) -> tuple[Array, Array]:
     """The column and the row of the update."""
 
-    def line(A: Array, axis: int) -> Array:
-        return lax.dynamic_slice_in_dim(A, k, 1, axis, allow_negative_indices=False)
-
     def e(like: Array, axis: int) -> Array:
         return (lax.broadcasted_iota(jnp.int32, like.shape, like.ndim + axis) == k).astype(K.dtype)
 
-    row, column = line(K, -2), line(K, -1)
-    return column - e(column, -2), (row + e(row, -1)) * (1 / line(row, -1))
+    row, column = _line(K, k, -2), _line(K, k, -1)
+    return column - e(column, -2), (row + e(row, -1)) * (1 / _line(row, k, -1))
