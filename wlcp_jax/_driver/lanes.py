@@ -90,6 +90,8 @@ class _Layout:
 
     def _apply(self, equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
         primitive, parameters = equation.primitive, equation.params
+        if primitive.name == "custom_jvp_call":  # no stage is differentiated
+            return self._evaluate(parameters["call_jaxpr"], *operands)
         # The steps of a scan must stay first, as must the batch of a loop that `vmap` made.
         mapped = primitive.name == "while" and parameters["cond_jaxpr"].out_avals[0].ndim
         if primitive.name in _CONTROL_FLOW and parameters.get("length") != self.width and not mapped:
