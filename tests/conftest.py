@@ -1,7 +1,7 @@
 """Every test runs in float64, with strict promotion, on four devices if they are CPUs.
 
 Compilation is nearly all of the suite's time, so tests share a few shapes; see `problems.py`. LLVM's
-optimiser would double it, so it is off unless `XLA_FLAGS` sets a level.
+optimiser would double it, so it is off unless `XLA_FLAGS` is set.
 """
 
 import os
@@ -12,7 +12,10 @@ import pytest
 
 from wlcp_jax._driver import tuning
 
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 10):  # whose XLA still has its older code generator
+    QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

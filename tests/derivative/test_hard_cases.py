@@ -94,7 +94,8 @@ def test_the_sudoku_layer(rng):
     assert_right_where_smooth(x, c, rng.standard_normal(c.shape), least_share=0.8)
 
 
-@pytest.mark.parametrize("method", [None, pytest.param(wlcp.PredictorCorrector(), marks=slow)])
+@slow
+@pytest.mark.parametrize("method", [None, wlcp.PredictorCorrector()])
 def test_degenerate_qps_in_small_whole_numbers(rng, method):
     A, c = rng.integers(-1, 2, (500, 9, 4)), rng.integers(-2, 3, (500, 4)).astype(float)
     upper = rng.integers(0, 2, (500, 9))

@@ -44,7 +44,8 @@ def with_last(name, value):
     return arrays | {list(arrays)[-1]: value}
 
 
-@first_entry_quickly
+@pytest.mark.slow
+@every_entry
 def test_a_float64_layer_in_a_float32_program(name):
     def layer(arrays):
         with jax.enable_x64():

@@ -24,13 +24,15 @@ def problem(rng, *batch):
     return M, q, w * (w > 0.5)
 
 
+@slow
 @pytest.mark.parametrize("kind", hard_problems.DIAGONALS)
-@pytest.mark.parametrize("form", ["many M", pytest.param("boxed", marks=slow)])
+@pytest.mark.parametrize("form", ["many M", "boxed"])
 def test_a_slice_of_the_stress_run(rng, kind, form):
     for weights in hard_problems.BOXED_WEIGHTS if form == "boxed" else hard_problems.WEIGHTS:
         assert set(stress.low_rank_verdicts(rng, N, R, kind, form, weights)) == {"ok"}, weights
 
 
+@slow
 @pytest.mark.parametrize("kind", hard_problems.DIAGONALS)
 def test_certificates_also_where_the_rays_span_many_dimensions(rng, kind):
     for weights in "zero", "mixed":
@@ -71,6 +73,7 @@ def test_a_nan_in_one_factor_reaches_no_gradient(rng):
     assert not gradient.factor[1].any() and np.isfinite(gradient.factor).all() and gradient.diagonal[0].any()
 
 
+@slow
 def test_a_negative_diagonal_is_solved_if_the_factor_makes_up_for_it(rng):
     M, q, w = problem(rng, BATCH)
     M.factor[:, 0], M.diagonal[:, 0] = (10, 0), -0.01
