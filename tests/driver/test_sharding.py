@@ -21,17 +21,9 @@ def value_and_gradient(M, q, w):
 
 
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs several devices")
-@pytest.mark.parametrize(
-    ("how", "shared"),
-    [
-        ("auto", True),
-        pytest.param("auto", False, marks=slow),
-        pytest.param("explicit", True, marks=slow),
-        pytest.param("explicit", False, marks=slow),
-        pytest.param("shard_map", True, marks=slow),
-        pytest.param("shard_map", False, marks=slow),
-    ],
-)
+@slow
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize("how", ["auto", "explicit", "shard_map"])
 def test_a_sharded_batch_is_solved_where_it_lies(rng, how, shared):
     (M, q, w), (x, s) = planted(rng, n=12, batch=402 * jax.device_count(), shared=shared)
     kind = AxisType.Explicit if how == "explicit" else AxisType.Auto

@@ -52,6 +52,7 @@ def test_concrete_and_traced_qps_agree(rng):
     assert statuses == {"SOLVED", "NOT_MONOTONE", "INVALID_INPUT", "UNBOUNDED", "INFEASIBLE"}
 
 
+@pytest.mark.slow
 def test_only_the_stages_that_a_problem_reaches_are_compiled(rng, caplog):
     (M, q, w), _ = planted(rng, n=13, batch=300)  # an order that no other test uses
     assert compilations(caplog, lambda: wlcp.solve(M, q, w)).count("jit(_sweep)") == 1
