@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, dataclass_transform
 
+import jax
 from jax import Array
 
 from wlcp_jax import _messages
@@ -41,7 +42,8 @@ class Result:
     @property
     def converged(self) -> Array:
         """`status == Status.SOLVED`, with shape `(...)`."""
-        return ~self.status.astype(bool)  # a comparison would send its constant to the device
+        with jax.transfer_guard("allow"):  # the constant goes to the device
+            return self.status == int(Status.SOLVED)
 
     def raise_for_status(self) -> None:
         """Raise `SolveError`, saying which problems failed, why and what to try, if any did."""
