@@ -2,14 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+PyTree = Any
+"""JAX has no type for one. `Tree` is for a function that keeps the structure."""
 Tree = TypeVar("Tree")
+
+Values = Array | np.ndarray
+"""Concrete data stays NumPy's for as long as it can, since work on it then compiles nothing."""
 
 _GOLDEN_ANGLE = 2.399963229728653
 """In radians. Its multiples come as far from repeating as any can."""
@@ -21,8 +28,12 @@ _LONG = 2048
 """A shorter vector is not worth more kernels, and so a longer compilation, to `join` it."""
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def library(on_device: bool) -> ModuleType:
+    return jnp if on_device else np
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -44,7 +55,7 @@ def huge(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max)
 
 
-def _fold(combine: Callable[[Array, Array], Array], identity: Any, vectors: Sequence[Array]) -> list[Array]:
+def _fold(combine: Callable[[Array, Array], Array], identity: int, vectors: Sequence[Array]) -> list[Array]:
     """Reduce each row of several arrays in one kernel.
 
     XLA's CPU back end splits a long reduction of one array into three kernels, each slow to compile,
@@ -126,7 +137,7 @@ def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
 
 
-def generic_vector(length: int, dtype: Any) -> Array:
+def generic_vector(length: int, dtype: DTypeLike) -> Array:
     """A fixed vector with entries in [-1, 1], to which no structure is orthogonal."""
     return jnp.asarray(np.cos(_GOLDEN_ANGLE * np.arange(1, length + 1)).astype(dtype))
 
@@ -135,6 +146,11 @@ def diagonal_of(M: Array) -> Array:
     """As a strided slice, which fuses with its readers where `jnp.diagonal` does not."""
     n = M.shape[-1]
     return lax.slice_in_dim(M.reshape(*M.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
+
+
+def line(v: Array, index: Array, axis: int = 0) -> Array:
+    """The slice at a traced index, which must be in range. It keeps its axis."""
+    return lax.dynamic_slice_in_dim(v, index, 1, axis, allow_negative_indices=False)
 
 
 def join(*parts: Array) -> Array:
@@ -157,7 +173,7 @@ def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
-def per_problem(like: Array, value: Any, dtype: Any = None) -> Array:
+def per_problem(like: Array, value: float, dtype: DTypeLike | None = None) -> Array:
     """`value` for each row of `like`. Under `shard_map` it varies as `like` does, as loops need."""
     return jnp.full_like(like, value, dtype, shape=(len(like), 1))
 
@@ -171,7 +187,7 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(choose, if_true, if_false)
 
 
-def first_code(*cases: tuple[Any, int], otherwise: Array | int) -> Array:
+def first_code(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Array:
     """For each entry, the code of the first case whose condition holds."""
     code = jnp.asarray(otherwise, jnp.int32)
     for condition, value in reversed(cases):
@@ -186,7 +202,9 @@ def as_chunk(tree: Tree, width: int) -> Tree:
     )
 
 
-def while_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, dtype: Any) -> Tree:
+def while_loop(
+    going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, dtype: DTypeLike
+) -> Tree:
     """`lax.while_loop` for as long as `going` holds for some problem, with numbers carried as one array.
 
     Each array of a loop's state costs a kernel to start and a kernel to update, however small it is.

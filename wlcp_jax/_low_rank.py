@@ -1,8 +1,8 @@
 """The public form of a matrix that is diagonal plus low rank."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._pytrees import pytree
 
 
@@ -18,5 +18,5 @@ class LowRank:
         diagonal: a scalar or `(..., n)`. It may hold zeros, though a positive one is solved sooner.
     """
 
-    factor: Any
-    diagonal: Any
+    factor: ArrayLike
+    diagonal: ArrayLike

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from wlcp_jax._arrays import is_traced
+from wlcp_jax._arrays import PyTree, Values, is_traced
 from wlcp_jax._status import Fault, Status, decode
 
 _LISTED = 5
@@ -75,7 +75,7 @@ def _local(values: Any) -> np.ndarray:
     return whole
 
 
-def failures(status: Any, fault: Any, advice: dict[Status, str], dtype: Any) -> str:
+def failures(status: Values, fault: Values, advice: dict[Status, str], dtype: np.dtype) -> str:
     """Which problems failed, why and what to try; empty if none did."""
     status = _local(status)
     if not status.any():
@@ -98,7 +98,7 @@ def failures(status: Any, fault: Any, advice: dict[Status, str], dtype: Any) -> 
     return "\n  ".join([f"{np.count_nonzero(status)} of {status.size} problems were not solved.", *lines])
 
 
-def more_digits(dtype: Any) -> str:
+def more_digits(dtype: np.dtype) -> str:
     """A sentence on how to get float64, where that is a way out. A TPU has none."""
     if dtype != np.float32 or jax.default_backend() == "tpu":
         return ""
@@ -108,7 +108,7 @@ def more_digits(dtype: Any) -> str:
     )
 
 
-def _precision(dtype: Any) -> str:
+def _precision(dtype: np.dtype) -> str:
     remedy = f"Loosen tol, or rescale the data{more_digits(dtype)}"
     return f"The precision of {dtype} may be too low to decide it. {remedy}"
 
@@ -122,7 +122,7 @@ def _places(mask: np.ndarray) -> str:
     return f" at index {', '.join(names)}{more}"
 
 
-def summary(name: str, fields: dict[str, Any]) -> str:
+def summary(name: str, fields: dict[str, PyTree]) -> str:
     """A few lines on a result. Batches and traced results show shapes in place of values."""
     shown = {key: value for key, value in fields.items() if not key.startswith("_")}
     status = shown.get("status")
@@ -149,19 +149,20 @@ def summary(name: str, fields: dict[str, Any]) -> str:
         if key in ("certificate", "ray") and not status.any():
             continue
         if status.ndim == 0 and _has_values(value) and (value.ndim <= 1 or value.size <= 2 * _LISTED):
-            layout: Any = dict(threshold=2 * _LISTED, max_line_width=200, prefix=f"  {key}: ")
-            text = np.array2string(np.asarray(value), precision=6, **layout)
+            text = np.array2string(
+                np.asarray(value), max_line_width=200, precision=6, prefix=f"  {key}: ", threshold=2 * _LISTED
+            )
         else:
             text = _shape(value)
         lines.append(f"  {key}: {text}")
     return "\n".join(lines)
 
 
-def _has_values(value: Any) -> bool:
+def _has_values(value: object) -> bool:
     if is_traced(value):
         return False
     return isinstance(value, np.ndarray | np.generic) or getattr(value, "is_fully_addressable", False)
 
 
-def _shape(value: Any) -> str:
+def _shape(value: PyTree) -> str:
     return f"{value.dtype}{list(value.shape)}" if hasattr(value, "dtype") else repr(value)

@@ -1,7 +1,8 @@
 """How the public classes become pytrees."""
 
+from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -15,11 +16,11 @@ def pytree(cls: Class) -> Class:
     """
     names = [field.name for field in fields(cls)]
 
-    def flatten(node: Any) -> tuple[list, None]:
+    def flatten(node: object) -> tuple[list, None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
 
-    def unflatten(_: None, values: Any) -> Any:
-        node: Any = object.__new__(cls)
+    def unflatten(_: None, values: Iterable[object]) -> object:
+        node: object = object.__new__(cls)
         vars(node).update(zip(names, values, strict=True))
         return node
 

@@ -80,7 +80,7 @@ _ARGUMENTS = (
 """Results are stored, so a new name goes last."""
 
 
-def encode(kind: Fault, argument: str | None = None, index: Any = 0) -> Any:
+def encode(kind: Fault, argument: str | None = None, index: Array | int = 0) -> Array | int:
     place = index if argument is None else ~(_ARGUMENTS.index(argument) + _MAX_ARGUMENTS * index)
     return int(kind) + FAULT_KINDS * place
 

@@ -8,14 +8,12 @@ Equality rows are free, friction-loss rows lie within `+-efc_frictionloss`, and 
 non-negative. This file holds every use of MJX's private fields, which lie under `_impl`.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import cholesky
 
-from wlcp_jax._entry.arrays import as_array
+from wlcp_jax._entry.arrays import ArrayLike, as_array
 from wlcp_jax._models import contact
 from wlcp_jax._results import Solution
 
@@ -29,7 +27,7 @@ __all__ = ["forward", "step"]
 _INTEGRATORS = {_mjx.IntegratorType.EULER: _mjx.euler, _mjx.IntegratorType.IMPLICITFAST: _mjx.implicit}
 
 
-def forward(model: _mjx.Model, data: _mjx.Data, w: Any = 0.0) -> tuple[_mjx.Data, Solution]:
+def forward(model: _mjx.Model, data: _mjx.Data, w: ArrayLike = 0.0) -> tuple[_mjx.Data, Solution]:
     """As `mujoco.mjx.forward`, for one state; batch it with `jax.vmap`.
 
     The model's choice of solver, iterations and tolerance is not used.
@@ -50,7 +48,7 @@ def forward(model: _mjx.Model, data: _mjx.Data, w: Any = 0.0) -> tuple[_mjx.Data
     return _mjx.sensor_acc(model, data), solution
 
 
-def step(model: _mjx.Model, data: _mjx.Data, w: Any = 0.0) -> tuple[_mjx.Data, Solution]:
+def step(model: _mjx.Model, data: _mjx.Data, w: ArrayLike = 0.0) -> tuple[_mjx.Data, Solution]:
     """As `mujoco.mjx.step`, with the Euler or the implicit-fast integrator. See `forward`."""
     if model.opt.integrator not in _INTEGRATORS:
         name = _mjx.IntegratorType(model.opt.integrator).name
@@ -78,7 +76,7 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
         raise NotImplementedError("capstan friction on tendons is not supported")
 
 
-def _constrain(model: _mjx.Model, data: _mjx.Data, w: Any) -> tuple[_mjx.Data, Solution]:
+def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.Data, Solution]:
     """What `mujoco.mjx.solve` does."""
     rows, w = data._impl, as_array("w", w)
     if w.shape not in ((), rows.efc_D.shape):

@@ -1,15 +1,15 @@
 """Pictures of a `trace`. They need matplotlib, which the extra `plot` installs."""
 
-from typing import Any as _Any
-
 import jax as _jax
 import numpy as _np
 
+from wlcp_jax._results import History as _History
 from wlcp_jax._results import Trace as _Trace
 
 try:
     from matplotlib import pyplot as _pyplot
     from matplotlib import ticker as _ticker
+    from matplotlib.axes import Axes as _Axes
 except ImportError as _error:
     raise ImportError('wlcp_jax.plot needs matplotlib: in a clone, run pip install ".[plot]"') from _error
 
@@ -19,13 +19,13 @@ _MAX_LABELS = 8
 """With more variables than this, a legend would hide the picture."""
 
 
-def convergence(trace: _Trace, ax: _Any = None) -> _Any:
+def convergence(trace: _Trace, ax: _Axes | None = None) -> _Axes:
     """Plot `mu` and both residuals against the iteration, for one problem. Returns the axes."""
     history, ax = _history(trace), _axes(ax)
     for values, label in [
         (history.complementarity, r"$\|xs - w\|$"),
         (history.feasibility, r"$\|Mx + q - s\|$"),
-        (_np.abs(history.mu), r"$\mu$"),
+        (abs(history.mu), r"$\mu$"),
     ]:
         ax.semilogy(_np.where(values > 0, values, _np.nan), ".-", label=label)
     ax.xaxis.set_major_locator(_ticker.MaxNLocator(integer=True))
@@ -34,7 +34,7 @@ def convergence(trace: _Trace, ax: _Any = None) -> _Any:
     return ax
 
 
-def central_path(trace: _Trace, ax: _Any = None) -> _Any:
+def central_path(trace: _Trace, ax: _Axes | None = None) -> _Axes:
     """Plot each product `x[i] * s[i]` against the point of the weighted central path at which the
     step aimed, for one problem. Returns the axes.
     """
@@ -52,11 +52,11 @@ def central_path(trace: _Trace, ax: _Any = None) -> _Any:
     return ax
 
 
-def _legend_beside(ax: _Any) -> None:
+def _legend_beside(ax: _Axes) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _history(trace: _Trace) -> _Any:
+def _history(trace: _Trace) -> _History:
     """The rows that were run."""
     if not isinstance(trace, _Trace):
         raise TypeError(f"expected the result of wlcp_jax.trace, but got a {type(trace).__name__}")
@@ -68,5 +68,5 @@ def _history(trace: _Trace) -> _Any:
     return _jax.tree.map(lambda v: _np.asarray(v)[: int(trace.iterations) + 1], trace.history)
 
 
-def _axes(ax: _Any) -> _Any:
+def _axes(ax: _Axes | None) -> _Axes:
     return _pyplot.subplots(layout="constrained")[1] if ax is None else ax

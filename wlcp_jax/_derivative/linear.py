@@ -7,13 +7,13 @@ propose, a test of the residual accepts, and LU takes what is left.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, epsilon, every, first_code, norm
+from wlcp_jax._arrays import PyTree, as_chunk, epsilon, every, first_code, norm
 from wlcp_jax._derivative.newton import Newton
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
@@ -83,10 +83,10 @@ def product(system: System, usable: Array, v: Array) -> Array:
 class _Work:
     transposed: bool
 
-    def output(self, tree: tuple[Linearisation, Array], rank: int) -> Any:
+    def output(self, tree: tuple[Linearisation, Array], rank: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(tree[1].shape[rank:], tree[1].dtype)
 
-    def run(self, tree: tuple[Linearisation, Any], rank: int, tuning: Tuning, eager: bool) -> Array:
+    def run(self, tree: tuple[Linearisation, PyTree], rank: int, tuning: Tuning, eager: bool) -> Array:
         """Axes along which only `r` varies, as in a Jacobian, share one factorisation."""
         equations, r = tree
         shape, matrices, n = batch_shape(tree, rank), batch_shape(equations, rank), r.shape[-1]
@@ -151,11 +151,13 @@ _JOBS = [
 class _Step:
     """Calls `f` on a chunk. A chunk at a time is transposed, so that no batch is copied."""
 
-    f: Callable[..., Any]
+    f: Callable[..., PyTree]
     transposed: bool
     tuning: Tuning | None = None
 
-    def __call__(self, task: _Task, old: _State | None = None, prepared: Any = None) -> Any:
+    def __call__(
+        self, task: _Task, old: _State | None = None, prepared: splitting.Reflector | None = None
+    ) -> PyTree:
         system, *rest = task.equations
         *rest, r = as_chunk([*rest, task.r], batch_shape(task, 1)[0])
         task = _Task(

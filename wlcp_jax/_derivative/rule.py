@@ -15,14 +15,13 @@ linear solve are compiled apart, which leaves that solve concrete under a bare `
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from wlcp_jax._arrays import divide, finite_or_zero
+from wlcp_jax._arrays import PyTree, Tree, divide, finite_or_zero
 from wlcp_jax._derivative import active_set, linear
 from wlcp_jax._derivative.active_set import ActiveSet, Answer
 from wlcp_jax._derivative.linear import Linearisation, product
@@ -108,19 +107,19 @@ def _changes(equations: Linearisation, by_weight: Point, du: Array) -> Point:
     return Point(jnp.where(equations.usable, dx, 0), jnp.where(equations.usable, ds, 0))
 
 
-def _is_zero(tangent: Any) -> bool:
+def _is_zero(tangent: Array | SymbolicZero) -> bool:
     return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
 
 
-def jvp_of_moving(f: Callable[[Any], Any], tree: Any, tangents: Any) -> tuple[Any, Any]:
+def jvp_of_moving(f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
     """`jax.jvp` in only those leaves whose tangents are not symbolic zeros."""
     return _partial_jvp(f, tree, {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not _is_zero(t)})
 
 
-def _partial_jvp(f: Callable[[Any], Any], tree: Any, moving: dict[int, Array]) -> tuple[Any, Any]:
+def _partial_jvp(f: Callable[[PyTree], Tree], tree: PyTree, moving: dict[int, Array]) -> tuple[Tree, Tree]:
     leaves, structure = jax.tree.flatten(tree)
 
-    def of_moving(values: dict[int, Array]) -> Any:
+    def of_moving(values: dict[int, Array]) -> Tree:
         return f(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))

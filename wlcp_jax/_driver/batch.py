@@ -7,7 +7,6 @@ is shared. A block has one leading axis, and each leaf is shared by all of it or
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +14,23 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from wlcp_jax._arrays import Tree
+from wlcp_jax._arrays import PyTree, Tree, Values, library
 
 _SMALLER = 8
 """Each size to which a block is padded is this many times smaller than the next."""
 
 
-def batch_shape(tree: Any, rank: int) -> tuple[int, ...]:
+def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
     return np.broadcast_shapes(*{leaf.shape[:rank] for leaf in jax.tree.leaves(tree)})
 
 
-def entries(tree: Any, rank: int, shared: bool) -> int:
+def entries(tree: PyTree, rank: int, shared: bool) -> int:
     """How many numbers one problem has in the leaves that the whole batch shares, or in the others."""
     leaves = (leaf for leaf in jax.tree.leaves(tree) if (math.prod(leaf.shape[:rank]) == 1) == shared)
     return sum(math.prod(leaf.shape[rank:]) for leaf in leaves)
 
 
-def over(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
+def over(f: Callable[[PyTree], Tree], tree: PyTree, rank: int) -> Tree:
     """`f` of each problem, by `vmap`. Every leaf of the result has the whole batch shape."""
     if rank == 0:
         return f(tree)
@@ -47,13 +46,13 @@ def over(f: Callable[[Any], Tree], tree: Any, rank: int) -> Tree:
     )
 
 
-def over_sharing(f: Callable[[Any], Tree], block: Any) -> Tree:
+def over_sharing(f: Callable[[PyTree], Tree], block: PyTree) -> Tree:
     """As `over` for a block, but what depends only on shared leaves stays shared."""
     varies: list[bool] = []
     watch = custom_vmap(lambda tree: tree)
 
     @watch.def_vmap
-    def record(_size: int, batched: list, tree: Any) -> tuple:
+    def record(_size: int, batched: list, tree: PyTree) -> tuple:
         varies[:] = jax.tree.leaves(batched)
         return tree, batched[0]
 
@@ -64,11 +63,11 @@ def over_sharing(f: Callable[[Any], Tree], block: Any) -> Tree:
     )
 
 
-def take(tree: Tree, shape: tuple[int, ...], index: Any, first: Array | None = None) -> Tree:
+def take(tree: Tree, shape: tuple[int, ...], index: PyTree, first: Array | None = None) -> Tree:
     """The block of the problems with these numbers, in row-major order. They may count from `first`."""
     rank = len(shape)
 
-    def rows(leaf: Any) -> Any:
+    def rows(leaf: Values) -> Values:
         own = leaf.shape[:rank]
         flat = leaf.reshape(math.prod(own), *leaf.shape[rank:])
         if len(flat) == 1:
@@ -84,7 +83,7 @@ def take(tree: Tree, shape: tuple[int, ...], index: Any, first: Array | None = N
     return jax.tree.map(rows, tree)
 
 
-def in_blocks(f: Callable[[Any], Tree], tree: Any, rank: int, limit: int) -> Tree:
+def in_blocks(f: Callable[[PyTree], Tree], tree: PyTree, rank: int, limit: int) -> Tree:
     """`f` on blocks of at most `limit` problems, in a traced loop. The last may overlap the one before."""
     shape = batch_shape(tree, rank)
     count = math.prod(shape)
@@ -112,7 +111,9 @@ def in_blocks(f: Callable[[Any], Tree], tree: Any, rank: int, limit: int) -> Tre
     return jax.tree.map(lambda v: v.reshape(*shape, *v.shape[1:]), flat)
 
 
-def in_padded_blocks(f: Callable[[Any, int], Tree], tree: Any, rank: int, limit: int, on_host: bool) -> Tree:
+def in_padded_blocks(
+    f: Callable[[PyTree, int], Tree], tree: PyTree, rank: int, limit: int, on_host: bool
+) -> Tree:
     """`f(block, problems)` on concrete blocks, padded to one of a few sizes so that `f` is seldom compiled.
 
     If the arrays are NumPy's, cutting and joining them compiles nothing either.
@@ -125,9 +126,9 @@ def in_padded_blocks(f: Callable[[Any, int], Tree], tree: Any, rank: int, limit:
     for first in range(0, count, size):
         index = np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)
         parts.append(f(take(tree, shape, index), min(size, count - first)))
-    xp: Any = np if on_host else jnp
+    xp = library(not on_host)
 
-    def join(*blocks: Array) -> Any:
+    def join(*blocks: Array) -> Values:
         whole = xp.concatenate(blocks) if len(blocks) > 1 else xp.asarray(blocks[0])
         return whole[:count].reshape((*shape, *whole.shape[1:]))
 

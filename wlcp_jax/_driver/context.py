@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
 
+from wlcp_jax._arrays import PyTree
+
 
 @contextmanager
-def undisturbed(arrays: Any = ()) -> Iterator[None]:
+def undisturbed(arrays: PyTree = ()) -> Iterator[None]:
     """For work on these arrays, which may be traced or lowered long after the user's `with` has ended.
 
     Its precision follows theirs. Debugging aids are off: infinities, NaNs that a test then rejects, and

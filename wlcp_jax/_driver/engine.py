@@ -10,14 +10,15 @@ the problems that are due for a stage are packed together and visited in chunks,
 import math
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
-from wlcp_jax import _arrays
+from wlcp_jax._arrays import PyTree, Values, count, least, library, line, some
 from wlcp_jax._driver import batch
 from wlcp_jax._driver.kernel import fused_loop
 from wlcp_jax._driver.sharding import vary_alike
@@ -36,14 +37,14 @@ many chunks. It does not stop, since a batch may change along its length."""
 
 
 class Stage(NamedTuple):
-    step: Callable[[Any, Any, Any], Any]
+    step: Callable[[PyTree, PyTree, PyTree], PyTree]
     """From a chunk's task, its state and what was prepared, to its new state. Leaves have the chunk as
     their first axis. A negative `status` means unfinished, and a field that is `None` is unchanged."""
     width: int
     """The most problems in a chunk, or `IN_TURN`."""
     kinds: frozenset[int] | None = None
     """The kinds of problem that it takes, if not all."""
-    prepare: Callable[[Any], Any] | None = None
+    prepare: Callable[[PyTree], PyTree] | None = None
     """Work that the block shares, from a sample of its tasks."""
     repeats: bool = False
     """Whether it takes a problem again for as long as it leaves it with a status below `RUNNING`."""
@@ -58,36 +59,36 @@ class Stage(NamedTuple):
 class Job(NamedTuple):
     """Every field is hashable, since it is a key of the compilation cache."""
 
-    begin: Callable[[Any], tuple[Any, Any, Array]]
+    begin: Callable[[PyTree], tuple[PyTree, PyTree, Array]]
     """From one problem's data to its task, its first state and its kind."""
-    stages: Callable[[Any, int, Tuning], list[Stage]]
+    stages: Callable[[PyTree, int, Tuning], list[Stage]]
     """From a block's tasks and how many problems share their matrix."""
-    end: Callable[[Any, Any, Any], Any]
+    end: Callable[[PyTree, PyTree, PyTree], PyTree]
     """From one problem's data, task and last state to the output."""
-    matrices: Callable[[Any], Any]
+    matrices: Callable[[PyTree], PyTree]
     """The part of the data that it pays for a group of problems to share."""
 
-    def output(self, tree: Any, rank: int) -> Any:
+    def output(self, tree: PyTree, rank: int) -> PyTree:
         return shapes(self, tree, rank).output
 
-    def run(self, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
+    def run(self, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTree:
         return run(self, tree, rank, tuning, eager)
 
 
 class Shapes(NamedTuple):
-    output: Any
+    output: PyTree
     state_entries: int
 
 
-def shapes(job: Job, tree: Any, rank: int) -> Shapes:
+def shapes(job: Job, tree: PyTree, rank: int) -> Shapes:
     """Of one problem."""
     leaves, structure = jax.tree.flatten(tree)
     return _shapes(job.begin, job.end, structure, tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves))
 
 
 @lru_cache(maxsize=1024)
-def _shapes(begin: Callable, end: Callable, structure: Any, leaves: tuple) -> Shapes:
-    def both(data: Any) -> tuple:
+def _shapes(begin: Callable, end: Callable, structure: PyTreeDef, leaves: tuple) -> Shapes:
+    def both(data: PyTree) -> tuple:
         task, state, _ = begin(data)
         return end(data, task, state), state
 
@@ -96,28 +97,28 @@ def _shapes(begin: Callable, end: Callable, structure: Any, leaves: tuple) -> Sh
     return Shapes(output, batch.entries(state, 0, shared=True))
 
 
-def run(job: Job, tree: Any, rank: int, tuning: Tuning, eager: bool) -> Any:
+def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTree:
     """The output of each problem, with the batch's leading axes."""
     shape, groups = batch.batch_shape(tree, rank), batch.batch_shape(job.matrices(tree), rank)
-    count = math.prod(shape)
+    problems = math.prod(shape)
     on_host = isinstance(jax.tree.leaves(tree)[0], np.ndarray)
-    if math.prod(groups) > 1 and count >= tuning.min_group * math.prod(groups):
+    if math.prod(groups) > 1 and problems >= tuning.min_group * math.prod(groups):
         axis = next(axis for axis, length in enumerate(groups) if length > 1)
 
-        def group(i: Any) -> Any:
+        def group(i: Array | int) -> PyTree:
             part = jax.tree.map(lambda v: v[(slice(None),) * axis + (i % v.shape[axis], ...)], tree)
             return run(job, part, rank - 1, tuning, eager)
 
         if eager:
-            xp: Any = np if on_host else jnp
+            xp = library(not on_host)
             return jax.tree.map(lambda *parts: xp.stack(parts, axis), *map(group, range(shape[axis])))
         return jax.tree.map(lambda v: jnp.moveaxis(v, 0, axis), lax.map(group, jnp.arange(shape[axis])))
 
     each = shapes(job, tree, rank).state_entries + batch.entries(tree, rank, shared=False)
     # A block repeats the work on what it shares, so it is never small beside that.
-    room = max(tuning.block_entries, 4 * batch.entries(tree, rank, shared=True) * (count > 1))
+    room = max(tuning.block_entries, 4 * batch.entries(tree, rank, shared=True) * (problems > 1))
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
-    sharing = count if math.prod(groups) == 1 else 1  # a block of one problem would look shared
+    sharing = problems if math.prod(groups) == 1 else 1  # a block of one problem would look shared
     if eager:
         return batch.in_padded_blocks(
             partial(_stage_by_stage, job, tuning, sharing), tree, rank, limit, on_host
@@ -132,7 +133,7 @@ def _jit(f: Callable, static: int, level: int | None) -> Callable:
     return jax.jit(f, static_argnums=range(static), inline=True, compiler_options=options)
 
 
-def _stage_by_stage(job: Job, tuning: Tuning, sharing: int, block: Any, problems: int) -> Any:
+def _stage_by_stage(job: Job, tuning: Tuning, sharing: int, block: PyTree, problems: int) -> PyTree:
     task, state, kind = _jit(_begin, 1, tuning.optimisation)(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, sharing, tuning):
@@ -140,32 +141,32 @@ def _stage_by_stage(job: Job, tuning: Tuning, sharing: int, block: Any, problems
         due = suits(stage.kinds, kind) & (np.asarray(state.status) < 0) & (np.arange(len(kind)) < problems)
         while (order := np.flatnonzero(due).astype(np.int32)).size:
             state = sweep(stage.core(), task, state, np.resize(order, len(kind)), np.int32(order.size))
-            due = stage.repeats and np.asarray(state.status) < RUNNING
+            due = (np.asarray(state.status) < RUNNING) & stage.repeats
     return _jit(_end, 1, tuning.optimisation)(job.end, block, task, state)
 
 
-def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: Any) -> Any:
+def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: PyTree) -> PyTree:
     # Without the barriers, XLA may spend minutes folding reductions of data that is constant.
     block = lax.optimization_barrier(block)
     task, state, kind = _jit(_begin, 1, None)(job.begin, block)
     task, state = lax.optimization_barrier((task, state))
     numbers = jnp.arange(len(kind), dtype=jnp.int32)
 
-    def visit(stage: Stage, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+    def visit(stage: Stage, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         state, due = carry
         if stage.width >= len(kind):
             run = partial(_visit_all, stage, task, due)
-            state = run(state) if stage.repeats else lax.cond(_arrays.some(due), run, lambda v: v, state)
+            state = run(state) if stage.repeats else lax.cond(some(due), run, lambda v: v, state)
             return state, state.status < RUNNING
-        left, order = _arrays.count(due), jnp.where(due, numbers, len(kind))
+        left, order = count(due), jnp.where(due, numbers, len(kind))
         if len(kind) > 1:
             order = lax.cond((left > 0) & (left < len(kind)), lax.sort, lambda order: order, order)
         state = _jit(_sweep, 1, None)(stage.core(), task, state, order, left)
         return state, state.status < RUNNING
 
-    def finish(stage: Stage, due: Array, state: Any) -> Any:
+    def finish(stage: Stage, due: Array, state: PyTree) -> PyTree:
         if stage.repeats:
-            return lax.while_loop(lambda c: _arrays.some(c[1]), partial(visit, stage), (state, due))[0]
+            return lax.while_loop(lambda c: some(c[1]), partial(visit, stage), (state, due))[0]
         return visit(stage, (state, due))[0]
 
     # XLA moves work on a shared matrix out of a loop, to where it is done even if no problem is due.
@@ -173,30 +174,30 @@ def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: Any) -> Any:
     for index, stage in enumerate(job.stages(task, sharing, tuning)):
         due = suits(stage.kinds, kind) & (state.status < 0)
         run = partial(finish, stage, due)
-        state = lax.cond(_arrays.some(due), run, lambda v: v, state) if guarded and index else run(state)
+        state = lax.cond(some(due), run, lambda v: v, state) if guarded and index else run(state)
     return _jit(_end, 1, None)(job.end, block, task, state)
 
 
-def suits(kinds: frozenset[int] | None, kind: Any) -> Any:
+def suits(kinds: frozenset[int] | None, kind: Values) -> Values:
     mask = -1 if kinds is None else sum(1 << k for k in kinds)
     return (np.int32(mask) >> kind) & 1 == 1
 
 
-def _begin(begin: Callable, block: Any) -> tuple[Any, Any, Array]:
+def _begin(begin: Callable, block: PyTree) -> tuple[PyTree, PyTree, Array]:
     (size,) = batch.batch_shape(block, 1)
     task, *rest = vary_alike(batch.over_sharing(begin, block))
     return task, *jax.tree.map(lambda v: jnp.broadcast_to(v, (size, *v.shape[1:])), rest)
 
 
-def _end(end: Callable, block: Any, task: Any, state: Any) -> Any:
+def _end(end: Callable, block: PyTree, task: PyTree, state: PyTree) -> PyTree:
     return batch.over(lambda parts: end(*parts), (block, task, state), 1)
 
 
-def _sweep(stage: Stage, task: Any, state: Any, order: Array, left: Array) -> Any:
+def _sweep(stage: Stage, task: PyTree, state: PyTree, order: Array, left: Array) -> PyTree:
     """Apply a stage to the first `left` problems of `order`."""
     size, prepare, width = len(order), stage.prepare, stage.width
 
-    def sweep(state: Any) -> Any:
+    def sweep(state: PyTree) -> PyTree:
         prepared = _prepare(stage, task, order, left)
         if width == IN_TURN:
             return fused_loop(left, partial(_visit_one, stage.step), (task, prepared, order), state)
@@ -214,8 +215,14 @@ def _even_width(most: int, size: int) -> int:
 
 
 def _visit_chunk(
-    stage: Stage, width: int, task: Any, prepared: Any, order: Array, left: Array, carry: tuple[Array, Any]
-) -> tuple[Array, Any]:
+    stage: Stage,
+    width: int,
+    task: PyTree,
+    prepared: PyTree,
+    order: Array,
+    left: Array,
+    carry: tuple[Array, PyTree],
+) -> tuple[Array, PyTree]:
     """The carry is the chunk's first place in `order`, and the state."""
     first, state = carry
     size, at = len(order), first + jnp.arange(width, dtype=jnp.int32)
@@ -227,14 +234,14 @@ def _visit_chunk(
         return part if size == 1 else whole.at[target].set(part, mode="drop", wrap_negative_indices=False)
 
     new = stage.step(*batch.take((task, state), (size,), index), prepared)
-    wasted = stage.tentative and _arrays.count(new.status >= 0) < math.ceil(_PAYING_SHARE * width)
+    wasted = stage.tentative and count(new.status >= 0) < math.ceil(_PAYING_SHARE * width)
     return first + jnp.where(wasted, _STRIDE * width, width), _update(put, state, new)
 
 
-def _visit_all(stage: Stage, task: Any, due: Array, state: Any) -> Any:
+def _visit_all(stage: Stage, task: PyTree, due: Array, state: PyTree) -> PyTree:
     """A chunk that holds the whole block needs no packing. A due problem stands in for the others."""
     size, numbers = len(due), jnp.arange(len(due), dtype=jnp.int32)
-    index = jnp.where(due, numbers, _arrays.least(jnp.where(due, numbers, size))[0])
+    index = jnp.where(due, numbers, least(jnp.where(due, numbers, size))[0])
     prepared = _prepare(stage, task, index, size)
 
     def put(whole: Array, part: Array) -> Array:
@@ -243,20 +250,18 @@ def _visit_all(stage: Stage, task: Any, due: Array, state: Any) -> Any:
     return _update(put, state, stage.step(*batch.take((task, state), (size,), index), prepared))
 
 
-def _prepare(stage: Stage, task: Any, order: Array, left: Array | int) -> Any:
+def _prepare(stage: Stage, task: PyTree, order: Array, left: Array | int) -> PyTree:
     sample = jnp.arange(min(SAMPLE, len(order)), dtype=jnp.int32)
     index = order[(sample * (left // len(sample) + 1)) % left]
     return stage.prepare and stage.prepare(batch.take(task, (len(order),), index))
 
 
-def _visit_one(step: Callable, i: Array, data: tuple, state: Any) -> Any:
+def _visit_one(step: Callable, i: Array, data: tuple, state: PyTree) -> PyTree:
     task, prepared, order = data
     at = order[i]
 
     def row(whole: Array) -> Array:
-        if len(whole) == 1:
-            return whole
-        return lax.dynamic_slice_in_dim(whole, at, 1, allow_negative_indices=False)
+        return whole if len(whole) == 1 else line(whole, at)
 
     def put(whole: Array, part: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(whole, part, at, 0, allow_negative_indices=False)
@@ -264,8 +269,8 @@ def _visit_one(step: Callable, i: Array, data: tuple, state: Any) -> Any:
     return _update(put, state, step(*jax.tree.map(row, (task, state)), prepared))
 
 
-def _update(put: Callable[[Array, Array], Array], state: Any, new: Any) -> Any:
-    def field(part: Array | None, whole: Any) -> Any:
+def _update(put: Callable[[Array, Array], Array], state: PyTree, new: PyTree) -> PyTree:
+    def field(part: Array | None, whole: PyTree) -> PyTree:
         return whole if part is None else put(whole, part.reshape(len(part), *whole.shape[1:]))
 
     return jax.tree.map(field, new, state, is_leaf=lambda part: part is None)

@@ -8,15 +8,14 @@ end. That axis is known by its length. Another of the same length moves too, whi
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from wlcp_jax._arrays import join_by_updates
+from wlcp_jax._arrays import PyTree, join_by_updates
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.kernel import fused_loop
 from wlcp_jax._methods.tuning import Lanes, Tuning
@@ -26,7 +25,7 @@ _ELEMENTWISE = {
     *("sqrt", "square", "sub", "and", "not", "or", "eq", "ge", "gt", "le", "lt", "ne", "is_finite"),
     *("select_n", "bitcast_convert_type", "convert_element_type"),
 }
-"""Any other operation sees the axes in their usual order, through transposes that XLA fuses with it."""
+"""PyTree other operation sees the axes in their usual order, through transposes that XLA fuses with it."""
 
 _CONTROL_FLOW = frozenset({"cond", "while", "scan", "jit"})
 
@@ -40,10 +39,10 @@ def laid_out(stage: Stage, tuning: Tuning) -> Stage:
 
 @dataclass(frozen=True)
 class _BatchLast:
-    step: Callable[[Any, Any, Any], Any]
+    step: Callable[[PyTree, PyTree, PyTree], PyTree]
     in_one_kernel: bool
 
-    def __call__(self, task: Any, state: Any, prepared: Any) -> Any:
+    def __call__(self, task: PyTree, state: PyTree, prepared: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(self.step, return_shape=True)(task, state, prepared)
         run, leaves = (
             partial(_Layout(len(state.status)).run, traced),
@@ -69,17 +68,17 @@ class _Layout:
     def _order(self, shape: Sequence[int]) -> list[int]:
         return sorted(range(len(shape)), key=lambda axis: shape[axis] == self.width)
 
-    def _move(self, v: Any) -> Any:
+    def _move(self, v: Array) -> Array:
         return lax.transpose(v, self._order(v.shape)) if np.ndim(v) > 1 else v
 
-    def _restore(self, v: Any, variable: Any) -> Any:
-        return lax.transpose(v, np.argsort(self._order(variable.aval.shape))) if np.ndim(v) > 1 else v
+    def _restore(self, v: Array, variable: Var | Literal) -> Array:
+        return lax.transpose(v, np.argsort(self._order(_shape(variable)))) if np.ndim(v) > 1 else v
 
     def _evaluate(self, traced: ClosedJaxpr, *arguments: Array) -> list[Array]:
         variables = *traced.jaxpr.constvars, *traced.jaxpr.invars
         values = dict(zip(variables, [*map(self._move, traced.consts), *arguments], strict=True))
 
-        def read(v: Any) -> Any:
+        def read(v: Var | Literal) -> Array:
             return self._move(v.val) if isinstance(v, Literal) else values[v]
 
         for equation in traced.jaxpr.eqns:
@@ -100,7 +99,7 @@ class _Layout:
         if primitive.name == "dot_general":
             product = jax.make_jaxpr(partial(_product, parameters["dimension_numbers"]))(*usual)
             return self._evaluate(product, *operands)
-        shape = getattr(equation.outvars[0].aval, "shape", ())
+        shape = _shape(equation.outvars[0])
         if primitive.name in _ELEMENTWISE | {"concatenate"} and len(shape) > 1:
             order = self._order(shape)
             moved = [lax.transpose(v, order) if np.ndim(v) else v for v in usual]
@@ -110,7 +109,7 @@ class _Layout:
         results = primitive.bind(*usual, **parameters)
         return list(map(self._move, results if primitive.multiple_results else [results]))
 
-    def _inner(self, parameter: Any) -> Any:
+    def _inner(self, parameter: object) -> object:
         """A loop's or a branch's own programs, for moved arrays."""
         if type(parameter) is tuple:
             return tuple(map(self._inner, parameter))
@@ -118,6 +117,10 @@ class _Layout:
             return parameter
         shapes = (v.update(shape=tuple(v.shape[i] for i in self._order(v.shape))) for v in parameter.in_avals)
         return jax.make_jaxpr(partial(self._evaluate, parameter))(*shapes)
+
+
+def _shape(variable: Var | Literal) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
 
 
 def _product(axes: tuple, a: Array, b: Array) -> Array:

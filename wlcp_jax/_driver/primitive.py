@@ -8,14 +8,17 @@ that they become one batch. It has no derivative; `_derivative` supplies that fr
 import math
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.tree_util import PyTreeDef
 
+from wlcp_jax._arrays import PyTree
 from wlcp_jax._driver import tuning as tunings
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.context import undisturbed
@@ -26,17 +29,23 @@ from wlcp_jax._methods.tuning import Tuning
 class Work(Hashable, Protocol):
     """A batch has `rank` leading axes."""
 
-    def output(self, tree: Any, rank: int, /) -> Any:
+    def output(self, tree: PyTree, rank: int, /) -> PyTree:
         """The shapes of one problem's output."""
 
-    def run(self, tree: Any, rank: int, tuning: Tuning, eager: bool, /) -> Any: ...
+    def run(self, tree: PyTree, rank: int, tuning: Tuning, eager: bool, /) -> PyTree: ...
+
+
+class _Parameters(TypedDict):
+    work: Work
+    structure: PyTreeDef
+    rank: int
 
 
 _primitive = Primitive("wlcp_batch")
 _primitive.multiple_results = True
 
 
-def batched(work: Work, tree: Any, rank: int = 0) -> Any:
+def batched(work: Work, tree: PyTree, rank: int = 0) -> PyTree:
     """`work` on a batch with `rank` leading axes. Under `vmap` it is still called once."""
     require_fixed(leaf.shape for leaf in jax.tree.leaves(tree))
     with undisturbed(tree):
@@ -52,12 +61,12 @@ def require_fixed(shapes: Iterable[tuple]) -> None:
             )
 
 
-def is_call(primitive: Any, *_: Any, **__: Any) -> bool:
+def is_call(primitive: Primitive, *_: object, **__: object) -> bool:
     """A policy for `jax.checkpoint` that saves what the engine returns."""
     return primitive is _primitive
 
 
-def _bind(work: Work, tree: Any, rank: int) -> Any:
+def _bind(work: Work, tree: PyTree, rank: int) -> PyTree:
     output, shape = work.output(tree, rank), batch_shape(tree, rank)
     leaves, structure = jax.tree.flatten(tree)
     if math.prod(shape) == 0:
@@ -66,13 +75,13 @@ def _bind(work: Work, tree: Any, rank: int) -> Any:
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
-def _run(platform: str, eager: bool, *leaves: Any, work: Work, structure: Any, rank: int) -> list:
+def _run(platform: str, eager: bool, *leaves: Array, work: Work, structure: PyTreeDef, rank: int) -> list:
     tree = jax.tree.unflatten(structure, leaves)
     return jax.tree.leaves(work.run(tree, rank, tunings.for_platform(platform, eager), eager))
 
 
 @_primitive.def_impl
-def _eagerly(*leaves: Any, **params: Any) -> list:
+def _eagerly(*leaves: Array, **params: Unpack[_Parameters]) -> list:
     devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
     with undisturbed(leaves):
         if len(devices) > 1:
@@ -86,12 +95,12 @@ def _eagerly(*leaves: Any, **params: Any) -> list:
 
 
 @partial(jax.jit, static_argnames=("work", "structure", "rank"))
-def _compiled(*leaves: Any, **params: Any) -> list:
+def _compiled(*leaves: Array, **params: Unpack[_Parameters]) -> list:
     return _primitive.bind(*leaves, **params)
 
 
 @_primitive.def_abstract_eval
-def _abstractly(*leaves: Any, work: Work, structure: Any, rank: int) -> list:
+def _abstractly(*leaves: jax.core.ShapedArray, work: Work, structure: PyTreeDef, rank: int) -> list:
     tree, like = jax.tree.unflatten(structure, leaves), leaves[0]
     shape, whole = batch_shape(tree, rank), like.sharding.update(spec=jax.P())
     with undisturbed(leaves):
@@ -101,7 +110,7 @@ def _abstractly(*leaves: Any, work: Work, structure: Any, rank: int) -> list:
     ]
 
 
-def _traced(platform: str, *leaves: Any, **params: Any) -> list:
+def _traced(platform: str, *leaves: Array, **params: Unpack[_Parameters]) -> list:
     mesh = mesh_of(leaves)
     if mesh is None:
         return _run(platform, False, *leaves, **params)
@@ -110,7 +119,7 @@ def _traced(platform: str, *leaves: Any, **params: Any) -> list:
 
 
 def _add_axis(
-    _: Any, leaves: list, axes: list, *, work: Work, structure: Any, rank: int
+    _: object, leaves: list, axes: list, *, work: Work, structure: PyTreeDef, rank: int
 ) -> tuple[list, list]:
     mapped = any(axis is not None for axis in axes)
     if mapped:
@@ -120,7 +129,9 @@ def _add_axis(
     return results, [0 if mapped else None] * len(results)
 
 
-def _lower(platform: str, context: mlir.LoweringRuleContext, *leaves: Any, **params: Any) -> Any:
+def _lower(
+    platform: str, context: mlir.LoweringRuleContext, *leaves: object, **params: Unpack[_Parameters]
+) -> object:
     with undisturbed(context.avals_in):
         return mlir.lower_fun(partial(_traced, platform))(context, *leaves, **params)
 

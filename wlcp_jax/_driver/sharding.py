@@ -2,22 +2,24 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from wlcp_jax._arrays import Tree
+from wlcp_jax._arrays import PyTree, Tree
+
+Key = TypeVar("Key", bound=Hashable)
 
 
-def mesh_of(tree: Any) -> AbstractMesh | None:
+def mesh_of(tree: PyTree) -> AbstractMesh | None:
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return next((mesh for leaf in arrays if not (mesh := jax.typeof(leaf).sharding.mesh).empty), None)
 
 
-def on_each_device(f: Callable[[Any, Any, int], Tree], key: Hashable, tree: Any, rank: int) -> Tree:
+def on_each_device(f: Callable[[Key, PyTree, int], Tree], key: Key, tree: PyTree, rank: int) -> Tree:
     """`f(key, tree, rank)`, run on each device's part of the `rank` leading axes if `tree` lies on a mesh.
 
     Left to the compiler, cutting a sharded batch into chunks would gather it.
@@ -26,7 +28,7 @@ def on_each_device(f: Callable[[Any, Any, int], Tree], key: Hashable, tree: Any,
 
 
 @partial(jax.jit, static_argnums=(0, 1, 3))
-def _on_mesh(f: Callable[[Any, Any, int], Tree], key: Hashable, tree: Any, rank: int) -> Tree:
+def _on_mesh(f: Callable[[Key, PyTree, int], Tree], key: Key, tree: PyTree, rank: int) -> Tree:
     mesh, tree = mesh_of(tree), vary_alike(tree)
     if mesh is None:
         return f(key, tree, rank)
@@ -52,7 +54,7 @@ def _on_mesh(f: Callable[[Any, Any, int], Tree], key: Hashable, tree: Any, rank:
     )(tree)
 
 
-def _batch_axis_names(mesh: AbstractMesh, leaves: list[Array], rank: int) -> list[Any]:
+def _batch_axis_names(mesh: AbstractMesh, leaves: list[Array], rank: int) -> list[tuple[str, ...] | None]:
     """The mesh axes over which each batch axis is split."""
     names: list[tuple[str, ...]] = [()] * rank
     for leaf in leaves:

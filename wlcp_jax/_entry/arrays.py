@@ -2,40 +2,56 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 
+from wlcp_jax._arrays import Values
 from wlcp_jax._messages import warn
 from wlcp_jax._systems.dense import MAX_ORDER
 
 _PLAIN = {bool, int, float}
 
 
+class _Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class _ConvertsToJax(Protocol):
+    def __jax_array__(self) -> jax.Array: ...
+
+
+ArrayLike = float | Sequence[object] | _Shaped | _ConvertsToJax
+"""A number, nested lists, or an array of any library, dense or sparse."""
+
+
 @dataclass(frozen=True)
 class Argument:
     """An array whose last `core` axes belong to one problem; the axes before them are the batch."""
 
-    value: Any
+    value: Values
     name: str
     core: int
 
 
-def is_from(module: str, names: tuple[str, ...], value: Any) -> bool:
+def is_from(module: str, names: tuple[str, ...], value: object) -> bool:
     """Whether `value` is of one of those classes. A module that nobody imported has no instances."""
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in names))
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     return is_from("pandas", ("Series", "DataFrame"), value)
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     return scipy.sparse.issparse(value) or is_from("jax.experimental.sparse", ("JAXSparse",), value)
 
 
@@ -47,7 +63,7 @@ def refuse_if_too_large(name: str, order: int) -> None:
         )
 
 
-def as_array(name: str, value: Any, none: float | None = None) -> Any:
+def as_array(name: str, value: Any, none: float | None = None) -> Values:
     """A NumPy or JAX array of real numbers, without copying where that is possible.
 
     A masked or missing entry becomes NaN. So does an entry that is `None`, unless `none` is given.
@@ -75,7 +91,7 @@ def as_array(name: str, value: Any, none: float | None = None) -> Any:
     return array
 
 
-def _convert(value: Any, none: float) -> Any:
+def _convert(value: Any, none: float) -> Values:
     if isinstance(value, jax.Array):
         return value
     if hasattr(value, "__jax_array__"):
@@ -109,7 +125,7 @@ def _records_gradient(value: Any) -> bool:
     if "torch" not in sys.modules:
         return False
     if isinstance(value, list | tuple):
-        return any(map(_records_gradient, value))
+        return not set(map(type, value)) <= _PLAIN and any(map(_records_gradient, value))
     return (
         is_from("torch", ("Tensor",), value)
         and value.requires_grad
@@ -117,11 +133,11 @@ def _records_gradient(value: Any) -> bool:
     )
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     return value is None or value is getattr(sys.modules.get("pandas"), "NA", None)
 
 
-def is_weak(value: Any) -> bool:
+def is_weak(value: object) -> bool:
     """Whether it holds only Python's own numbers, which have no say in the dtype."""
     if isinstance(value, list | tuple):
         return not value or is_weak(value[0])
@@ -130,7 +146,7 @@ def is_weak(value: Any) -> bool:
     return value is None or type(value) in _PLAIN or getattr(value, "weak_type", False)
 
 
-def cast(array: Any, dtype: Any) -> Any:
+def cast(array: Values | float, dtype: DTypeLike) -> Values:
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
     with np.errstate(over="ignore"):  # what overflows becomes that problem's status

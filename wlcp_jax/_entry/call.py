@@ -3,25 +3,24 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
-from wlcp_jax._arrays import is_traced
+from wlcp_jax._arrays import PyTree, Values, is_traced
 from wlcp_jax._derivative import rule
 from wlcp_jax._driver import batch, engine, primitive, solving
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.sharding import on_each_device
-from wlcp_jax._driver.solving import Solving
+from wlcp_jax._driver.solving import Model, Solving
 from wlcp_jax._driver.tuning import MEMORY_ENTRIES
 from wlcp_jax._messages import warn
-from wlcp_jax._problem.task import ALL_KINDS, UNWEIGHTED, Kinds
-from wlcp_jax._results import SolveWarning
+from wlcp_jax._problem.task import ALL_KINDS, UNWEIGHTED, Kinds, Outcome
+from wlcp_jax._results import Result, SolveWarning
 
 
-def call(model: Any, kinds: Kinds = ALL_KINDS) -> Any:
+def call(model: PyTree, kinds: Kinds = ALL_KINDS) -> PyTree:
     """Solve a model whose leaves are `Argument`s, and whose problems are known to be of these `kinds`."""
     arguments, structure = jax.tree.flatten(model)
     shapes = [a.value.shape[: a.value.ndim - a.core] for a in arguments]
@@ -41,16 +40,16 @@ def call(model: Any, kinds: Kinds = ALL_KINDS) -> Any:
     return result
 
 
-def _with_rank(value: Any, missing: int) -> Any:
+def _with_rank(value: Values, missing: int) -> Values:
     return value.reshape((1,) * missing + value.shape) if missing else value
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(work: Solving, rank: int, model: Any) -> Any:
+def _solve(work: Solving, rank: int, model: Model) -> Result:
     return primitive.batched(work, model, rank)
 
 
-def _solve_jvp(work: Solving, rank: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _solve_jvp(work: Solving, rank: int, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
     differentiable = partial(on_each_device, _differentiable, replace(work, read=False), rank=rank)
     with undisturbed(primals):
         return rule.jvp_of_moving(differentiable, primals[0], tangents[0])
@@ -59,7 +58,7 @@ def _solve_jvp(work: Solving, rank: int, primals: tuple, tangents: tuple) -> tup
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def _differentiable(work: Solving, model: Any, rank: int) -> Any:
+def _differentiable(work: Solving, model: Model, rank: int) -> Result:
     """The same results, by steps that JAX can differentiate."""
 
     state, own = engine.shapes(work.job, model, rank).state_entries, batch.entries(model, rank, shared=False)
@@ -69,13 +68,13 @@ def _differentiable(work: Solving, model: Any, rank: int) -> Any:
     return _by_blocks(work, model, rank, limit, keep=state <= 5 * own)
 
 
-def _at_once(work: Solving, model: Any, rank: int) -> Any:
+def _at_once(work: Solving, model: Model, rank: int) -> Result:
     outcome = primitive.batched(work, lax.stop_gradient(model), rank)
     return batch.over(_attach_and_read, (model, outcome), rank)
 
 
 @partial(jax.jit, static_argnames=("work", "rank", "limit", "keep"))
-def _by_blocks(work: Solving, model: Any, rank: int, limit: int, keep: bool) -> Any:
+def _by_blocks(work: Solving, model: Model, rank: int, limit: int, keep: bool) -> Result:
     """For a huge batch. Answers far larger than their data are not kept, but found again.
 
     Without `jit`, a bare `jax.grad` would compile the loop over blocks at every call.
@@ -84,7 +83,7 @@ def _by_blocks(work: Solving, model: Any, rank: int, limit: int, keep: bool) -> 
     return batch.in_blocks(solve, model, rank, limit)
 
 
-def _attach_and_read(pair: tuple) -> Any:
+def _attach_and_read(pair: tuple[Model, Outcome]) -> Result:
     model, outcome = pair
     task = _pose(model)
     return _read(model, task, rule.attach(task, outcome))

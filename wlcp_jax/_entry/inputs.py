@@ -6,8 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wlcp_jax._arrays import is_traced
-from wlcp_jax._entry.arrays import Argument, as_array, cast, is_sparse, is_weak, refuse_if_too_large
+from wlcp_jax._arrays import PyTree, Values, is_traced, library
+from wlcp_jax._entry.arrays import (
+    Argument,
+    ArrayLike,
+    as_array,
+    cast,
+    is_sparse,
+    is_weak,
+    refuse_if_too_large,
+)
 from wlcp_jax._entry.labels import Labels, labels_of
 from wlcp_jax._entry.sparse import argument, coordinates
 
@@ -43,18 +51,18 @@ class Inputs:
                 sizes.append(array.dtype.itemsize)
         self.dtype = jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
 
-    def read(self, name: str, *dimensions: str, scalar: bool = False, renames: bool = False) -> Any:
+    def read(self, name: str, *dimensions: str, scalar: bool = False, renames: bool = False) -> PyTree:
         """The `Argument` with these last axes, or a `Sparse` of them. It may be a `scalar` if so stated."""
         given, array = self.given[name], cast(self.arrays[name], self.dtype)
         if name in _ABSENT:  # an infinity would alarm JAX's debugging aids, and make NaNs
-            xp: Any = jnp if isinstance(array, jax.Array) else np
+            xp = library(isinstance(array, jax.Array))
             array = xp.asarray((xp.maximum if name == "lower" else xp.minimum)(array, _ABSENT[name]))
         if name not in self.patterns:
             return self._argument(name, given, array, dimensions, scalar, renames)
         self._check(name, given.shape, dimensions, scalar=False)
         return argument(name, array, self.patterns[name], given.shape)
 
-    def mask(self, name: str, value: Any, dimension: str) -> Any:
+    def mask(self, name: str, value: ArrayLike | None, dimension: str) -> PyTree:
         if value is None:
             return None
         mask = as_array(name, value)
@@ -62,7 +70,9 @@ class Inputs:
             raise TypeError(f"{name} must be a mask of booleans, not indices, but has dtype {mask.dtype}")
         return self._argument(name, value, mask.astype(bool), (dimension,), scalar=True)
 
-    def start(self, start: Any, result: type, parts: dict[str, tuple[str, ...]], scalar: bool = False) -> Any:
+    def start(
+        self, start: object, result: type, parts: dict[str, tuple[str, ...]], scalar: bool = False
+    ) -> PyTree:
         """The two arrays of a warm start, given as those fields of a result or as a pair.
 
         They have no say in the dtype.
@@ -84,8 +94,8 @@ class Inputs:
     def _argument(
         self,
         name: str,
-        given: Any,
-        array: Any,
+        given: object,
+        array: Values,
         dimensions: tuple[str, ...],
         scalar: bool,
         renames: bool = False,

@@ -1,15 +1,15 @@
 """The options that every entry point takes."""
 
 import operator
-from typing import Any
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wlcp_jax._arrays import is_traced
+from wlcp_jax._arrays import PyTree, Values, is_traced
 from wlcp_jax._driver.solving import Options
-from wlcp_jax._entry.arrays import Argument, as_array, cast
+from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, cast
 from wlcp_jax._messages import more_digits
 from wlcp_jax._methods.attempts import Iterative
 from wlcp_jax._methods.base import Method
@@ -24,29 +24,37 @@ _SMALLEST_TOL = 8
 """In epsilons; evaluating a residual loses about that much."""
 
 
-def read_options(method: Methods, tol: Any, max_iter: Any, dtype: Any, record: bool = False) -> Options:
+def read_options(
+    method: Methods,
+    tol: ArrayLike | None,
+    max_iter: SupportsIndex | None,
+    dtype: np.dtype,
+    record: bool = False,
+) -> Options:
     """Check the options, and fill in their defaults. With `record`, every iterate is to be kept."""
     methods = _check_methods(method, record)
     defaults = methods or (Method(),)
-    tol = min(m._tol or _DEFAULT_TOL[dtype.name] for m in defaults) if tol is None else _check_tol(tol, dtype)
-    max_iter = max(m._max_iter for m in defaults) if max_iter is None else _check_max_iter(max_iter)
-    if record and is_traced(max_iter):
-        raise TypeError("max_iter sets the length of the history, so under jit it must be static")
-    arguments: dict[str, Any] = dict(
-        methods=tuple(_with_arguments(each, dtype) for each in methods),
-        tol=Argument(cast(tol, dtype), "tol", 0),
-        max_iter=Argument(cast(max_iter, np.int32), "max_iter", 0),
+    limit = (
+        min(m._tol or _DEFAULT_TOL[dtype.name] for m in defaults) if tol is None else _check_tol(tol, dtype)
     )
-    return Options(**arguments, history_length=max_iter + 1 if record else None)
+    count = max(m._max_iter for m in defaults) if max_iter is None else _check_max_iter(max_iter)
+    if record and is_traced(count):
+        raise TypeError("max_iter sets the length of the history, so under jit it must be static")
+    arguments: dict[str, PyTree] = dict(
+        methods=tuple(_with_arguments(each, dtype) for each in methods),
+        tol=Argument(cast(limit, dtype), "tol", 0),
+        max_iter=Argument(cast(count, np.int32), "max_iter", 0),
+    )
+    return Options(**arguments, history_length=count + 1 if record else None)
 
 
-def _with_arguments(method: Method, dtype: Any) -> Method:
+def _with_arguments(method: Method, dtype: np.dtype) -> Method:
     parameters, structure = jax.tree.flatten(method, lambda v: v is not method)
     arguments = [Argument(cast(as_array("method", v), dtype), "method", 0) for v in parameters]
     return jax.tree.unflatten(structure, arguments)
 
 
-def _check_methods(method: Any, record: bool) -> tuple[Method, ...]:
+def _check_methods(method: object, record: bool) -> tuple[Method, ...]:
     if method is None:
         return (PredictorCorrector(),) if record else ()
     methods = tuple(method) if isinstance(method, tuple | list) and method else (method,)
@@ -62,8 +70,8 @@ def _check_methods(method: Any, record: bool) -> tuple[Method, ...]:
     return methods
 
 
-def _check_tol(tol: Any, dtype: Any) -> Any:
-    tol = as_array("tol", tol)
+def _check_tol(given: ArrayLike, dtype: np.dtype) -> Values:
+    tol = as_array("tol", given)
     if is_traced(tol):
         return tol
     values, smallest = np.asarray(tol), _SMALLEST_TOL * np.finfo(dtype).eps
@@ -76,7 +84,7 @@ def _check_tol(tol: Any, dtype: Any) -> Any:
     return tol
 
 
-def _check_max_iter(max_iter: Any) -> Any:
+def _check_max_iter(max_iter: SupportsIndex) -> PyTree:
     if (
         isinstance(max_iter, jax.Array)
         and is_traced(max_iter)

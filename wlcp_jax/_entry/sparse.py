@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from wlcp_jax._arrays import is_traced
+from wlcp_jax._arrays import PyTree, Values, is_traced, library
 from wlcp_jax._entry.arrays import Argument, is_from
 from wlcp_jax._systems.plan import plan_for
 from wlcp_jax._systems.sparse import Sparse
@@ -16,7 +16,7 @@ from wlcp_jax._systems.sparse import Sparse
 _JAX = "jax.experimental.sparse"
 
 
-def coordinates(name: str, matrix: Any) -> tuple[Any, Any]:
+def coordinates(name: str, matrix: Any) -> tuple[Values, Values]:
     """The entries, and their `(row, column)` pairs.
 
     Each place has one entry, save that a traced pattern keeps its length with zeros at `(0, 0)`.
@@ -41,9 +41,9 @@ def coordinates(name: str, matrix: Any) -> tuple[Any, Any]:
     return _merged(matrix.data, indices, matrix.shape)
 
 
-def _merged(entries: Any, indices: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+def _merged(entries: Values, indices: Values, shape: tuple[int, int]) -> tuple[Values, Values]:
     """Add up repeats. A negative index counts from the end, and one that is out of range is padding."""
-    xp: Any = jnp if is_traced(indices) else np
+    xp = library(is_traced(indices))
     indices, limits = xp.asarray(indices).astype(np.int32), np.array([shape], np.int32)
     indices = xp.where(indices < 0, indices + limits, indices)
     real = ((indices >= 0) & (indices < limits)).all(axis=1)
@@ -60,24 +60,24 @@ def _merged(entries: Any, indices: Any, shape: tuple[int, int]) -> tuple[Any, An
     return (sums.max if entries.dtype == bool else sums.add)(entries, mode="drop"), places
 
 
-def argument(name: str, entries: Any, indices: Any, shape: tuple[int, int]) -> Any:
+def argument(name: str, entries: Values, indices: Values, shape: tuple[int, int]) -> PyTree:
     """A `Sparse` whose leaves are `Argument`s."""
-    structure = jax.tree.structure(Sparse(entries, indices, shape))
-    return jax.tree.unflatten(structure, [Argument(entries, name, 1), Argument(indices, name, 2)])
+    leaves: tuple[PyTree, PyTree] = Argument(entries, name, 1), Argument(indices, name, 2)
+    return Sparse(*leaves, shape)
 
 
-def planned(name: str, indices: Any, order: int, dense_order: int | None = None) -> Any:
+def planned(name: str, indices: Values, order: int, dense_order: int | None = None) -> PyTree:
     """`plan_for`, with `Argument`s for leaves."""
     return jax.tree.map(lambda v: Argument(v, name, v.ndim), plan_for(indices, order, dense_order))
 
 
-def with_plan(matrix: Any, dense_order: int | None = None) -> Any:
+def with_plan(matrix: PyTree, dense_order: int | None = None) -> PyTree:
     return replace(
         matrix, plan=planned(matrix.indices.name, matrix.indices.value, matrix.shape[0], dense_order)
     )
 
 
-def as_sparse(matrix: Any, shape: tuple[int, int]) -> Any:
+def as_sparse(matrix: PyTree, shape: tuple[int, int]) -> PyTree:
     """From an `Argument` that is dense, or a scalar that stands for a multiple of the identity."""
     if isinstance(matrix, Sparse):
         return matrix
@@ -92,8 +92,8 @@ def as_sparse(matrix: Any, shape: tuple[int, int]) -> Any:
     return argument(matrix.name, entries, np.stack([rows, columns], axis=1).astype(np.int32), shape)
 
 
-def symmetric_part(matrix: Any) -> Any:
+def symmetric_part(matrix: PyTree) -> PyTree:
     entries, indices = matrix.entries.value, matrix.indices.value
-    xp: Any = jnp if is_traced(indices) else np
+    xp = library(is_traced(indices))
     both = jnp.concatenate([entries / 2] * 2, axis=-1), xp.concatenate([indices, indices[:, ::-1]])
     return argument(matrix.entries.name, *_merged(*both, matrix.shape), matrix.shape)

@@ -7,7 +7,7 @@ Complementarity Problems". With `c = x0 * s0`, each iteration lowers `mu` and ta
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from wlcp_jax._arrays import (
+    Values,
     divide,
     epsilon,
     euclidean,
@@ -102,7 +103,7 @@ class _FullNewton(Iterative[_State]):
         return Point(x, jnp.where(problem.free, 0, jnp.where(s > 0, s, lift)))
 
     def _fault(self, problem: Problem, start: Point | None) -> Array:
-        in_range = True
+        in_range: Values | bool = True
         for name, value in vars(self).items():
             in_range &= _in_range(name, value)
         x, s = start or (jnp.ones_like(problem.q),) * 2
@@ -119,7 +120,7 @@ class _FullNewton(Iterative[_State]):
                 raise ValueError(f"{name} must be in {interval}, but is {value!r}")
 
 
-def _in_range(name: str, value: Any) -> Any:
+def _in_range(name: str, value: Values) -> Values:
     return (value > 0) & (value < 1 if name == "theta" else value <= 1)
 
 

@@ -128,12 +128,12 @@ class Tuning:
                 return SchurStack(system)
             case Dense(M) if self.in_lanes:
                 return Inverted(M).stack()
-        if isinstance(system, Sparse) and system.has_quick_factor:
-            return system.on_trial().stack()
-        if self.inverts(system):
-            return InverseStack(system)
-        if isinstance(system, Dense) and self.tests_symmetry(system):
-            return CholeskyStack(system)
+            case Dense() if self.inverts(system):
+                return InverseStack(system)
+            case Dense() if self.tests_symmetry(system):
+                return CholeskyStack(system)
+            case Sparse(has_quick_factor=True):
+                return system.on_trial().stack()
         return system.stack()
 
     def tests_symmetry(self, system: Dense) -> bool:

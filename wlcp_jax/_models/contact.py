@@ -11,7 +11,7 @@ changes of their forces would lose the digits by which they are stiff.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from wlcp_jax._arrays import diagonal_of, divide, finite_or_zero, matmul
+from wlcp_jax._arrays import PyTree, diagonal_of, divide, finite_or_zero, matmul
 from wlcp_jax._entry.inputs import INFINITE
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._models.lcp import solve
@@ -88,7 +88,7 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array
         start = x, v + d * x
     w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
     free = equality if equality.any() else None
-    bounds: dict[str, Any] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
+    bounds: dict[str, PyTree] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
     solution = solve(LowRank(Gt.T, d), slack(hints.unconstrained), w, start=start, **bounds)
     return hints.unconstrained + matmul(inverse, matmul(Gt, solution.x)), matmul(solution.x, J), solution
 

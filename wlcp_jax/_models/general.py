@@ -4,8 +4,9 @@ Whatever the ranks of `P` and `Q`, a monotone form can be solved for `y` and one
 for each `i`. With the other as the unknown, that is a monotone WLCP of order n with the same weights.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm
 from wlcp_jax._driver.context import undisturbed
-from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -64,16 +65,16 @@ class GeneralSolution(Result):
 
 @undisturbed()
 def solve_general(
-    P: Any,
-    Q: Any,
-    R: Any,
-    a: Any,
-    w: Any = 0.0,
+    P: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike | None,
+    a: ArrayLike,
+    w: ArrayLike = 0.0,
     *,
     method: Methods = None,
-    start: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
+    start: GeneralSolution | Sequence[ArrayLike] | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: SupportsIndex | None = None,
 ) -> GeneralSolution:
     """Find `x, s >= 0` and a free `y` with `P x + Q s + R y = a` and `x * s = w`.
 
@@ -89,16 +90,16 @@ def solve_general(
         method, tol, max_iter: as for `solve`.
     """
     inputs = Inputs(P=P, Q=Q, R=0.0 if R is None else R, a=a, w=w)
-    P = inputs.read("P", "n + m", "n")
+    first = inputs.read("P", "n + m", "n")
     rows, n = inputs.lengths["n + m"], inputs.lengths["n"]
     if rows < n:
-        raise ValueError(f"P must have shape (..., n + m, n), but has shape {P.value.shape}")
+        raise ValueError(f"P must have shape (..., n + m, n), but has shape {first.value.shape}")
     refuse_if_too_large("this form", rows)
     inputs.lengths["m"] = rows - n
     if R is None:
         inputs.arrays["R"] = np.zeros((rows, 0))
     model = _General(
-        P=P,
+        P=first,
         Q=inputs.read("Q", "n + m", "n", renames=True),
         R=inputs.read("R", "n + m", "m"),
         a=inputs.read("a", "n + m"),
@@ -163,7 +164,7 @@ class _General:
     start: tuple[Array, Array] | None
     options: Options
 
-    def matrices(self) -> Any:
+    def matrices(self) -> object:
         return self.P, self.Q, self.R
 
     def pose(self) -> Task:

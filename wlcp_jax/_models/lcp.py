@@ -1,17 +1,18 @@
 """The entry points for a problem given as `M`, `q` and `w`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wlcp_jax._arrays import matmul
+from wlcp_jax._arrays import PyTree, matmul
 from wlcp_jax._driver.context import undisturbed
-from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -37,17 +38,17 @@ each of its columns, and again for each use."""
 
 @undisturbed()
 def solve(
-    M: Any,
-    q: Any,
-    w: Any = 0.0,
+    M: ArrayLike | LowRank,
+    q: ArrayLike,
+    w: ArrayLike = 0.0,
     *,
-    lower: Any = 0.0,
-    upper: Any = math.inf,
+    lower: ArrayLike | None = 0.0,
+    upper: ArrayLike | None = math.inf,
     method: Methods = None,
-    free: Any = None,
-    start: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
+    free: ArrayLike | None = None,
+    start: Solution | Sequence[ArrayLike] | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: SupportsIndex | None = None,
 ) -> Solution:
     """Find `x, s >= 0` with `s = M x + q` and `x * s = w`.
 
@@ -77,17 +78,17 @@ def solve(
 
 @undisturbed()
 def trace(
-    M: Any,
-    q: Any,
-    w: Any = 0.0,
+    M: ArrayLike | LowRank,
+    q: ArrayLike,
+    w: ArrayLike = 0.0,
     *,
-    lower: Any = 0.0,
-    upper: Any = math.inf,
+    lower: ArrayLike | None = 0.0,
+    upper: ArrayLike | None = math.inf,
     method: Methods = None,
-    free: Any = None,
-    start: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
+    free: ArrayLike | None = None,
+    start: Solution | Sequence[ArrayLike] | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: SupportsIndex | None = None,
 ) -> Trace:
     """As `solve`, and also record every iterate. The default method takes no shortcuts here.
 
@@ -99,21 +100,21 @@ def trace(
 
 
 def _model(
-    M: Any,
-    q: Any,
-    w: Any,
-    lower: Any,
-    upper: Any,
+    M: ArrayLike | LowRank,
+    q: ArrayLike,
+    w: ArrayLike,
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
     method: Methods,
-    free: Any,
-    start: Any,
-    tol: Any,
-    max_iter: Any,
+    free: ArrayLike | None,
+    start: Solution | Sequence[ArrayLike] | None,
+    tol: ArrayLike | None,
+    max_iter: SupportsIndex | None,
     record: bool,
 ) -> "_LCP":
     matrix = {"M.factor": M.factor, "M.diagonal": M.diagonal} if isinstance(M, LowRank) else {"M": M}
     inputs = Inputs(("M",), **matrix, q=q, w=w, lower=lower, upper=upper)
-    M = _read_low_rank(inputs) if isinstance(M, LowRank) else _read_matrix(inputs)
+    system = _read_low_rank(inputs) if isinstance(M, LowRank) else _read_matrix(inputs)
     bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
     plain = all(isinstance(v.value, np.ndarray) and v.core == 0 for v in bounds)
     plain = plain and bounds[0].value == 0 and bounds[1].value >= INFINITE
@@ -122,7 +123,7 @@ def _model(
         if not plain and isinstance(each, FullNewtonTheta | FullNewtonSigma):
             raise each._refusal("cannot take lower or upper, since the paper's algorithm is for x >= 0")
     return _LCP(
-        M=M,
+        M=system,
         q=inputs.read("q", "n"),
         w=inputs.read("w", "n", scalar=True),
         bounds=None if plain else bounds,
@@ -132,7 +133,7 @@ def _model(
     )
 
 
-def _read_matrix(inputs: Inputs) -> Any:
+def _read_matrix(inputs: Inputs) -> PyTree:
     M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
     if isinstance(M, Sparse):
         return with_plan(M, n if n <= _DENSE_ORDER else None)
@@ -160,7 +161,7 @@ class _LCP:
     start: tuple[Array, Array] | None
     options: Options
 
-    def matrices(self) -> Any:
+    def matrices(self) -> object:
         return self.M
 
     def _system(self) -> System:

@@ -1,7 +1,8 @@
 """Linear Fisher markets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import divide, finite_or_zero, matmul, norm
 from wlcp_jax._driver.context import undisturbed
-from wlcp_jax._entry.arrays import refuse_if_too_large
+from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -43,14 +44,14 @@ class MarketSolution(Result):
 
 @undisturbed()
 def fisher_market(
-    utilities: Any,
-    budgets: Any = 1.0,
-    supply: Any = 1.0,
+    utilities: ArrayLike,
+    budgets: ArrayLike = 1.0,
+    supply: ArrayLike = 1.0,
     *,
     method: Methods = None,
-    start: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
+    start: MarketSolution | Sequence[ArrayLike] | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: SupportsIndex | None = None,
 ) -> MarketSolution:
     """The prices at which every buyer spends their budget on a best bundle and every good sells out.
 
@@ -87,7 +88,7 @@ class _Market:
     start: tuple[Array, Array] | None
     options: Options
 
-    def matrices(self) -> Any:
+    def matrices(self) -> object:
         return self  # every market has factors of its own
 
     def _data(self) -> tuple[Array, Array, Array, Array]:

@@ -1,17 +1,18 @@
 """Convex quadratic programs, with weighted centring."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar, SupportsIndex
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, finite_or_zero, first_code, matmul, norm
+from wlcp_jax._arrays import PyTree, divide, epsilon, finite_or_zero, first_code, matmul, norm
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry import sparse
-from wlcp_jax._entry.arrays import Argument, refuse_if_too_large
+from wlcp_jax._entry.arrays import Argument, ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -74,17 +75,17 @@ class QPSolution(Result):
 
 @undisturbed()
 def solve_qp(
-    P: Any,
-    c: Any,
-    A: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    w: Any = 0.0,
+    P: ArrayLike | None,
+    c: ArrayLike,
+    A: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    w: ArrayLike = 0.0,
     *,
     method: Methods = None,
-    start: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
+    start: QPSolution | Sequence[ArrayLike] | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: SupportsIndex | None = None,
 ) -> QPSolution:
     """Minimise `x'Px/2 + c'x - sum(w * log(slacks))` for `lower <= A x <= upper`.
 
@@ -105,13 +106,13 @@ def solve_qp(
         raise ValueError("lower and upper bound A @ x, but A is None; to bound x, pass the identity")
     given = dict(P=0.0 if P is None else P, c=c, A=0.0 if A is None else A, lower=lower, upper=upper, w=w)
     inputs = Inputs(sparse=("P", "A"), **given)
-    P = inputs.read("P", "n", "n", scalar=True)
-    c, n = inputs.read("c", "n"), inputs.lengths["n"]
-    A = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
-    values = jax.tree.leaves(P)[0].value
+    hessian = inputs.read("P", "n", "n", scalar=True)
+    costs, n = inputs.read("c", "n"), inputs.lengths["n"]
+    rows = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
+    values = jax.tree.leaves(hessian)[0].value
     model = _QP(
-        **_matrices(P, A, n, inputs.lengths.setdefault("m", 0)),
-        c=c,
+        **_matrices(hessian, rows, n, inputs.lengths.setdefault("m", 0)),
+        c=costs,
         lower=inputs.read("lower", "m", scalar=True),
         upper=inputs.read("upper", "m", scalar=True),
         w=inputs.read("w", "m", scalar=True),
@@ -122,7 +123,7 @@ def solve_qp(
     return call(model, ALL_KINDS - POSITIVE_DIAGONAL if linear else ALL_KINDS)
 
 
-def _matrices(P: Any, A: Any, n: int, m: int) -> dict[str, Any]:
+def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
     """If either is sparse both become so, unless a dense factorisation fits and serves better."""
     order = n + kept_rows(n, m)
     if isinstance(P, Sparse) or isinstance(A, Sparse):
@@ -141,9 +142,9 @@ def _matrices(P: Any, A: Any, n: int, m: int) -> dict[str, Any]:
 class _QP:
     """Posed as its optimality conditions, in `x` and a dual for each side of each row."""
 
-    P: Any
+    P: PyTree
     c: Array
-    A: Any
+    A: PyTree
     lower: Array
     upper: Array
     w: Array
@@ -152,10 +153,10 @@ class _QP:
     plan: Plan | None
     stays_sparse: bool = field(metadata={"static": True})
 
-    def matrices(self) -> Any:
+    def matrices(self) -> object:
         return self.P, self.A
 
-    def _systems(self) -> tuple[Any, Any]:
+    def _systems(self) -> tuple[PyTree, PyTree]:
         """The symmetric part of `P`, and `A`, without values that are not finite."""
         if self.stays_sparse:
             return tuple(replace(v, entries=finite_or_zero(v.entries)) for v in (self.P, self.A))
@@ -282,5 +283,5 @@ def _is_convex(P: Dense | Sparse) -> Array:
     return P.is_monotone(lax.rsqrt(jnp.where(size > 0, size, 1)))
 
 
-def _entries(matrix: Any) -> Array:
+def _entries(matrix: Array | Dense | Sparse) -> Array:
     return jax.tree.leaves(matrix)[0]

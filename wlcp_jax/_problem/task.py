@@ -1,12 +1,12 @@
 """What goes into the stages and what comes out of them, in the user's units."""
 
 import enum
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, every, first_code, generic_vector, least, some
+from wlcp_jax._arrays import PyTree, as_chunk, every, first_code, generic_vector, least, some
 from wlcp_jax._results import History
 from wlcp_jax._status import FAULT_KINDS, Fault, encode
 from wlcp_jax._systems.base import Stack, System
@@ -58,8 +58,8 @@ class Task(NamedTuple):
     judge: "Judge"
     q: Array
     w: Array
-    free: Any
-    """A mask, or `None`."""
+    free: PyTree
+    """A mask. Outside a chunk it may be `None`."""
     start: Point | None
     tol: Array
     max_iter: Array
@@ -91,9 +91,9 @@ class Outcome(NamedTuple):
     residual: Array
     interior: Array
     """Whether a strictly feasible point is known to exist, or none is needed."""
-    fault: Any = None
-    certificate: Any = None
-    attempt: Any = None
+    fault: PyTree = None
+    certificate: PyTree = None
+    attempt: PyTree = None
     """How often the method has started again."""
     history: History | None = None
 

@@ -1,1 +1,1 @@
-"""Fast methods that only propose an answer. Each has the signature `base.Propose`."""
+"""Fast methods that only propose an answer."""

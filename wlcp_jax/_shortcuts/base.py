@@ -37,6 +37,7 @@ class Shortcut(Method):
         def shown() -> Array:
             return known | (passes & task.judge.has_interior(problem, answer))
 
+        # The evidence takes two more products with M, so a CPU looks for it only where it is needed.
         if setting.tuning.branches_freely and not setting.tuning.in_lanes:
             known |= passes & every(~termination.needs_interior(problem))
             interior = lax.cond(some(passes & ~known), shown, lambda: known)

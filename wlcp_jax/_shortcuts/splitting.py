@@ -54,7 +54,6 @@ _MARGIN = 0.2
 _ZERO_WEIGHT_RATIO = 0.5
 """At a zero weight `s / x` is 0 or infinite; this share of the diagonal of `M` serves both."""
 
-
 _LEAST_SLOPE = 0.02
 """Keeps the diagonal Newton step to 50 times the plain one."""
 

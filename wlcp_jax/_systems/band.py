@@ -8,12 +8,12 @@ and the border `[[B, E], [F, C]]` leaves `C - F B^-1 E`. Rows are exchanged only
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import diagonal_of, epsilon, matmul
+from wlcp_jax._arrays import PyTree, diagonal_of, epsilon, matmul
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.refinement import REGULARISATION
 
@@ -36,22 +36,22 @@ class Matrix(NamedTuple):
 
 
 class Method(NamedTuple):
-    factor: Callable[[Array], Any]
-    solve: Callable[[Any, Array], Array]
+    factor: Callable[[Array], PyTree]
+    solve: Callable[[PyTree, Array], Array]
 
 
 LU, CHOLESKY = Method(lapack.lu, lapack.lu_solve), Method(lapack.cholesky, lapack.cholesky_solve)
 
 
 class Factors(NamedTuple):
-    S: Any
+    S: PyTree
     L: Array
     Xt: Array
     """`S^-1 U`, transposed."""
     F: Array
     Zt: Array
     """`B^-1 E`, transposed."""
-    corner: Any
+    corner: PyTree
 
 
 def _less(A: Array, update: Array, shift: Array | float) -> Array:
@@ -63,7 +63,7 @@ def _less(A: Array, update: Array, shift: Array | float) -> Array:
 def factor(matrix: Matrix, method: Method = LU) -> Factors:
     D, L, Ut, F, Et, C = matrix
 
-    def eliminate(update: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Any, Array]]:
+    def eliminate(update: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[PyTree, Array]]:
         D, L, Ut, border_skew = block
         skew = jnp.maximum(jnp.max(jnp.abs(L - Ut), axis=0), border_skew)
         S = method.factor(_less(D, update, epsilon(D) ** FLOOR_EXPONENT * skew))
@@ -86,7 +86,7 @@ def _solve_band(factors: Factors, r: Array, method: Method) -> Array:
     if factors.S is None:
         return r
 
-    def down(update: Array, block: tuple[Any, Array, Array]) -> tuple[Array, Array]:
+    def down(update: Array, block: tuple[PyTree, Array, Array]) -> tuple[Array, Array]:
         S, L, r = block
         y = method.solve(S, r - update)
         return matmul(y, L.T), y

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, every, per_problem
+from wlcp_jax._arrays import PyTree, Tree, epsilon, every, per_problem
 
 Solver = Callable[[Array], Array]
 
@@ -88,11 +88,11 @@ class System:
         """Whether the diagonal is positive wherever the shortcuts need it to be."""
         return every(self.diagonal() > 0)[0]
 
-    def factor(self, d: Array, unit: Array) -> Any:
+    def factor(self, d: Array, unit: Array) -> PyTree:
         """Arrays with which to solve `diag(unit) M diag(unit) + diag(d)`, for `d > 0`."""
         raise NotImplementedError
 
-    def solve(self, factors: Any, r: Array) -> Array:
+    def solve(self, factors: PyTree, r: Array) -> Array:
         raise NotImplementedError
 
     def solve_once(self, d: Array, r: Array) -> Array:
@@ -125,10 +125,10 @@ class Stack:
     sizes_data: ClassVar[bool] = True
     """Whether `q` has its true size in balanced `units`."""
 
-    def __init__(self, system: Any) -> None:
+    def __init__(self, system: PyTree) -> None:
         self.system = system
 
-    def map(self, f: Callable[..., Any], *args: Any) -> Any:
+    def map(self, f: Callable[..., Tree], *args: PyTree) -> Tree:
         """`f(system, *args)` for each problem, without copying what they share."""
         tree = (self.system, *args)
         if all(len(leaf) == 1 for leaf in jax.tree.leaves(tree)):
@@ -137,14 +137,14 @@ class Stack:
         axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tree)
         return jax.vmap(f, axes)(*jax.tree.map(lambda v: jnp.squeeze(v, 0) if len(v) == 1 else v, tree))
 
-    def each(self, f: Callable[..., Array], v: Array, *args: Any) -> Array:
+    def each(self, f: Callable[..., Array], v: Array, *args: PyTree) -> Array:
         """`f(system, *args, v)` for `(batch, n)` or `(k, batch, n)` vectors."""
         if v.ndim == 2:
             return self.map(f, *args, v)
         if len(v) == 1:
             return self.map(f, *args, v[0])[None]
 
-        def for_each(system: System, *rest: Any) -> Array:
+        def for_each(system: System, *rest: PyTree) -> Array:
             one = partial(f, system, *rest[:-1])
             # An iteration goes in turn, so that none waits for another.
             return lax.map(one, rest[-1]) if system.iterative else jax.vmap(one)(rest[-1])

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide
+from wlcp_jax._arrays import PyTree, divide
 from wlcp_jax._systems.base import System
 from wlcp_jax._systems.kkt import KKT, Reduced
 
@@ -41,10 +41,10 @@ class Box(KKT):
     def transposed(self) -> Self:
         return replace(super().transposed(), P=self.P.transposed())
 
-    def _factor(self, reduced: Reduced) -> Any:
+    def _factor(self, reduced: Reduced) -> PyTree:
         return self.P.factor(reduced.d + reduced.theta * reduced.unit**2, reduced.unit)
 
-    def _solve(self, reduced: Reduced, inner: Any, r: Array, pull: Array) -> tuple[Array, Array, Array]:
+    def _solve(self, reduced: Reduced, inner: PyTree, r: Array, pull: Array) -> tuple[Array, Array, Array]:
         unit = reduced.unit
         z = self.P.solve(inner, unit * (r - pull))
         return unit * z, r - self.P.apply(unit * z) - reduced.d * z / unit, reduced.theta * unit**2 > 1

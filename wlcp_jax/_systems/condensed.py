@@ -4,13 +4,12 @@
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, matmul, some
+from wlcp_jax._arrays import PyTree, epsilon, matmul, some
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.inverse import Inverted
 from wlcp_jax._systems.kkt import KKT, Reduced
@@ -27,7 +26,7 @@ class Condensed(KKT):
     P: Dense
     A: Dense
 
-    def factor(self, d: Array, unit: Array) -> Any:
+    def factor(self, d: Array, unit: Array) -> PyTree:
         return super().factor(jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT), unit)
 
     def _factor(self, reduced: Reduced) -> Array:

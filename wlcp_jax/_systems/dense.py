@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import diagonal_of, epsilon, generic_vector, matmul, norms, some
+from wlcp_jax._arrays import PyTree, diagonal_of, epsilon, generic_vector, matmul, norms, some
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
 
@@ -47,19 +46,19 @@ class Dense(System):
     def diagonal(self) -> Array:
         return diagonal_of(self.M)
 
-    def decompose(self, K: Array) -> Any:
+    def decompose(self, K: Array) -> PyTree:
         """The factors of one matrix, or of a stack."""
         return lapack.lu(K)
 
-    def substitute(self, factors: Any, r: Array) -> Array:
+    def substitute(self, factors: PyTree, r: Array) -> Array:
         """Solve for each row of `r`, which has the shape `(..., k, n)`."""
         return lapack.lu_solve(factors, r)
 
-    def factor(self, d: Array, unit: Array) -> tuple[Any, Array]:
+    def factor(self, d: Array, unit: Array) -> tuple[PyTree, Array]:
         K, t = lapack.shifted(self.M, d, unit)
         return self.decompose(K), t
 
-    def solve(self, factors: tuple[Any, Array], r: Array) -> Array:
+    def solve(self, factors: tuple[PyTree, Array], r: Array) -> Array:
         inner, t = factors
         return t * self.substitute(inner, (t * r)[None])[0]
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon
+from wlcp_jax._arrays import Values, epsilon
 from wlcp_jax._systems import band
 from wlcp_jax._systems.plan import Core, Phase, Plan
 from wlcp_jax._systems.refinement import REGULARISATION
@@ -33,15 +33,15 @@ class Factors(NamedTuple):
     core: band.Factors
 
 
-def at(v: Array, index: Array) -> Array:
+def at(v: Array, index: Values) -> Array:
     return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add(v: Array, index: Array, values: Array) -> Array:
+def add(v: Array, index: Values, values: Array) -> Array:
     return v.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _assemble(plan: Plan, slots: Array, entries: Array, diagonal: Array) -> Array:
+def _assemble(plan: Plan, slots: Values, entries: Array, diagonal: Array) -> Array:
     """Every entry that elimination will touch. A position that is only padding has a pivot of 1."""
     values = add(jnp.zeros_like(diagonal, shape=plan.size), slots, entries)
     return add(values, plan.diagonal, at(jnp.pad(diagonal, (0, 1), constant_values=1), plan.node))
@@ -56,7 +56,7 @@ def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]
         front = lax.dynamic_slice_in_dim(values, start, size, allow_negative_indices=False)
         return values, front.reshape(-1, width)
 
-    def step(carry: tuple[Array, Array], work: tuple[Array, Array]) -> tuple[tuple[Array, Array], _Fronts]:
+    def step(carry: tuple[Array, Array], work: tuple[Array, Values]) -> tuple[tuple[Array, Array], _Fronts]:
         (values, front), (following, targets) = carry, work
         pivot, row, column = front[0], front[1 : degree + 1], front[degree + 1 :]
         floor = eps**band.FLOOR_EXPONENT * jnp.max(jnp.abs(row - column), axis=0)
@@ -111,12 +111,12 @@ def is_definite(plan: Plan, entries: Array, diagonal: Array) -> Array:
 
 
 def solve(plan: Plan, factors: Factors, r: Array) -> Array:
-    def down(r: Array, work: tuple[Array, Array, _Fronts]) -> tuple[Array, None]:
+    def down(r: Array, work: tuple[Array, Values, _Fronts]) -> tuple[Array, None]:
         start, neighbours, fronts = work
         y = lax.dynamic_slice_in_dim(r, start, len(fronts.pivot), allow_negative_indices=False)
         return add(r, neighbours, -fronts.column * y[None]), None
 
-    def up(z: Array, work: tuple[Array, Array, _Fronts]) -> tuple[Array, None]:
+    def up(z: Array, work: tuple[Array, Values, _Fronts]) -> tuple[Array, None]:
         start, neighbours, fronts = work
         y = lax.dynamic_slice_in_dim(z, start, len(fronts.pivot), allow_negative_indices=False)
         y = (y - jnp.sum(fronts.row * at(z, neighbours), axis=0)) / fronts.pivot

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import count, diagonal_of, every, least, matmul
+from wlcp_jax._arrays import count, diagonal_of, every, least, line, matmul
 from wlcp_jax._systems.base import Solver, rigid
 from wlcp_jax._systems.dense import Dense, DenseStack
 
@@ -51,7 +51,7 @@ class Eliminated(Inverted):
     def decompose(self, K: Array) -> Array:
         def step(k: Array, K: Array) -> Array:
             later = np.arange(len(K), dtype=np.int32) > k
-            return K - _multipliers(K, k, later)[:, None] * jnp.where(later[None], _line(K, k, 0), 0)
+            return K - _multipliers(K, k, later)[:, None] * jnp.where(later[None], line(K, k, 0), 0)
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(len(K)), step, K)
 
@@ -62,18 +62,14 @@ class Eliminated(Inverted):
         def step(turn: Array, r: Array) -> Array:
             k = jnp.minimum(turn, 2 * n - 1 - turn)
             rows = jnp.where(turn < n, index > k, index < k)
-            return r - _multipliers(factors, k, rows)[None] * _line(r, k, 1)
+            return r - _multipliers(factors, k, rows)[None] * line(r, k, 1)
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(2 * n), step, r) / diagonal_of(factors)[None]
 
 
 def _multipliers(K: Array, k: Array, rows: Array | np.ndarray) -> Array:
-    column = _line(K, k, 1)[:, 0]
-    return jnp.where(rows, column / _line(column, k, 0), 0)
-
-
-def _line(A: Array, k: Array, axis: int) -> Array:
-    return lax.dynamic_slice_in_dim(A, k, 1, axis, allow_negative_indices=False)
+    column = line(K, k, 1)[:, 0]
+    return jnp.where(rows, column / line(column, k, 0), 0)
 
 
 class InverseStack(DenseStack):
@@ -130,5 +126,5 @@ def _step(K: Array, k: Array) -> tuple[Array, Array]:
     def e(like: Array, axis: int) -> Array:
         return (lax.broadcasted_iota(jnp.int32, like.shape, like.ndim + axis) == k).astype(K.dtype)
 
-    row, column = _line(K, k, -2), _line(K, k, -1)
-    return column - e(column, -2), (row + e(row, -1)) * (1 / _line(row, k, -1))
+    row, column = line(K, k, -2), line(K, k, -1)
+    return column - e(column, -2), (row + e(row, -1)) * (1 / line(row, k, -1))

@@ -8,12 +8,12 @@ A subclass solves what is then left: `P dx + A'dy = r`, with its share of the di
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import every, join
+from wlcp_jax._arrays import PyTree, every, join
 from wlcp_jax._systems.base import Stack, System
 
 
@@ -34,7 +34,7 @@ class _Factors(NamedTuple):
     lower_leads: Array
     """Whether the lower side makes up most of `theta`."""
     reduced: Reduced
-    inner: Any
+    inner: PyTree
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,10 @@ class KKT(System):
     def is_sparse(self) -> bool:
         return self.P.is_sparse
 
-    def _factor(self, reduced: Reduced) -> Any:
+    def _factor(self, reduced: Reduced) -> PyTree:
         raise NotImplementedError
 
-    def _solve(self, reduced: Reduced, inner: Any, r: Array, pull: Array) -> tuple[Array, Array, Array]:
+    def _solve(self, reduced: Reduced, inner: PyTree, r: Array, pull: Array) -> tuple[Array, Array, Array]:
         """`dx`, `dy`, and a mask of the rows whose `dy` is known. All are in the user's units."""
         raise NotImplementedError
 

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from wlcp_jax._arrays import line
+
 
 class Factors(NamedTuple):
     transposed: Array
@@ -33,7 +35,7 @@ def lu(K: Array) -> Factors:
     places = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
 
     def swap(k: Array, order: Array) -> Array:
-        other = lax.dynamic_slice_in_dim(swaps, k, 1, -1, allow_negative_indices=False)
+        other = line(swaps, k, -1)
         return jnp.where(order == k, other, jnp.where(order == other, k, order))
 
     def by_swaps() -> Array:

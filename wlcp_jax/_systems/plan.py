@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from wlcp_jax._arrays import is_traced
+from wlcp_jax._arrays import Values, is_traced
 from wlcp_jax._systems import ordering
 
 _DENSE_ORDER = 128
@@ -31,9 +31,9 @@ def _static() -> Any:
 
 
 class Phase(NamedTuple):
-    neighbours: Any
+    neighbours: Values
     """`(steps, degree, width)`: the positions of each pivot's neighbours."""
-    targets: Any
+    targets: Values
     """`(steps, degree, degree, width)`: the slots of the entries that join them."""
 
 
@@ -42,10 +42,10 @@ class Phase(NamedTuple):
 class Core:
     """The places of its entries in the flattened arrays of a `band.Matrix`."""
 
-    in_blocks: Any
-    beside_blocks: Any
-    in_border: Any
-    in_corner: Any
+    in_blocks: Values
+    beside_blocks: Values
+    in_border: Values
+    in_corner: Values
     blocks: int = _static()
     width: int = _static()
     border: int = _static()
@@ -57,13 +57,13 @@ class Core:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    slots: Any
+    slots: Values
     """`(entries, 2)`: of each entry of the matrix, and of its mirror image."""
-    position: Any
+    position: Values
     """Of each node."""
-    node: Any
+    node: Values
     """At each position; the order of the matrix stands for padding."""
-    diagonal: Any
+    diagonal: Values
     """The slot of each position's diagonal entry."""
     phases: list[Phase]
     core: Core
@@ -74,7 +74,7 @@ class Plan:
     """How many steps of an iteration, for each vector, take as long as the factorisation."""
 
 
-def plan_for(indices: Any, order: int, dense_order: int | None = None) -> Plan | None:
+def plan_for(indices: Values, order: int, dense_order: int | None = None) -> Plan | None:
     """`None` if the pattern is traced, if its factor would be too large, or if a dense matrix of
     `dense_order` would serve better."""
     if is_traced(indices) or not order:

@@ -5,14 +5,13 @@
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, is_traced, join, matmul
+from wlcp_jax._arrays import PyTree, divide, is_traced, join, library, matmul
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.dense import Dense
@@ -68,9 +67,9 @@ class DenseProgram(KKT):
         return (n + kept_rows(n, m)) ** 2 + m
 
 
-def joint_pattern(P: Any, A: Any, variables: int) -> Any:
+def joint_pattern(P: Array, A: Array, variables: int) -> Array:
     """The places of `P`, `-A'` and `A` in the whole matrix, from their own."""
-    xp: Any = jnp if is_traced((P, A)) else np
+    xp = library(is_traced((P, A)))
     below = xp.stack([A[:, 0] + variables, A[:, 1]], axis=1)
     return xp.concatenate([P, below[:, ::-1], below])
 
@@ -93,14 +92,14 @@ class SparseProgram(KKT):
         entries = join(P.entries, -A.entries, A.entries)
         return Sparse(entries, joint_pattern(P.indices, A.indices, n), (n + m, n + m), self.plan)
 
-    def _factor(self, reduced: Reduced) -> Any:
+    def _factor(self, reduced: Reduced) -> PyTree:
         # The dual of a row without bounds is pinned.
         rows = divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit
         rows = jnp.minimum(rows, rigid(reduced.d))
         unit = join(reduced.unit, reduced.row_unit)
         return unit, self._matrix().factor(join(reduced.d, rows), unit)
 
-    def _solve(self, reduced: Reduced, inner: Any, r: Array, pull: Array) -> tuple[Array, Array, Array]:
+    def _solve(self, reduced: Reduced, inner: PyTree, r: Array, pull: Array) -> tuple[Array, Array, Array]:
         unit, factors = inner
         z = unit * self._matrix().solve(factors, unit * join(r, -divide(pull, reduced.theta)))
         return z[: len(r)], -z[len(r) :], reduced.theta > 0

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, generic_vector
+from wlcp_jax._arrays import PyTree, epsilon, generic_vector
 from wlcp_jax._systems import elimination
 from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
 from wlcp_jax._systems.krylov import bicg
@@ -88,7 +87,7 @@ class Sparse(System):
         rows, columns = self.indices.T
         return self.entries * elimination.at(unit, rows) * elimination.at(unit, columns)
 
-    def factor(self, d: Array, unit: Array) -> tuple[Any, Array]:
+    def factor(self, d: Array, unit: Array) -> tuple[PyTree, Array]:
         if self.plan:
             t = lax.rsqrt(1 + d)
             return elimination.factor(self.plan, self._scaled(t * unit), d * t * t), t
@@ -97,7 +96,7 @@ class Sparse(System):
         t = lax.rsqrt(d + jnp.maximum(unit**2 * self.diagonal(), _DIAGONAL_FLOOR * row_sums))
         return (self._scaled(t * unit), d * t * t), t
 
-    def solve(self, factors: tuple[Any, Array], r: Array) -> Array:
+    def solve(self, factors: tuple[PyTree, Array], r: Array) -> Array:
         inner, t = factors
         if self.plan:
             return t * elimination.solve(self.plan, inner, t * r)

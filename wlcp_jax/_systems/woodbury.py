@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import Tree, diagonal_of, epsilon, matmul, total
+from wlcp_jax._arrays import Tree, diagonal_of, epsilon, line, matmul, total
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 
@@ -94,7 +94,7 @@ def _loop(count: Array | int, body: Callable[[Array, Tree], Tree], first: Tree) 
 
 
 def _at(v: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(v, index, axis, keepdims=False, allow_negative_indices=False)
+    return jnp.squeeze(line(v, index, axis), axis)
 
 
 def _put(v: Array, index: Array, value: Array) -> Array:
