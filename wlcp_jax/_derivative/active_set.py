@@ -5,7 +5,10 @@ are zero, the answer is at a kink or at a corner of a set of answers, as when se
 and a method gave the whole force to some of them. Then `x[i]` moves if it is positive somewhere in that set.
 """
 
+import math
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,13 +17,15 @@ from jax import Array
 from wlcp_jax._arrays import as_chunk, divide, epsilon, first_code, norm, some, totals, while_loop
 from wlcp_jax._derivative.newton import Newton
 from wlcp_jax._driver import engine
+from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
-from wlcp_jax._methods.tuning import Tuning
+from wlcp_jax._methods.tuning import IN_TURN, Tuning
 from wlcp_jax._problem import scaling
 from wlcp_jax._problem.task import Point
 from wlcp_jax._status import RUNNING, Status
-from wlcp_jax._systems.base import NOISE_ROW, System
+from wlcp_jax._systems.base import NOISE_ROW, Stack, System
+from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.refinement import refine
 
 _CAUTION = 8
@@ -65,7 +70,8 @@ def find(answer: Answer) -> ActiveSet:
     return batched(_WORK, answer)
 
 
-def _begin(answer: Answer) -> tuple[Answer, _State, Array]:
+def _sort(answer: Answer) -> _State:
+    """One problem is left `RUNNING` if it may be at a corner."""
     system, q, w, free, (x, s), tol, usable = answer
     sizes, x = system.entrywise(jnp.abs), jnp.abs(x)
     by_x, binding = sizes.apply(x), free | (x > 0)
@@ -83,7 +89,7 @@ def _begin(answer: Answer) -> tuple[Answer, _State, Array]:
     alone = sizes.apply(jnp.ones_like(x)) == system.diagonal()
     status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
     active = ActiveSet(x_moves, paired=usable & ~free & ~degenerate, terms=jnp.where(x_moves, terms, 0))
-    return answer, _State(active, status), jnp.int32(0)
+    return _State(active, status)
 
 
 class _Path(NamedTuple):
@@ -130,19 +136,41 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
     return _State(active, status=jnp.zeros_like(old.status))
 
 
-def _stages(answer: Answer, sharing: int, tuning: Tuning) -> list[Stage]:
+def _sort_in_turn(answer: Answer, old: _State, prepared: None) -> _State:
+    return Stack(answer).map(_sort)
+
+
+def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _State, Array]:
+    blank = _State(ActiveSet(answer.free, answer.free, answer.q), jnp.int32(RUNNING))
+    return answer, blank if in_turn else _sort(answer), jnp.int32(0)
+
+
+def _stages(in_turn: bool, answer: Answer, sharing: int, tuning: Tuning) -> list[Stage]:
     width = tuning.loop_chunk(answer.system.footprint(), first=False)
-    return [Stage(_leave_corner, width)] if answer.q.shape[-1] else []
+    stages = [Stage(_sort_in_turn, IN_TURN)] * in_turn + [Stage(_leave_corner, width)]
+    return stages if answer.q.shape[-1] else []
+
+
+_JOBS = [
+    engine.Job(
+        partial(_begin, t), partial(_stages, t), lambda _, __, state: state.active, attrgetter("system")
+    )
+    for t in (False, True)
+]
 
 
 class _Work:
-    job = engine.Job(_begin, _stages, lambda _, __, state: state.active, lambda answer: answer.system)
-    output = job.output
+    output = _JOBS[False].output
 
     def run(self, answer: Answer, rank: int, tuning: Tuning, eager: bool) -> ActiveSet:
-        """`_begin` reads each matrix four times, so a traced block is no larger than a few chunks."""
-        entries = tuning.block_entries if eager else min(tuning.block_entries, 2 * tuning.matrix_entries)
-        return self.job.run(answer, rank, replace(tuning, block_entries=entries), eager)
+        """`_sort` reads each matrix four times, so a traced one is kept in the cache meanwhile."""
+        if eager:
+            return _JOBS[False].run(answer, rank, tuning, eager)
+        own = isinstance(answer.system, Dense) and math.prod(batch_shape(answer.system, rank)) > 1
+        if own and tuning.lane_order < answer.q.shape[-1] <= tuning.pivot_in_turn:
+            return _JOBS[True].run(answer, rank, tuning, eager)
+        entries = min(tuning.block_entries, 2 * tuning.matrix_entries)
+        return _JOBS[False].run(answer, rank, replace(tuning, block_entries=entries), eager)
 
 
 _WORK = _Work()
