@@ -23,6 +23,8 @@ BATCHES, BATCH_ORDERS = [10**power for power in range(6)], (4, 32)
 ENTRIES, MAX_ENTRIES = 2**21, 2**24
 """In the matrices of a batch: along the orders, and at most."""
 RANK = 20
+TOGETHER = 8
+"""Steps of the order that are timed side by side. Neighbouring groups share an order."""
 FAMILIES = list(itertools.product(("easy", "low rank", "boxed"), (0.0, 0.01)))
 
 
@@ -34,13 +36,16 @@ def call(family, weight, n, batch):
     return partial(wlcp.solve, jax.device_put(M), rng.standard_normal((batch, n)), weight, **bounds)
 
 
-def microseconds(n, batch):
-    """For a problem of each family."""
-    runs = {family: call(*family, n, batch) for family in FAMILIES}
+def microseconds(shapes):
+    """For a problem of each `(n, batch)` and family. They take turns, so a busy machine is no cliff."""
+    runs = {(shape, family): call(*family, *shape) for shape in shapes for family in FAMILIES}
     for run in runs.values():
         run().raise_for_status()
-    times = [1e6 * t / batch for t in common.race(runs, 0.2).values()]
-    common.row(n, batch, *(f"{t:,.1f}" for t in times))
+    seconds = np.reshape(list(common.race(runs, 0.2, least=5).values()), (len(shapes), -1))
+    times = 1e6 * seconds / np.array(shapes)[:, 1:]
+    for shape, row in zip(shapes, times, strict=True):
+        common.row(*shape, *(f"{t:,.1f}" for t in row))
+    jax.clear_caches()  # each shape's code takes memory maps, of which a process has few
     return times
 
 
@@ -72,21 +77,18 @@ def main():
     args = parser.parse_args()
     common.start()
     common.table("n", "batch", *(f"{family}, w = {weight:g}" for family, weight in FAMILIES))
-    times, curves, failed = [], {}, False
-    for n in args.orders:
-        times.append(microseconds(n, 2 ** int(np.log2(np.clip(ENTRIES // n**2, 2, 4096)))))
-        jax.clear_caches()
-    if len(times) > 1:
+    shapes = [(n, 2 ** int(np.log2(np.clip(ENTRIES // n**2, 2, 4096)))) for n in args.orders]
+    groups = [microseconds(shapes[at : at + TOGETHER + 1]) for at in range(0, len(shapes) - 1, TOGETHER)]
+    curves, failed = {}, False
+    if groups:
+        steps = np.concatenate([times[1:] / times[:-1] for times in groups])
+        curves["order"] = args.orders, np.cumprod(np.concatenate([groups[0][:1], steps]), axis=0)
         # Small orders grow by more than a fifth, so each step is brought to that size.
         fifths = np.maximum(np.diff(np.log(args.orders)) / np.log(GROWTH), 1)[:, None]
-        steps = np.exp(np.diff(np.log(times), axis=0) / fifths)
-        failed, curves["order"] = (
-            steepest("in order", args.orders, steps, ORDER_LIMIT),
-            (args.orders, np.array(times)),
-        )
+        failed = steepest("in order", args.orders, steps ** (1 / fifths), ORDER_LIMIT)
     for n in args.batch_orders:
         batches = [batch for batch in BATCHES if batch * n * n <= MAX_ENTRIES]
-        times = np.array([microseconds(n, batch) for batch in batches])
+        times = microseconds([(n, batch) for batch in batches])
         failed |= steepest(
             f"in batch at n = {n}", batches, times[1:] / np.minimum.accumulate(times)[:-1], BATCH_LIMIT
         )
