@@ -3,11 +3,16 @@
 import functools
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray
+from jax.experimental import checkify
+
+import wlcp_jax as wlcp
 
 mujoco = pytest.importorskip("mujoco")
 mjx = pytest.importorskip("mujoco.mjx")
@@ -165,6 +170,65 @@ def test_a_model_without_constraints():
         return ours.forward(mjx.put_model(robot), data.replace(qfrc_applied=push))[0].qacc[0]
 
     np.testing.assert_allclose(jax.jit(jax.grad(acceleration))(np.zeros(1)), 1 / robot.body_mass[1])
+
+
+def touching():
+    """A small model, in the dtype of the moment, and a state in which its contact has a force."""
+    robot = slider(margin=0.02)
+    return mjx.put_model(robot), mjx.make_data(robot).replace(qvel=jnp.array([1, -0.5, 0.3, 0.3]))
+
+
+def speed_after(model, data, w):
+    return ours.step(model, data, w)[0].qvel.sum()
+
+
+@slow
+def test_a_float64_step_in_a_float32_program():
+    model, data = touching()
+
+    def layer(w):
+        with jax.enable_x64():
+            return speed_after(model, data, jnp.float64(w)).astype(jnp.float32)
+
+    expected = jax.jit(jax.value_and_grad(functools.partial(speed_after, model, data)))(0.5)
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(jax.value_and_grad(jax.jit(layer))))(jnp.full(2, 0.5))
+    np.testing.assert_allclose(np.transpose(found), [expected] * 2, rtol=2e-7)
+
+
+@slow
+def test_debugging_aids_and_other_libraries_weights(monkeypatch):
+    """On the constraint solve, since the rest of a step is MJX's own code."""
+    model, data = touching()
+    data = jax.jit(mjx.forward)(model, data)
+
+    def force(w):
+        return ours._constrain(model, data, w)[0].qfrc_constraint.sum()
+
+    w, f = jnp.float64(0.5), jax.value_and_grad(force)
+    expected = f(w)
+    error, checked = checkify.checkify(f, checkify.float_checks)(w)
+    assert error.get() is None and expected[1] != 0
+    found = [checked, jax.value_and_grad(lambda w: force(types.SimpleNamespace(__jax_array__=lambda: w)))(w)]
+    for disabled in False, True:
+        with jax.debug_nans(), jax.debug_infs(), jax.disable_jit(disabled):
+            found.append(f(w))
+    with jax.transfer_guard("disallow"):
+        found.append((force(w), expected[1]))
+    np.testing.assert_allclose(found, [expected] * len(found), rtol=1e-9)
+    assert force(xarray.DataArray(np.full(data._impl.nefc, 0.5))) == force(w)
+
+    with pytest.raises(wlcp.SolveError, match=r"NaN.*check `w`"), pytest.warns(wlcp.SolveWarning):
+        ours._constrain(model, data, np.nan)[1].raise_for_status()
+
+    class Tensor:
+        requires_grad, detach = True, lambda _: 0.5
+
+    monkeypatch.setitem(
+        sys.modules, "torch", types.SimpleNamespace(Tensor=Tensor, is_grad_enabled=lambda: True)
+    )
+    with pytest.warns(UserWarning, match="w is a torch tensor"):
+        assert force(Tensor()) == force(w)
 
 
 @pytest.mark.parametrize(("option", "name"), [('cone="elliptic"', "elliptic"), ('integrator="RK4"', "RK4")])

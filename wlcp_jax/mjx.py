@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cholesky
 
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import ArrayLike, as_array
 from wlcp_jax._models import contact
 from wlcp_jax._results import Solution
@@ -76,6 +77,7 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
         raise NotImplementedError("capstan friction on tendons is not supported")
 
 
+@undisturbed()
 def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.Data, Solution]:
     """What `mujoco.mjx.solve` does."""
     rows, w = data._impl, as_array("w", w)

@@ -183,5 +183,9 @@ def test_only_one_status_becomes_a_status():
             wlcp.Status(value)
 
 
+def test_a_result_of_python_numbers_has_converged():
+    assert jax.tree.map(lambda v: v.tolist(), wlcp.solve(M, q, w)).converged is True
+
+
 def test_the_version():
     assert all(part.isdigit() for part in wlcp.__version__.split("."))

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from wlcp_jax._arrays import PyTree, diagonal_of, divide, finite_or_zero, matmul
+from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.inputs import INFINITE
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._models.lcp import solve
@@ -72,8 +72,11 @@ def constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array,
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array, Solution]:
     J, d, (equality, friction) = scene.J, scene.softness, counts.masks(len(scene.J))
-    inverse = solve_triangular(hints.root, jnp.eye(J.shape[1], dtype=J.dtype))
-    Gt, idle = matmul(inverse.T, J.T), _idle(counts, scene)
+    # Of the transpose, which LAPACK reads without a copy.
+    inverse = lax.linalg.triangular_solve(
+        hints.root.T, jnp.eye(J.shape[1], dtype=J.dtype), left_side=True, lower=True
+    )
+    Gt, idle = matmul(inverse, J.T), _idle(counts, scene)
     lower = jnp.where(friction, -scene.friction, jnp.where(equality, -INFINITE, jnp.zeros_like(d)))
     upper = jnp.where(friction, scene.friction, INFINITE)
 
@@ -90,7 +93,7 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array
     free = equality if equality.any() else None
     bounds: dict[str, PyTree] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
     solution = solve(LowRank(Gt.T, d), slack(hints.unconstrained), w, start=start, **bounds)
-    return hints.unconstrained + matmul(inverse, matmul(Gt, solution.x)), matmul(solution.x, J), solution
+    return hints.unconstrained + matmul(matmul(Gt, solution.x), inverse), matmul(solution.x, J), solution
 
 
 def _idle(counts: Counts, scene: Scene) -> Array:
@@ -101,6 +104,11 @@ def _idle(counts: Counts, scene: Scene) -> Array:
 
 @_constrain.defjvp
 def _constrain_jvp(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
+    with undisturbed(primals):
+        return _differentiate(counts, primals, tangents)
+
+
+def _differentiate(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
     """Each row has `dx = own - theta J da`, which leaves `H + J' diag(theta) J` to solve with."""
     a, _, solution = outputs = _constrain(counts, *primals)
     usable, idle = is_usable(solution.status), _idle(counts, primals[0])
@@ -140,7 +148,7 @@ def _solve_hessian(H: Array, J: Array, theta: Array, r: Array) -> Array:
         def correct(_: int, v: Array) -> Array:
             return v + unit * lapack.lu_solve(factors, (unit * (r - product(v)))[None])[0]
 
-        return lax.fori_loop(0, _SOLVES, correct, jnp.zeros_like(r))
+        return lax.fori_loop(np.int32(0), np.int32(_SOLVES), correct, jnp.zeros_like(r))
 
     return lax.custom_linear_solve(product, r, refined, symmetric=True)
 
