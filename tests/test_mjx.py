@@ -178,22 +178,28 @@ def touching():
     return mjx.put_model(robot), mjx.make_data(robot).replace(qvel=jnp.array([1, -0.5, 0.3, 0.3]))
 
 
-def speed_after(model, data, w):
-    return ours.step(model, data, w)[0].qvel.sum()
-
-
 @slow
 def test_a_float64_step_in_a_float32_program():
+    """MJX's own derivatives must be taken within the `with`, and those of the constraint solve need not."""
     model, data = touching()
+    ready = jax.jit(mjx.forward)(model, data)
 
-    def layer(w):
+    def in_float64(f, w):
         with jax.enable_x64():
-            return speed_after(model, data, jnp.float64(w)).astype(jnp.float32)
+            return jnp.float32(jnp.array(f(jnp.float64(w))))
 
-    expected = jax.jit(jax.value_and_grad(functools.partial(speed_after, model, data)))(0.5)
+    step = jax.value_and_grad(lambda w: ours.step(model, data, w)[0].qvel.sum())
+
+    def force(w):
+        return ours._constrain(model, ready, w)[0].qfrc_constraint.sum()
+
+    def both(w):
+        return in_float64(step, w), jax.grad(jax.jit(functools.partial(in_float64, force)))(w)
+
+    values, slope = jax.jit(lambda w: (step(w), jax.grad(force)(w)))(0.5)
     with jax.enable_x64(False):
-        found = jax.jit(jax.vmap(jax.value_and_grad(jax.jit(layer))))(jnp.full(2, 0.5))
-    np.testing.assert_allclose(np.transpose(found), [expected] * 2, rtol=2e-7)
+        found = jax.jit(jax.vmap(both))(jnp.full(2, 0.5))
+    np.testing.assert_allclose(np.column_stack(found), [[*values, slope]] * 2, rtol=2e-7)
 
 
 @slow
