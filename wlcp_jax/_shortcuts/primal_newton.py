@@ -17,6 +17,7 @@ from wlcp_jax._arrays import divide, epsilon, every, matmul, norms, select, tota
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._systems.base import System
 from wlcp_jax._systems.box import Box
@@ -69,6 +70,7 @@ class _State(NamedTuple):
     running: Array
 
 
+@pytree
 @dataclass(frozen=True)
 class PrimalNewton(Shortcut):
     def _plan(self, system: System, setting: Setting) -> Plan:
