@@ -158,6 +158,33 @@ def test_a_weight_adds_no_jump_at_the_edge_of_the_margin():
 
 
 @slow
+def test_few_live_rows_and_more_than_there_is_room_for():
+    feet = "".join(f'<geom size="0.1" pos="{0.25 * i} 0 0"/>' for i in range(24))
+    robot = mujoco.MjModel.from_xml_string(
+        f"""<mujoco><worldbody><geom type="plane" size="9 9 1"/><body pos="0 0 0.09">
+        <joint type="slide" frictionloss="1"/><joint axis="0 -1 0"/>{feet}</body></worldbody></mujoco>"""
+    )
+    model, blank = robots.converged(mjx.put_model(robot), 0.0), mjx.make_data(robot)
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, None))
+    def both(qpos, w):
+        data = blank.replace(qpos=qpos)
+        return ours.forward(model, data, w), mjx.forward(model, data)
+
+    states = np.array([[1, 0], [0, 0.015], [0, 0.009], [0, 0.0045], [0, 0], [np.nan, 0]])
+    (found, solution), known = both(states, 0.0)
+    live = known._impl.efc_J[:5, 1:].any(axis=2)
+    assert live.sum(axis=1).tolist() == [0, 12, 20, 36, 96]
+    assert solution.converged.tolist() == [True] * 5 + [False]
+    np.testing.assert_allclose(solution.x[:5], known._impl.efc_force[:5], atol=1e-6)
+    np.testing.assert_allclose(found.qacc[:5], known.qacc[:5], atol=1e-8)
+    assert (solution.s[:5, 1:][~live] == 1).all()
+    smoothed = both(states, 0.5)[0][1]
+    np.testing.assert_allclose((smoothed.x * smoothed.s)[1:5, 1:5], 0.5)
+
+
+@slow
 def test_a_model_without_constraints():
     robot = mujoco.MjModel.from_xml_string(
         "<mujoco><worldbody><body><joint type='slide'/><geom size='1'/></body></worldbody></mujoco>"

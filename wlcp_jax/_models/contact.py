@@ -18,14 +18,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, diagonal_of, divide, finite_or_zero, matmul
+from wlcp_jax._arrays import PyTree, diagonal_of, divide, finite_or_zero, is_traced, matmul, totals
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.inputs import INFINITE
+from wlcp_jax._entry.options import Methods
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._models.lcp import solve
 from wlcp_jax._results import Solution
+from wlcp_jax._shortcuts.primal_newton import PrimalNewton
 from wlcp_jax._status import is_usable
 from wlcp_jax._systems import lapack
+
+_LIVE_ROWS = 16
+"""Room is made for two live rows to a degree of freedom, and for these of one more face on another."""
+
+_WORTH_PACKING = 0.4
+"""The largest share of the rows to which they are packed. More would not repay the odd second solve."""
 
 _SOLVES = 3
 """The sum that is factored rounds away some of `H` beside stiff rows. Each further solve restores as much."""
@@ -64,18 +72,49 @@ class Hints(NamedTuple):
     """The last step's `a`."""
 
 
-def constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array, Solution]:
-    """`a`, `J'x`, and the solution of the problem in `x`."""
+_Answer = tuple[Array, Array, Solution]
+"""`a`, `J'x`, and the solution of the problem in `x`."""
+
+
+def constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
     return _constrain(counts, scene, lax.stop_gradient(hints))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array, Solution]:
+def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
+    """If there are many rows, first on the live ones alone, and on all only if that does not do."""
+    (rows, freedoms), live = scene.J.shape, ~_idle(counts, scene)
+    room = sum(counts) + _LIVE_ROWS + 2 * freedoms
+    if room > _WORTH_PACKING * rows or not is_traced(scene):
+        return _solve(counts, scene, hints)
+
+    place = jnp.cumsum(live, dtype=jnp.int32)
+    index = totals((place[None] <= np.arange(room, dtype=np.int32)[:, None]).astype(jnp.int32))[0][:, 0]
+
+    def pack(v: Array, idle: float = 0) -> Array:
+        return v.at[index].get(mode="fill", fill_value=idle)
+
+    w = None if scene.w is None else pack(scene.w)
+    J, aim, softness, friction = pack(scene.J), pack(scene.aim), pack(scene.softness, 1), pack(scene.friction)
+    packed = scene._replace(J=J, aim=aim, softness=softness, friction=friction, w=w)
+    a, force, part = _solve(counts, packed, hints, PrimalNewton())
+    x, s = (jnp.where(live, v.at[place - 1].get(mode="clip"), idle) for v, idle in ((part.x, 0), (part.s, 1)))
+    first = a, force, replace(part, x=x, s=s, certificate=jnp.zeros_like(x))
+
+    # A loop of at most one turn is a branch that `vmap` keeps. The states that are done take no step in it.
+    def on_all_rows(carry: tuple[_Answer, Array]) -> tuple[_Answer, Array]:
+        J, aim = (jnp.where(carry[1], v, 0) for v in (scene.J, scene.aim))
+        return _solve(counts, scene._replace(J=J, aim=aim), hints), jnp.zeros_like(carry[1])
+
+    return lax.while_loop(lambda carry: carry[1], on_all_rows, (first, ~part.converged | (place[-1] > room)))[
+        0
+    ]
+
+
+def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -> _Answer:
     J, d, (equality, friction) = scene.J, scene.softness, counts.masks(len(scene.J))
-    # Of the transpose, which LAPACK reads without a copy.
-    inverse = lax.linalg.triangular_solve(
-        hints.root.T, jnp.eye(J.shape[1], dtype=J.dtype), left_side=True, lower=True
-    )
+    eye = jnp.eye(J.shape[1], dtype=J.dtype)
+    inverse = lax.linalg.triangular_solve(hints.root.T, eye, left_side=True, lower=True)  # of root'
     Gt, idle = matmul(inverse, J.T), _idle(counts, scene)
     lower = jnp.where(friction, -scene.friction, jnp.where(equality, -INFINITE, jnp.zeros_like(d)))
     upper = jnp.where(friction, scene.friction, INFINITE)
@@ -92,7 +131,7 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> tuple[Array, Array
     w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
     free = equality if equality.any() else None
     bounds: dict[str, PyTree] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
-    solution = solve(LowRank(Gt.T, d), slack(hints.unconstrained), w, start=start, **bounds)
+    solution = solve(LowRank(Gt.T, d), slack(hints.unconstrained), w, start=start, method=method, **bounds)
     return hints.unconstrained + matmul(matmul(Gt, solution.x), inverse), matmul(solution.x, J), solution
 
 
