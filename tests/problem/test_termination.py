@@ -1,5 +1,7 @@
 """The test refuses every point of a problem that has no solution, and accepts awkward true answers."""
 
+import common
+import hard_models
 import jax
 import no_solution
 import numpy as np
@@ -141,3 +143,30 @@ def test_what_once_misled_the_search_for_an_interior(n, batch, dtype):
     rng = np.random.default_rng([0, n, batch])
     verdicts = stress.unsolvable_verdicts(rng, "box", n, "no_interior", "overall", dtype, far=n == 2)
     assert not [verdict for verdict in quietly(list, verdicts) if verdict.startswith("false")]
+
+
+@slow
+@pytest.mark.parametrize("as_qp", [False, True])
+def test_a_far_bound_on_a_null_vector_excuses_no_miss(rng, as_qp):
+    shape = 400, 8
+    G = rng.standard_normal((*shape, 2)) * 10 ** rng.uniform(-2, 0, (*shape, 1))
+    M, x, held = f32(G @ G.mT), rng.uniform(-1, 1, shape), rng.random(shape) < 0.4
+    q, far = f32(held * rng.uniform(0.2, 2, shape) - times(M, x)), f32(10 ** rng.uniform(4, 7, (2, *shape)))
+    lower, upper = f32(np.where(held, x, -far[0])), far[1]
+    if as_qp:
+        result = quietly(wlcp.solve_qp, M, q, np.eye(8, dtype=f32), lower, upper)
+    else:
+        result = quietly(wlcp.solve, M, q, lower=lower, upper=upper)
+    errors = np.array(list(map(common.box_error, *map(f64, (M, q, 0 * q, lower, upper, result.x)))))
+    solved = np.asarray(result.converged)
+    assert solved.mean() > 0.7 and errors[solved].max() < 2e-3
+
+
+@slow
+@pytest.mark.parametrize(("kind", "batch"), [("mixed_rows", 193), ("mixed_rows", 343), ("lp", 458)])
+def test_terms_that_elimination_cancelled_excuse_no_miss(kind, batch):
+    rng, options = np.random.default_rng([0, 16, 7, batch]), (16, 7, kind, "sparse")
+    verdicts = quietly(
+        stress.model_verdicts, wlcp.solve_general, hard_models.general, rng, options, "float32"
+    )
+    assert set(verdicts) <= {"ok", "INACCURATE", "STALLED"} and verdicts.count("ok") >= 45

@@ -83,7 +83,10 @@ class _Judge(Judge):
         M, q, w = box.P.stack(), box.unpack(task.q)[0], jnp.maximum(*box.unpack(task.w)[1:])
         lower, upper = box.limits(task.q, task.free)
         least, gap = jnp.clip(0, lower, upper), jnp.minimum(x - lower, upper - x)
-        held = M.entrywise(jnp.abs).apply(jnp.maximum(jnp.abs(least), jnp.abs(x) - 2 * gap))
+        # Along a null vector x may drift to a far bound, which so counts for no more than the largest force.
+        sizes, reached = M.entrywise(jnp.abs), jnp.maximum(jnp.abs(x - least) - 2 * gap, 0)
+        largest = norm(jnp.maximum(jnp.abs(q), force))
+        held = sizes.apply(jnp.abs(least)) + jnp.minimum(sizes.apply(reached), largest)
         return wlcp_error(M, q, w, task.tol, Point(x, s), force, x - least, held) + norm(0 * force)
 
     def support(self, point: Point, large: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm
+from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, norms
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -32,7 +32,7 @@ from wlcp_jax._models.common import (
 from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge, share
+from wlcp_jax._problem.termination import CANCELLATION, Judge, share
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
 from wlcp_jax._systems.base import Stack
@@ -118,6 +118,8 @@ class _Equations(Judge):
     data: Array
     """`[P, Q, R]`."""
     a: Array
+    rows: Array
+    """Factors that balance the equations."""
     swapped: Array
     """Where the unknown is `s[i]`, and not `x[i]`."""
     y_slope: Array
@@ -134,12 +136,21 @@ class _Equations(Judge):
 
     def error(self, problem: Problem, answer: Point) -> Array:
         """That of the WLCP, which sees a ray, and that of the equations as given."""
-        return jnp.maximum(super().error(problem, answer), Stack(self).map(_Equations._error, answer))
+        own = Stack(self).map(_Equations._error, answer, problem.task.w)
+        return jnp.maximum(super().error(problem, answer), own)
 
-    def _error(self, answer: Point) -> Array:
-        v = jnp.concatenate(self.values(answer))
-        terms = matmul(jnp.abs(self.data), jnp.abs(v)) + jnp.abs(self.a)
-        return norm(row_errors(matmul(self.data, v) - self.a, terms))
+    def _error(self, answer: Point, w: Array) -> Array:
+        v, weighted = (
+            jnp.concatenate(self.values(answer)),
+            jnp.pad(jnp.tile(w > 0, 2), (0, len(self.y_offset))),
+        )
+        miss, sizes = matmul(self.data, v) - self.a, jnp.abs(self.data)
+        terms, given = (
+            matmul(sizes, jnp.abs(part)) + jnp.abs(self.a) for part in (v, jnp.where(weighted, v, 0))
+        )
+        # Terms that elimination has cancelled may grow unseen by the WLCP, so the data bounds a miss too.
+        doubt, data = norms(self.rows * (jnp.abs(miss) + epsilon(v) / 2 * terms), self.rows * given)
+        return jnp.maximum(norm(row_errors(miss, terms)), share(doubt, CANCELLATION * data))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:
         """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
@@ -187,6 +198,7 @@ class _General:
             judge=_Equations(
                 data=given,
                 a=a,
+                rows=rows,
                 swapped=swapped,
                 y_slope=slope[n:],
                 y_offset=offset[n:],

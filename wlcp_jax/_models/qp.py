@@ -28,7 +28,7 @@ from wlcp_jax._models.common import (
 )
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Outcome, Point, Task
-from wlcp_jax._problem.termination import Equations, Judge, share
+from wlcp_jax._problem.termination import ROUNDING, Equations, Judge, share
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
@@ -243,16 +243,20 @@ def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Ar
     Px, Ax, sizes, (lower, upper) = qp.P.apply(x), qp.A.apply(x), qp.entrywise(jnp.abs), qp.limits(q, free)
     row = Bounds.nearest(Ax, -y, lower, upper, w)
     row_terms = sizes.A.apply(jnp.abs(x)) + row.size
-    row_push = jnp.maximum(jnp.abs(jnp.clip(0, lower, upper)), row.size - 2 * row.gap)
+    least = jnp.abs(jnp.clip(0, lower, upper))
+    row_push = jnp.maximum(least, row.size - 2 * row.gap)
     forces, by_weights = (sizes.A.apply_transposed(jnp.abs(v)) for v in (y, jnp.where(w > 0, y, 0)))
     curvature = sizes.P.apply(jnp.abs(x))
     terms = curvature + jnp.abs(c) + forces
 
-    # An entry of x counts as data as far as it shows in equations where the data shows too.
-    shown = sizes.P.apply(_shown(jnp.abs(c), curvature + jnp.abs(c)))
-    shown += sizes.A.apply_transposed(_shown(row_push, row_terms))
-    held = jnp.abs(x) * jnp.minimum(jnp.abs(x) * shown, 1)
-    by_x, given = sizes.A.apply(held), sizes.P.apply(held) + jnp.abs(Px) + jnp.abs(c) + by_weights
+    # An entry of x counts as data as far as it shows in equations where the data shows too. Along a null
+    # vector of P it may have drifted, so unless rows force it, it counts for no more than the largest cost.
+    bears = jnp.abs(y) * sizes.A.apply(divide(1.0, terms)) > ROUNDING * epsilon(x)
+    by_rows = sizes.A.apply_transposed(_shown(jnp.where(bears, row_push, least), row_terms))
+    by_costs = sizes.P.apply(_shown(jnp.abs(c), curvature + jnp.abs(c)))
+    forced, known = (jnp.abs(x) * jnp.minimum(jnp.abs(x) * v, 1) for v in (by_rows, by_rows + by_costs))
+    curved = jnp.minimum(sizes.P.apply(known), sizes.P.apply(forced) + norm(c))
+    by_x, given = sizes.A.apply(known), curved + jnp.abs(Px) + jnp.abs(c) + by_weights
     rows = Equations(
         miss=jnp.abs(Ax - row.value),
         terms=row_terms,

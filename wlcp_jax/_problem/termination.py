@@ -37,7 +37,7 @@ LARGE = 1e4
 LOOSE_EXPONENT = 0.75
 """An answer that can get no further is `INACCURATE` up to an error of `tol ** 0.75`."""
 
-_CANCELLATION = 50
+CANCELLATION = 50
 """How many times `tol` of the data rounding may excuse, where a row is a small difference of large terms."""
 
 _SPREAD = 4
@@ -82,7 +82,7 @@ class Equations(NamedTuple):
         data = given + jnp.minimum(largest, _SPREAD * terms * jnp.minimum(kept, divide(work, effort, 1.0)))
         data = jnp.where(largest > 0, data, terms)  # without a push, nothing can be hidden
         size, eps = jnp.minimum(jnp.minimum(terms, data), _WEIGHT_SLACK * slack), epsilon(terms)
-        size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, _CANCELLATION * data))
+        size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, CANCELLATION * data))
         # A computed residual is only known to within the rounding of its terms.
         rounding = jnp.where((inexact == 0) & (_VISIBLE * eps * terms <= data), 0, eps / 2 * terms)
         return norm(share(miss + rounding, size))
