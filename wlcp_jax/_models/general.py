@@ -120,6 +120,8 @@ class _Equations(Judge):
     a: Array
     rows: Array
     """Factors that balance the equations."""
+    unit: Array
+    """Of the unknowns. In these units, elimination leaves as much noise in each entry of `M`."""
     swapped: Array
     """Where the unknown is `s[i]`, and not `x[i]`."""
     y_slope: Array
@@ -199,6 +201,7 @@ class _General:
                 data=given,
                 a=a,
                 rows=rows,
+                unit=jnp.sqrt(jnp.divide(*_swap(swapped, columns[:n], columns[n : 2 * n]))),
                 swapped=swapped,
                 y_slope=slope[n:],
                 y_offset=offset[n:],
@@ -220,6 +223,8 @@ class _General:
         assert isinstance(task.judge, _Equations)
         proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
         doubted = proved & ~task.judge.confirms(out, task.tol)
+        monotone = lax.stop_gradient(task.system).is_monotone(task.judge.unit)
+        doubted |= (out.status == Status.NOT_MONOTONE) & monotone
         out = out._replace(status=first_code((doubted, Status.STALLED), otherwise=out.status))
         x, s, y = task.judge.values(Point(out.x, out.s))
         values = dict(x=x, s=s, y=jnp.where(out.status != Status.INVALID_INPUT, finite_or_zero(y), 0))
