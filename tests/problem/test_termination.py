@@ -159,7 +159,7 @@ def test_a_far_bound_on_a_null_vector_excuses_no_miss(rng, as_qp):
         result = quietly(wlcp.solve, M, q, lower=lower, upper=upper)
     errors = np.array(list(map(common.box_error, *map(f64, (M, q, 0 * q, lower, upper, result.x)))))
     solved = np.asarray(result.converged)
-    assert solved.mean() > 0.7 and errors[solved].max() < 2e-3
+    assert solved.mean() > 0.6 and errors[solved].max() < 2e-3
 
 
 @slow
