@@ -170,3 +170,17 @@ def test_terms_that_elimination_cancelled_excuse_no_miss(kind, batch):
         stress.model_verdicts, wlcp.solve_general, hard_models.general, rng, options, "float32"
     )
     assert set(verdicts) <= {"ok", "INACCURATE", "STALLED"} and verdicts.count("ok") >= 45
+
+
+@slow
+def test_two_rows_that_cross_do_not_each_get_the_whole_tolerance():
+    rng, options = np.random.default_rng([0, 6, 14, 209]), (6, 14, "crossing", "plain")
+    assert set(quietly(stress.model_verdicts, wlcp.solve_qp, hard_models.qp, rng, options, "float64")) == {
+        "ok"
+    }
+
+
+@slow
+def test_a_zero_inside_the_bounds_is_exact():
+    batch = stress.boxed_batch(np.random.default_rng([0, 2, 115]), "ill_conditioned", "mixed", 2)
+    assert not batch[1][47].any() and set(stress.boxed_verdicts(batch)) == {"ok"}

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, finite_or_zero, norm
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero, norm, tiny
 from wlcp_jax._models.common import Bounds, first_fault, not_finite, start_of_rows, without_noise
 from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
@@ -64,6 +64,7 @@ def _settle(box: Box, q: Array, w: Array, free: Array, answer: Point) -> tuple[P
     from_bound = jnp.where(low, lower + slack, upper - slack)
     # A slack has more digits than x, unless it cancels its bound.
     held = jnp.where(w > 0, jnp.abs(from_bound) >= slack / 2, low | (s < 0))
+    x = jnp.where(jnp.abs(x) < tiny(x) / epsilon(x), 0, x)  # its miss would underflow, unseen
     x = jnp.where(held, from_bound, jnp.clip(x, lower, upper))
     above = jnp.where(held, jnp.where(low, slack, upper - lower - slack), x - lower)
     below = jnp.where(held, jnp.where(low, upper - lower - slack, slack), upper - x)

@@ -273,7 +273,7 @@ def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Ar
     gap = jnp.abs(matmul(x, Px + c) + matmul(y, row.value))
     work = matmul(jnp.abs(x), given) + matmul(jnp.abs(y), row.size)
     through_P = x * divide(curvature, terms)  # a large x can hide nothing in terms that are not its own
-    errors = denoised(rows).error(tol, by_row), denoised(stationarity).error(tol, through_P)
+    errors = denoised(rows).error(tol, by_row, may_cross=True), denoised(stationarity).error(tol, through_P)
     return jnp.maximum(jnp.maximum(*errors), share(gap, work))
 
 

@@ -69,19 +69,21 @@ class Equations(NamedTuple):
     slack: Array
     """Where a weight is positive, the `s` that goes with it; elsewhere infinite."""
 
-    def error(self, tol: Array, x: Array) -> Array:
+    def error(self, tol: Array, x: Array, may_cross: bool = False) -> Array:
         """The worst miss, as a share of its row's terms or of the data, whichever is less.
 
         The data is what a row's terms would be if nothing cancelled. That is estimated by the largest push,
         by the row with the least cancellation, and by the rows of the largest `x`: each sees rays that the
-        others miss, and the last two are the same in any units.
+        others miss, and the last two are the same in any units. Two rows that `may_cross` would split their
+        conflict between them, so each gets half of the data.
         """
         miss, terms, given, push, slack = self
         x = jnp.where(given > 0, divide(jnp.abs(x), norm(x)), 0)
         largest, kept, work, effort, inexact = norms(push, share(push, terms), x * given, x * terms, miss)
         data = given + jnp.minimum(largest, _SPREAD * terms * jnp.minimum(kept, divide(work, effort, 1.0)))
         data = jnp.where(largest > 0, data, terms)  # without a push, nothing can be hidden
-        size, eps = jnp.minimum(jnp.minimum(terms, data), _WEIGHT_SLACK * slack), epsilon(terms)
+        size = jnp.minimum(jnp.minimum(terms, data / 2 if may_cross else data), _WEIGHT_SLACK * slack)
+        eps = epsilon(terms)
         size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, CANCELLATION * data))
         # A computed residual is only known to within the rounding of its terms.
         rounding = jnp.where((inexact == 0) & (_VISIBLE * eps * terms <= data), 0, eps / 2 * terms)
