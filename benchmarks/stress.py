@@ -77,8 +77,10 @@ def infeasible_boxed_batch(rng, kind, n, count=BATCH):
     return M, q, w, np.where(sign > 0, bound, -np.inf), np.where(sign > 0, np.inf, bound)
 
 
-def boxed_verdicts(batch, dtype="float64", feasible=True, solve=wlcp.solve):
-    M, q, w, lower, upper = batch = [v.astype(dtype) for v in batch]
+def boxed_verdicts(batch, dtype="float64", feasible=True, solve=wlcp.solve, given=None):
+    """`given` is the matrix that `solve` takes, if that is not the rounded one of the batch."""
+    M, *vectors = (v.astype(dtype) for v in batch)
+    M, q, w, lower, upper = batch = M if given is None else given, *vectors
     for i, result in enumerate(each(solve(M, q, w, lower=lower, upper=upper))):
         x, y = result.x, result.certificate
         if feasible:
@@ -112,7 +114,8 @@ def low_rank_verdicts(rng, n, r, kind, form, weights, dtype="float64", count=BAT
         return wlcp.solve(given, *vectors, **bounds)
 
     if form == "boxed":
-        return boxed_verdicts((M, q, *rest), dtype, solve=solve)
+        G, d = np.float64(given.factor), np.float64(given.diagonal)
+        return boxed_verdicts((M, q, *rest), dtype, solve=solve, given=G @ G.mT + hard_derivatives.diag(d))
     if form == "infeasible":
         q[:, 1] = -q[:, 0] - rng.uniform(0.1, 1, count)
         return infeasible_verdicts(M, q, *rest, dtype, solve)
