@@ -5,6 +5,7 @@ optimiser would double it, so it is off unless `XLA_FLAGS` is set.
 """
 
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -41,3 +42,11 @@ def share_compilations_between_workers(tmp_path_factory, worker_id):
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+
+
+@pytest.fixture(autouse=True)
+def stay_within_the_memory_maps(request):
+    """Linux allows a process 65,530, and XLA crashes when compiled code has taken them all."""
+    maps = Path("/proc/self/maps")
+    if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
