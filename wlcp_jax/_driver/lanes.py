@@ -25,7 +25,7 @@ _ELEMENTWISE = {
     *("sqrt", "square", "sub", "and", "not", "or", "eq", "ge", "gt", "le", "lt", "ne", "is_finite"),
     *("select_n", "bitcast_convert_type", "convert_element_type"),
 }
-"""PyTree other operation sees the axes in their usual order, through transposes that XLA fuses with it."""
+"""Any other operation sees the axes in their usual order, through transposes that XLA fuses with it."""
 
 _CONTROL_FLOW = frozenset({"cond", "while", "scan", "jit"})
 
