@@ -106,9 +106,8 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
         J, aim = (jnp.where(carry[1], v, 0) for v in (scene.J, scene.aim))
         return _solve(counts, scene._replace(J=J, aim=aim), hints), jnp.zeros_like(carry[1])
 
-    return lax.while_loop(lambda carry: carry[1], on_all_rows, (first, ~part.converged | (place[-1] > room)))[
-        0
-    ]
+    left = ~part.converged | (place[-1] > room)
+    return lax.while_loop(lambda carry: carry[1], on_all_rows, (first, left))[0]
 
 
 def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -> _Answer:
