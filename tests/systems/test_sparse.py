@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
+import stress
 from jax.experimental.sparse import BCOO, BCSR
 from problems import PAPER, PAPER_X, assert_close, quietly, stopping_problem
 
@@ -128,3 +129,10 @@ def test_a_batch_of_entries_with_one_pattern_compiles_once(rng, caplog):
 def test_a_solution_that_decays_until_it_underflows():
     M, q = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(2049, 2049)), -np.eye(1, 2049)[0]
     np.testing.assert_allclose(wlcp.solve(M, q).x, ((3 - 5**0.5) / 2) ** np.arange(1, 2050), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_nearly_skew_matrix_whose_raised_pivots_slow_the_refinement():
+    rng = np.random.default_rng([0, 300, 0, 4])
+    case = stress.derivative_case(rng, "sparse", (300,), "nearly_skew", False, False, "float32")
+    assert set(stress.derivative_verdicts(rng, case, "float32")) == {"ok"}

@@ -9,11 +9,10 @@ from wlcp_jax._arrays import divide, epsilon, generic_vector, norm, norms, some
 from wlcp_jax._problem.problem import ratio
 from wlcp_jax._problem.termination import share
 from wlcp_jax._systems.base import Solver, Stack
-from wlcp_jax._systems.refinement import REGULARISATION
+from wlcp_jax._systems.refinement import REGULARISATION, refine_each
 
-_MAX_SOLVES, _MAX_SPARSE_SOLVES = 8, 64
-"""A sound factorisation needs one or two, and one with half the digits up to five. A sparse one raises
-its small pivots, and has no other to hand over to, so it gets enough for a condition of 1e5 in float32."""
+_MAX_SOLVES = 8
+"""A sound factorisation needs one or two, and one with half the digits up to five."""
 
 _ZERO_ROW = 1 / 16
 """A derivative that is zero, as at a vertex, is judged beside the others, so it gets a digit more."""
@@ -61,7 +60,10 @@ class Newton(NamedTuple):
 
     def factor(self, shift: Array | None = None) -> Solver:
         shift = REGULARISATION * epsilon(self.d) * jnp.ones_like(self.d) if shift is None else shift
-        return self.matrix.factor(self.d + shift, self.unit)
+        solver, system = self.matrix.factor(self.d + shift, self.unit), self.matrix.system
+        if system.iterative or not system.is_sparse:
+            return solver
+        return lambda r: refine_each(self.product, solver, r, self.d + shift, iterative=False)[0]
 
     def residual(self, r: Array, z: Array) -> tuple[Array, Array]:
         """`r - Kz`, and its largest share of a row's terms: the backward error, in any units."""
@@ -76,8 +78,6 @@ class Newton(NamedTuple):
 
         A row of zeros keeps an error near 1 while it shrinks, so progress is read from the corrections.
         """
-        system = self.matrix.system
-        most = _MAX_SPARSE_SOLVES if system.is_sparse and not system.iterative else _MAX_SOLVES
 
         def correct(carry: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:
             old, residual, going, count = carry
@@ -86,7 +86,7 @@ class Newton(NamedTuple):
             residual, error = self.residual(r, z)
             change = jnp.where(going, divide(*norms(step, z)), old.change)
             gaining = (change < old.change) | (change < _SINGULAR)
-            going &= (count + 1 < least) | ((error > goal[None]) & gaining & (count + 1 < most))
+            going &= (count + 1 < least) | ((error > goal[None]) & gaining & (count + 1 < _MAX_SOLVES))
             return Solved(z, error, change), residual, going, count + 1
 
         unknown = jnp.full_like(r[..., :1], jnp.inf)

@@ -14,6 +14,7 @@ by `tau` after each step, so here `tau = 1`. With `r = Mx + q - s` and `K = M + 
 and the equation for `kappa` gives `dtau`, through `g = (M + M')x + q`, the gradient of `x'(Mx + q)`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -45,12 +46,13 @@ def factor(
 ) -> Directions:
     """Factor `M + diag(d)`, and find the predictor that changes the products by `change`."""
     (x, s), r, inexact = point, problem.residual(*point), problem.factor(d)
-    errors = []
+    system, errors = problem.task.system, []
 
     def solve(rhs: Array) -> Array:
-        if problem.task.system.has_stable_factor:
+        if system.has_stable_factor:
             return inexact(rhs)
-        dx, error = (refine_each if problem.task.system.is_sparse else refine)(problem.apply, inexact, rhs, d)
+        improve = partial(refine_each, iterative=system.iterative) if system.is_sparse else refine
+        dx, error = improve(problem.apply, inexact, rhs, d)
         errors.append(error[0])
         return dx
 
