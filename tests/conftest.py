@@ -5,6 +5,8 @@ optimiser would double it, so it is off unless `XLA_FLAGS` is set.
 """
 
 import os
+import sys
+import types
 from pathlib import Path
 
 import jax
@@ -35,6 +37,22 @@ def pytest_configure(config):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def recording_tensor(monkeypatch):
+    """The class of a stand-in for torch, whose tensors require a gradient."""
+
+    class Tensor:
+        requires_grad = True
+
+        def __init__(self, value):
+            self.detach = lambda: value
+
+    monkeypatch.setitem(
+        sys.modules, "torch", types.SimpleNamespace(Tensor=Tensor, is_grad_enabled=lambda: True)
+    )
+    return Tensor
 
 
 @pytest.fixture(scope="session", autouse=True)

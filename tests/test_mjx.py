@@ -39,6 +39,10 @@ LINKAGE = """<mujoco><option integrator="implicitfast" jacobian="sparse"/><world
   </worldbody><equality><connect body1="a" body2="b" anchor="0.15 0 0.1"/></equality>
   <keyframe><key qvel="1 0.5 0 0 0 3 0 -1 0.5 2 0 0"/></keyframe></mujoco>"""
 
+BALL = """<mujoco><worldbody><geom type="plane" size="5 5 1"/>
+  <body pos="0 0 0.11"><joint type="slide" axis="1 0 0" frictionloss="0.3"/><joint type="slide"/>
+    <geom size="0.1" friction="0.4" margin="0.02"/></body></worldbody></mujoco>"""
+
 BOX = """<mujoco><default><geom friction="0.01"/></default><worldbody><geom type="plane" size="5 5 1"/>
   <body pos="0 0 0.0995"><freejoint/><geom type="box" size="0.1 0.1 0.1"/></body></worldbody></mujoco>"""
 
@@ -201,8 +205,8 @@ def test_a_model_without_constraints():
 
 def touching():
     """A small model, in the dtype of the moment, and a state in which its contact has a force."""
-    robot = slider(margin=0.02)
-    return mjx.put_model(robot), mjx.make_data(robot).replace(qvel=jnp.array([1, -0.5, 0.3, 0.3]))
+    robot = mujoco.MjModel.from_xml_string(BALL)
+    return mjx.put_model(robot), mjx.make_data(robot).replace(qvel=jnp.array([1, -0.5]))
 
 
 @slow
@@ -230,38 +234,36 @@ def test_a_float64_step_in_a_float32_program():
 
 
 @slow
-def test_debugging_aids_and_other_libraries_weights(monkeypatch):
-    """On the constraint solve, since the rest of a step is MJX's own code."""
+def test_debugging_aids_and_other_libraries_weights(recording_tensor):
+    """A step holds `forward`. Outside `jit`, MJX's own kinematics trip the transfer guard."""
     model, data = touching()
-    data = jax.jit(mjx.forward)(model, data)
 
-    def force(w):
-        return ours._constrain(model, data, w)[0].qfrc_constraint.sum()
+    def speed(w):
+        return ours.step(model, data, w)[0].qvel.sum()
 
-    w, f = jnp.float64(0.5), jax.value_and_grad(force)
+    w, f = jnp.float64(0.5), jax.value_and_grad(speed)
     expected = f(w)
     error, checked = checkify.checkify(f, checkify.float_checks)(w)
     assert error.get() is None and expected[1] != 0
-    found = [checked, jax.value_and_grad(lambda w: force(types.SimpleNamespace(__jax_array__=lambda: w)))(w)]
+    found = [checked, jax.value_and_grad(lambda w: speed(types.SimpleNamespace(__jax_array__=lambda: w)))(w)]
     for disabled in False, True:
         with jax.debug_nans(), jax.debug_infs(), jax.disable_jit(disabled):
             found.append(f(w))
+    ready, solution = ours.forward(model, data, w)
     with jax.transfer_guard("disallow"):
-        found.append((force(w), expected[1]))
+        found.append((jax.jit(ours.step)(model, data, w)[0].qvel.sum(), expected[1]))
+        unjitted = ours._constrain(model, ready, w)[1]
     np.testing.assert_allclose(found, [expected] * len(found), rtol=1e-9)
-    assert force(xarray.DataArray(np.full(data._impl.nefc, 0.5))) == force(w)
+    np.testing.assert_array_equal(unjitted.x, solution.x)
 
-    with pytest.raises(wlcp.SolveError, match=r"NaN.*check `w`"), pytest.warns(wlcp.SolveWarning):
-        ours._constrain(model, data, np.nan)[1].raise_for_status()
-
-    class Tensor:
-        requires_grad, detach = True, lambda _: 0.5
-
-    monkeypatch.setitem(
-        sys.modules, "torch", types.SimpleNamespace(Tensor=Tensor, is_grad_enabled=lambda: True)
-    )
+    assert wlcp.Status(solution.status) is wlcp.Status.SOLVED
+    assert speed(xarray.DataArray(np.full(data._impl.nefc, 0.5))) == speed(w)
     with pytest.warns(UserWarning, match="w is a torch tensor"):
-        assert force(Tensor()) == force(w)
+        assert speed(recording_tensor(0.5)) == speed(w)
+    with pytest.raises(ValueError, match=r"w must be a scalar.*\(2, 1\)"):
+        speed(np.ones((2, 1)))
+    with pytest.raises(wlcp.SolveError, match=r"NaN.*check `w`"), pytest.warns(wlcp.SolveWarning):
+        ours.forward(model, data, np.nan)[1].raise_for_status()
 
 
 @pytest.mark.parametrize(("option", "name"), [('cone="elliptic"', "elliptic"), ('integrator="RK4"', "RK4")])

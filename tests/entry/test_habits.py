@@ -1,7 +1,6 @@
 """What JAX programs commonly do around a solver, on every entry point."""
 
 import sys
-import types
 from functools import partial
 
 import jax
@@ -152,17 +151,12 @@ def test_xarray_labels_that_agree():
 
 
 @first_entry_quickly
-def test_a_tensor_that_records_gradients_gets_a_warning(name, monkeypatch):
-    class Tensor:
-        requires_grad, detach = True, lambda _: w
-
-    torch = types.SimpleNamespace(Tensor=Tensor, is_grad_enabled=lambda: True)
-    monkeypatch.setitem(sys.modules, "torch", torch)
+def test_a_tensor_that_records_gradients_gets_a_warning(name, recording_tensor):
     with pytest.warns(UserWarning, match=r"(w|budgets) is a torch tensor.*backward") as caught:
-        found = loss(name, with_last(name, Tensor()))
+        found = loss(name, with_last(name, recording_tensor(w)))
     assert caught[0].filename == __file__
-    torch.is_grad_enabled = lambda: False
-    assert found == loss(name, with_last(name, Tensor())) == loss(name, ENTRIES[name][1])
+    sys.modules["torch"].is_grad_enabled = lambda: False
+    assert found == loss(name, with_last(name, recording_tensor(w))) == loss(name, ENTRIES[name][1])
 
 
 @first_entry_quickly
