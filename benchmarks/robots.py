@@ -13,6 +13,7 @@ import statistics
 import sys
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import common
 import jax
@@ -33,6 +34,8 @@ FIELDS = "qpos", "qvel", "ctrl", "qacc_warmstart", "mocap_pos", "mocap_quat"
 ITERATIONS, LINE_SEARCHES = (2, 4, 6, 8, 12, 20, 100), (3, 5, 10, 20, 50)
 CONVERGED = 1e-3
 """The error of the forces, as a share of a state's largest, that float32 allows either solver."""
+SINGLE = 1e-2
+"""The error that is allowed a float32 gradient."""
 
 
 def load(name):
@@ -129,6 +132,16 @@ def speed(name, robot, states):
     return times[1] / times[0]
 
 
+def positions(contacts, model, data, own=mjx.fwd_position):
+    """`mjx.fwd_position`, with these contacts, if any, in place of those that it finds."""
+    data = own(model, data)
+    return (
+        data
+        if contacts is None
+        else mjx.make_constraint(model, data.tree_replace({"_impl.contact": contacts}))
+    )
+
+
 def checks(name, robot, states):
     """Whether all hold. A gradient is that of a random sum of the next velocities, in the present ones."""
     rng = np.random.default_rng(0)
@@ -138,17 +151,18 @@ def checks(name, robot, states):
         model, blank = mjx.put_model(robot), mjx.make_data(robot)
 
         @partial(jax.grad, has_aux=True)
-        def step(qvel, state, weights):
-            data, solution = wlcp_jax.mjx.step(model, blank.replace(**state | {"qvel": qvel}))
+        def step(qvel, state, weights, contacts=None):
+            with mock.patch.object(mjx, "fwd_position", partial(positions, contacts)):
+                data, solution = wlcp_jax.mjx.step(model, blank.replace(**state | {"qvel": qvel}))
             following = {field: getattr(data, field) for field in state}
-            return data.qvel @ weights, (following, solution.status, data._impl.efc_J)
+            return data.qvel @ weights, (following, solution.status, data._impl.contact)
 
         theirs = jax.vmap(lambda state: mjx.step(converged(model, 0.0), blank.replace(**state)).qvel)
         return jax.jit(jax.vmap(step)), jax.jit(theirs)
 
     states = jax.tree.map(np.float64, in_float32(states))
     step, theirs = programs()
-    gradient, (following, _, J) = step(states["qvel"], states, weights)
+    gradient, (following, _, contacts) = jax.device_get(step(states["qvel"], states, weights))
     agreement = worst(following["qvel"], theirs(states))
     above, here, below = (
         (step(states["qvel"] + h * direction, states, weights)[1][0]["qvel"] * weights).sum(axis=1)
@@ -159,18 +173,16 @@ def checks(name, robot, states):
     miss = np.max((np.abs((above - below) / 2e-6 - (gradient * direction).sum(axis=1)) / size)[smooth])
     with jax.enable_x64(False):
         step, state, unsolved = programs()[0], in_float32(states), 0
-        single, (_, _, other_J) = step(state["qvel"], state, np.float32(weights))
+        gradient_with = partial(step, state["qvel"], state, np.float32(weights))
+        errors = [worst(gradient_with()[0], gradient)]
+        if not errors[0] <= SINGLE:  # between two boxes, MJX's own collision test may pick other points
+            errors.append(worst(gradient_with(contacts)[0], gradient))
         for _ in range(ROLLOUT):
             _, (state, status, _) = step(state["qvel"], state, np.float32(weights))
             unsolved += np.isin(status, (Status.SOLVED, Status.INACCURATE), invert=True).mean() / ROLLOUT
-    # Between two boxes, MJX's own collision test may pick other points in float32.
-    alike = np.abs(J - np.asarray(other_J, float)).max(axis=(1, 2)) < 1e-3 * np.abs(J).max(axis=(1, 2))
-    overall, single = worst(single, gradient), worst(single[alike], gradient[alike])
-    common.row(
-        name, f"{agreement:.0e}", f"{unsolved:.3%}", f"{miss:.0e} in {smooth.sum()}", f"{overall:.0e}",
-        f"{single:.0e} in {alike.sum()}",
-    )  # fmt: skip
-    return agreement <= 1e-6 and unsolved <= 1e-3 and miss <= 1e-4 and single <= 1e-2
+    cells = f"{agreement:.0e}", f"{unsolved:.3%}", f"{miss:.0e} in {smooth.sum()}"
+    common.row(name, *cells, *(f"{error:.0e}" for error in errors))
+    return agreement <= 1e-6 and unsolved <= 1e-3 and miss <= 1e-4 and errors[-1] <= SINGLE
 
 
 def main():
@@ -198,7 +210,7 @@ def main():
             "unsolved steps",
             "against differences",
             "float32 gradient",
-            "with like contacts",
+            "with float64's contacts",
         )
         return sum(not checks(*each) for each in scenes)
     return 0
