@@ -94,11 +94,11 @@ def predicates(*problem):
 
 
 def stalls(_):
-    rng = np.random.default_rng(0)
+    rng, n = np.random.default_rng(0), tuning.ACCELERATOR.lane_order + 1  # `Lanes` take no callback
     common.table("groups that share a matrix", "predicates")
     with tuned_for("accelerator"):
         for groups, size in (2, 3200), (200, 31), (200, 32):
-            M, x = workloads.wishart_matrix(rng, 8, groups, 1), rng.uniform(0.2, 4, (groups, size, 8))
+            M, x = workloads.wishart_matrix(rng, n, groups, 1), rng.uniform(0.2, 4, (groups, size, n))
             common.row(f"{groups} x {size}", predicates(M, 1 - (M @ x[..., None])[..., 0], x))
 
 
