@@ -34,6 +34,7 @@ LIMITS = {
     "jax.jit(solve), CentralPath()": 2.5,
     "jax.jit(solve), Lemke()": 2.5,
     "jax.jit(solve), Splitting()": 2.5,
+    "jax.jit(solve), PredictorCorrector()": 2.5,
 }
 
 
@@ -107,7 +108,7 @@ def jitted_gradient(rng):
 def named(method, make):
     def case(rng):
         problem = make(rng, N, BATCH)
-        yield f"jax.jit(solve), {method}", lambda: jax.jit(wlcp.solve)(*problem, method=method)
+        yield f"jax.jit(solve), {type(method).__name__}()", lambda: jax.jit(wlcp.solve)(*problem, method=method)
 
     return case
 
@@ -117,6 +118,7 @@ PROCESSES = {case.__name__: case for case in (qpax, *CONCRETE, jitted, jitted_sh
     "central_path": named(wlcp.CentralPath(), workloads.planted),
     "lemke": named(wlcp.Lemke(), workloads.unweighted),
     "splitting": named(wlcp.Splitting(), workloads.wishart),
+    "predictor_corrector": named(wlcp.PredictorCorrector(), workloads.planted),
 }
 
 
