@@ -59,7 +59,8 @@ def recording_tensor(monkeypatch):
 def share_compilations_between_workers(tmp_path_factory, worker_id):
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", folder / "compiled")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 @pytest.fixture(autouse=True)
