@@ -107,8 +107,8 @@ def jitted_gradient(rng):
 
 def named(method, make):
     def case(rng):
-        problem = make(rng, N, BATCH)
-        yield f"jax.jit(solve), {type(method).__name__}()", lambda: jax.jit(wlcp.solve)(*problem, method=method)
+        problem, name = make(rng, N, BATCH), type(method).__name__
+        yield f"jax.jit(solve), {name}()", lambda: jax.jit(wlcp.solve)(*problem, method=method)
 
     return case
 
