@@ -59,8 +59,7 @@ def recording_tensor(monkeypatch):
 def share_compilations_between_workers(tmp_path_factory, worker_id):
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", folder / "compiled")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
 
 
 @pytest.fixture(autouse=True)
