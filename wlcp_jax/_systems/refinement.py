@@ -21,8 +21,8 @@ _PROGRESS = 0.5
 """A correction that does not halve the residual has met rounding or a null space."""
 
 _KEPT = 8
-"""Directions that conjugate residuals remember, over twice as many solves: enough for a condition of 1e5
-in float32."""
+"""Directions that conjugate residuals remember, over twice as many solves. A nearly skew matrix in float32
+needs that many."""
 
 _LEAST_COSINE, _SETBACK = 0.1, 2.0
 """Their residual only falls. A step that is nearly at right angles to it has met a null space, and one
