@@ -1,20 +1,30 @@
-"""How the public classes become pytrees."""
+"""How classes become pytrees."""
 
 from collections.abc import Iterable
-from dataclasses import fields
-from typing import TypeVar
+from dataclasses import dataclass, field, fields
+from typing import TypeVar, dataclass_transform
 
 import jax
 
 Class = TypeVar("Class", bound=type)
 
+STATIC = {"static": True}
+"""The `metadata` of a field of a `struct` that is no array."""
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def struct(cls: Class) -> Class:
+    """A frozen dataclass that is a pytree, for the package's own use."""
+    dataclass(frozen=True)(cls)
+    return jax.tree_util.register_dataclass(cls)
+
 
 def pytree(cls: Class) -> Class:
-    """Register a dataclass of arrays with JAX, and with `jax.export` under its public name.
+    """Register a public dataclass of arrays with JAX, and with `jax.export` under its public name.
 
     Rebuilding one skips its checks, since JAX fills it with placeholders.
     """
-    names = [field.name for field in fields(cls)]
+    names = [each.name for each in fields(cls)]
 
     def flatten(node: object) -> tuple[list, None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None

@@ -9,7 +9,7 @@ from wlcp_jax._arrays import divide, epsilon, generic_vector, norm, norms, some
 from wlcp_jax._problem.problem import ratio
 from wlcp_jax._problem.termination import share
 from wlcp_jax._systems.base import Solver, Stack
-from wlcp_jax._systems.refinement import REGULARISATION, refine_each
+from wlcp_jax._systems.refinement import REGULARISATION, refine_for
 
 _MAX_SOLVES = 8
 """A sound factorisation needs one or two, and one with half the digits up to five."""
@@ -61,9 +61,9 @@ class Newton(NamedTuple):
     def factor(self, shift: Array | None = None) -> Solver:
         shift = REGULARISATION * epsilon(self.d) * jnp.ones_like(self.d) if shift is None else shift
         solver, system = self.matrix.factor(self.d + shift, self.unit), self.matrix.system
-        if system.iterative or not system.is_sparse:
+        if not system.raises_pivots:
             return solver
-        return lambda r: refine_each(self.product, solver, r, self.d + shift, iterative=False)[0]
+        return lambda r: refine_for(system, self.product, solver, r, self.d + shift)[0]
 
     def residual(self, r: Array, z: Array) -> tuple[Array, Array]:
         """`r - Kz`, and its largest share of a row's terms: the backward error, in any units."""
@@ -76,7 +76,8 @@ class Newton(NamedTuple):
     def solve(self, solver: Solver, r: Array, goal: Array, least: int = 1) -> Solved:
         """Correct `solver`'s answer until its error meets `goal`, with `least` solves or more.
 
-        A row of zeros keeps an error near 1 while it shrinks, so progress is read from the corrections.
+        `refine` stops on a norm, which hides a small row, and saves a product. Here each row has its own
+        error. That of a row of zeros stays near 1 while it shrinks, so progress is read from the corrections.
         """
 
         def correct(carry: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:

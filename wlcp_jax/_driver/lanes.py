@@ -99,8 +99,7 @@ class _Layout:
         if primitive.name == "dot_general":
             product = jax.make_jaxpr(partial(_product, parameters["dimension_numbers"]))(*usual)
             return self._evaluate(product, *operands)
-        shape = _shape(equation.outvars[0])
-        if primitive.name in _ELEMENTWISE | {"concatenate"} and len(shape) > 1:
+        if primitive.name in _ELEMENTWISE | {"concatenate"} and len(shape := _shape(equation.outvars[0])) > 1:
             order = self._order(shape)
             moved = [lax.transpose(v, order) if np.ndim(v) else v for v in usual]
             if primitive.name == "concatenate":

@@ -16,19 +16,19 @@ from wlcp_jax._driver.tuning import CPU
 from wlcp_jax._methods.base import Method, Setting
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.task import ALL_KINDS, Kinds, Outcome, Task, find_fault, kind_of
+from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._results import History, Result
 from wlcp_jax._shortcuts.splitting import Splitting
 from wlcp_jax._status import RUNNING, Fault, Status
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Options:
     methods: tuple[Method, ...]
     """Empty for the default."""
     tol: Array
     max_iter: Array
-    history_length: int | None = field(default=None, metadata={"static": True})
+    history_length: int | None = field(default=None, metadata=STATIC)
 
 
 class Model(Protocol):

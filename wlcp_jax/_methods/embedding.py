@@ -14,7 +14,6 @@ by `tau` after each step, so here `tau = 1`. With `r = Mx + q - s` and `K = M + 
 and the equation for `kappa` gives `dtau`, through `g = (M + M')x + q`, the gradient of `x'(Mx + q)`.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.mehrotra import Direction, nth
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point
-from wlcp_jax._systems.refinement import REGULARISATION, refine, refine_each
+from wlcp_jax._systems.refinement import REGULARISATION, refine_for
 
 
 class Directions(NamedTuple):
@@ -51,8 +50,7 @@ def factor(
     def solve(rhs: Array) -> Array:
         if system.has_stable_factor:
             return inexact(rhs)
-        improve = partial(refine_each, iterative=system.iterative) if system.is_sparse else refine
-        dx, error = improve(problem.apply, inexact, rhs, d)
+        dx, error = refine_for(system, problem.apply, inexact, rhs, d)
         errors.append(error[0])
         return dx
 

@@ -3,7 +3,7 @@
 lower <= x <= upper,        s = Mx + q = w / (x - lower) - w / (upper - x).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge, wlcp_error
+from wlcp_jax._pytrees import struct
 from wlcp_jax._status import Status
 from wlcp_jax._systems.box import Box, Identity
 
@@ -72,8 +73,7 @@ def _settle(box: Box, q: Array, w: Array, free: Array, answer: Point) -> tuple[P
     return Point(x, jnp.where(w > 0, up - down, s)), jnp.where(w > 0, up + down, jnp.abs(s))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _Judge(Judge):
     """The test of a WLCP, measured from the point of the box that is nearest to 0."""
 

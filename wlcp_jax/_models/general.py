@@ -5,10 +5,8 @@ for each `i`. With the other as the unknown, that is a monotone WLCP of order n 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import ClassVar, SupportsIndex
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,6 +31,7 @@ from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import CANCELLATION, Judge, share
+from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
 from wlcp_jax._systems.base import Stack
@@ -110,8 +109,7 @@ def solve_general(
     return call(model)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _Equations(Judge):
     """The user's equations, and the way back to their variables."""
 
@@ -166,8 +164,7 @@ class _Equations(Judge):
         return holds & (clear | (out.status == Status.NO_INTERIOR))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _General:
     P: Array
     Q: Array

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import SupportsIndex
 
 import jax
@@ -22,6 +22,7 @@ from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._models import box
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge
+from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Solution, Trace
 from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
@@ -150,8 +151,7 @@ def _read_low_rank(inputs: Inputs) -> DiagonalPlusLowRank:
     return DiagonalPlusLowRank(replace(G, value=Gt), inputs.read("M.diagonal", "n", scalar=True))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _LCP:
     M: Array | Sparse | DiagonalPlusLowRank
     q: Array

@@ -1,10 +1,8 @@
 """Linear Fisher markets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import ClassVar, SupportsIndex
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,6 +16,7 @@ from wlcp_jax._models.common import Check, constant_unless, first_fault, not_fin
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Point, Task
 from wlcp_jax._problem.termination import Judge
+from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
 from wlcp_jax._systems.market import Market, by_buyer, by_good
@@ -76,8 +75,7 @@ def fisher_market(
     return call(model)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _Market:
     """Posed in shares of each good, with utilities up to 1 and a mean price of 1."""
 
@@ -147,8 +145,7 @@ class _Market:
         return MarketSolution(**out.common(), **constant_unless(is_usable(out.status), values))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _Judge(Judge):
     """Every wanted good sells out, and every buyer spends their budget on goods of the best value."""
 

@@ -1,7 +1,7 @@
 """Convex quadratic programs, with weighted centring."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import ClassVar, SupportsIndex
 
 import jax
@@ -29,6 +29,7 @@ from wlcp_jax._models.common import (
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Outcome, Point, Task
 from wlcp_jax._problem.termination import ROUNDING, Equations, Judge, share
+from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
@@ -137,8 +138,7 @@ def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
     return dict(P=P, A=A, plan=None, stays_sparse=False)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _QP:
     """Posed as its optimality conditions, in `x` and a dual for each side of each row."""
 
@@ -151,7 +151,7 @@ class _QP:
     start: tuple[Array, Array] | None
     options: Options
     plan: Plan | None
-    stays_sparse: bool = field(metadata={"static": True})
+    stays_sparse: bool = field(metadata=STATIC)
 
     def matrices(self) -> object:
         return self.P, self.A
@@ -212,8 +212,7 @@ class _QP:
         )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class _Judge(Judge):
     """The rows, stationarity and the duality gap, from `x` and `y` alone."""
 

@@ -5,10 +5,8 @@ Each row is held to its own terms, as in the componentwise backward error of Oet
 grow as `x` runs out along a ray, so a row is also held to the data, which does not.
 """
 
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +24,7 @@ from wlcp_jax._arrays import (
 )
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems.base import NOISE, Stack
 
 ROUNDING = 16
@@ -90,8 +89,7 @@ class Equations(NamedTuple):
         return norm(share(miss + rounding, size))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Judge:
     """Says how good an answer is, in the terms of the user's own problem. This one is for a WLCP."""
 

@@ -55,6 +55,11 @@ class System:
         return False
 
     @property
+    def raises_pivots(self) -> bool:
+        """Whether its factor does so in place of exchanging rows, and may be far off in a few directions."""
+        return self.is_sparse and not self.iterative
+
+    @property
     def has_quick_factor(self) -> bool:
         """Whether `Tuning.quick_stack` knows a faster way to factor it."""
         return False

@@ -1,20 +1,19 @@
 """A matrix `P` with bounds on its variables. The bounds only add to the diagonal of what is factored."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import PyTree, divide
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems.base import System
 from wlcp_jax._systems.kkt import KKT, Reduced
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Identity(System):
     def apply(self, x: Array) -> Array:
         return x
@@ -26,8 +25,7 @@ class Identity(System):
         return self
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Box(KKT):
     """`A` is the `Identity`, and `P` need not be symmetric."""
 

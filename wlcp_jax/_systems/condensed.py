@@ -3,13 +3,11 @@
 (P + A' diag(theta) A) dx = r - A' pull.
 """
 
-from dataclasses import dataclass
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, epsilon, matmul, some
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.inverse import Inverted
 from wlcp_jax._systems.kkt import KKT, Reduced
@@ -18,8 +16,7 @@ _SOFTNESS_EXPONENT = 0.5
 """An active row is softened by `eps ** 0.5`, which balances that error against rounding."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Condensed(KKT):
     """For a dense, definite `P`. A solve has only half the digits, so results are refined and checked."""
 

@@ -1,14 +1,13 @@
 """A dense matrix, factored by LU with partial pivoting, or by Cholesky where that is known to do."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, diagonal_of, epsilon, generic_vector, matmul, norms, some
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
 
@@ -16,8 +15,7 @@ MAX_ORDER = 20_000
 """One float64 matrix of this order takes 3.2 GB, and a solve holds about five."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Dense(System):
     M: Array
 
@@ -77,8 +75,7 @@ class Dense(System):
         return self.M.shape[-1] ** 2
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Definite(Dense):
     """Symmetric too, and so factored by Cholesky."""
 

@@ -9,14 +9,13 @@ A variable that is pinned at zero has a row and a column of the identity in `K`,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import count, diagonal_of, every, least, line, matmul
+from wlcp_jax._arrays import Values, count, diagonal_of, every, least, line, matmul
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems.base import Solver, rigid
 from wlcp_jax._systems.dense import Dense, DenseStack
 
@@ -27,8 +26,7 @@ _FEW_SIDES = 2
 """Within one kernel, a product with a vector is vectorised and a product of matrices is not."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Inverted(Dense):
     """For a chunk that is vectorised across its problems, which takes every step and needs no padding."""
 
@@ -43,8 +41,7 @@ class Inverted(Dense):
         return matmul(r, factors.mT)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Eliminated(Inverted):
     """Into triangles. A product with an inverse would leave a residual as large as a QP's stiff rows."""
 
@@ -67,7 +64,7 @@ class Eliminated(Inverted):
         return lax.fori_loop(jnp.int32(0), jnp.int32(2 * n), step, r) / diagonal_of(factors)[None]
 
 
-def _multipliers(K: Array, k: Array, rows: Array | np.ndarray) -> Array:
+def _multipliers(K: Array, k: Array, rows: Values) -> Array:
     column = line(K, k, 1)[:, 0]
     return jnp.where(rows, column / line(column, k, 0), 0)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, every, join
+from wlcp_jax._pytrees import STATIC
 from wlcp_jax._systems.base import Stack, System
 
 
@@ -45,7 +46,7 @@ class KKT(System):
     A: System
     has_lower: Array
     has_upper: Array
-    minus: int = field(default=-1, metadata={"static": True})
+    minus: int = field(default=-1, metadata=STATIC)
     """1 in the system of magnitudes."""
 
     has_exact_zeros = False

@@ -6,14 +6,13 @@ That loses the digits by which `e[i]` is small beside its row of `G`, so the sta
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import diagonal_of, divide, epsilon, matmul
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, System
 
@@ -33,8 +32,7 @@ class _Parts(NamedTuple):
     H: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class DiagonalPlusLowRank(System):
     Gt: Array
     """`G'`, since a long last axis vectorises better."""

@@ -1,15 +1,15 @@
 """The skew matrix of a Fisher market, never formed. It is factored through its smaller side."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from wlcp_jax._arrays import divide, epsilon, join, matmul
+from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._systems.base import System
 
 _FLOOR_EXPONENT = 0.72
@@ -63,8 +63,7 @@ class Sides(NamedTuple):
         return (smaller, larger) if swap else (larger, smaller)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Market(System):
     """Variables `(X, beta, p)` map to `(links * p - beta * U, sum(U * X), -sum(links * X))`.
 
@@ -74,7 +73,7 @@ class Market(System):
 
     U: Array
     links: Array
-    minus: int = field(default=-1, metadata={"static": True})
+    minus: int = field(default=-1, metadata=STATIC)
     """1 in the system of magnitudes, which is symmetric."""
 
     always_balanced = True

@@ -6,14 +6,15 @@ then the parts of the core, and last a spare one for padding.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from wlcp_jax._arrays import Values, is_traced
+from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._systems import ordering
 
 _DENSE_ORDER = 128
@@ -26,10 +27,6 @@ _STEPS_PER_ROUND = 2
 """All the steps of a phase have one width. This many a round, on average, keeps padding under half."""
 
 
-def _static() -> Any:
-    return field(metadata={"static": True})
-
-
 class Phase(NamedTuple):
     neighbours: Values
     """`(steps, degree, width)`: the positions of each pivot's neighbours."""
@@ -37,8 +34,7 @@ class Phase(NamedTuple):
     """`(steps, degree, degree, width)`: the slots of the entries that join them."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Core:
     """The places of its entries in the flattened arrays of a `band.Matrix`."""
 
@@ -46,16 +42,15 @@ class Core:
     beside_blocks: Values
     in_border: Values
     in_corner: Values
-    blocks: int = _static()
-    width: int = _static()
-    border: int = _static()
+    blocks: int = field(metadata=STATIC)
+    width: int = field(metadata=STATIC)
+    border: int = field(metadata=STATIC)
 
     def parts(self) -> list:
         return [self.in_blocks, *[self.beside_blocks] * 2, *[self.in_border] * 2, self.in_corner]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Plan:
     slots: Values
     """`(entries, 2)`: of each entry of the matrix, and of its mirror image."""
@@ -67,10 +62,10 @@ class Plan:
     """The slot of each position's diagonal entry."""
     phases: list[Phase]
     core: Core
-    size: int = _static()
+    size: int = field(metadata=STATIC)
     """The number of slots."""
-    footprint: int = _static()
-    products: int = _static()
+    footprint: int = field(metadata=STATIC)
+    products: int = field(metadata=STATIC)
     """How many steps of an iteration, for each vector, take as long as the factorisation."""
 
 

@@ -4,14 +4,13 @@
 [A  1 / theta] [-dy] = [-pull / theta].
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, divide, is_traced, join, library, matmul
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.dense import Dense
@@ -32,8 +31,7 @@ class _Factors(NamedTuple):
     lu: lapack.Factors
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class DenseProgram(KKT):
     """Factored by LU, with its least active rows eliminated."""
 
@@ -74,8 +72,7 @@ def joint_pattern(P: Array, A: Array, variables: int) -> Array:
     return xp.concatenate([P, below[:, ::-1], below])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class SparseProgram(KKT):
     """Solved as one sparse matrix, with this plan for its `joint_pattern`."""
 

@@ -1,12 +1,10 @@
 """Iterative refinement of a linear solve."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, euclidean, norm, select, some, tiny, total
-from wlcp_jax._systems.base import Solver
+from wlcp_jax._systems.base import Solver, System
 
 REGULARISATION = 8
 """Epsilons added to a diagonal before it is factored: above rounding, so no pivot is zero."""
@@ -29,34 +27,11 @@ _LEAST_COSINE, _SETBACK = 0.1, 2.0
 after which its largest entry doubles has met rounding."""
 
 
-def refine(apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array) -> tuple[Array, Array]:
+def refine(apply: Solver, solve: Solver, r: Array, d: Array, conjugate: bool = False) -> tuple[Array, Array]:
     """Solve `apply(z) + d * z = r` with an inexact `solve`, for `r` of shape `(k, batch, n)`.
 
-    Gives `z` and its relative residual. A vector is corrected until that is small or stops falling.
-    """
-    d = d[None]
-    tol, weight = epsilon(r) ** _GOAL_EXPONENT, lax.rsqrt(1 + d)
-    given = norm(weight * r)
-    size = jnp.maximum(given, tiny(r))
-
-    def correct(carry: tuple) -> tuple:
-        z, residual, error, going, count = carry
-        new_z = z + solve(residual)
-        new_residual = r - apply(new_z) - d * new_z
-        new_error = norm(weight * new_residual) / size
-        keep = going & ((new_error < error) | (count == 0))
-        going &= (new_error > tol) & ((new_error < _PROGRESS * error) | (count == 0))
-        return (jnp.where(keep, new_z, z), new_residual, jnp.where(keep, new_error, error), going, count + 1)
-
-    start = jnp.zeros_like(r), r, (given > 0).astype(r.dtype), given > 0, 0
-    z, _, error, _, _ = lax.while_loop(lambda c: some(c[3] & (c[4] < _MAX_SOLVES)), correct, start)
-    return z, error
-
-
-def _refine_pivots(apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array) -> tuple[Array, Array]:
-    """As `refine`, for a factor with raised pivots, which may be far off in a few directions.
-
-    Where a plain correction gains little, it becomes a step of the generalised conjugate residuals of
+    Gives `z` and its relative residual. A vector is corrected until that is small or stops falling. With
+    `conjugate`, a correction that gains little becomes a step of the generalised conjugate residuals of
     Eisenstat, Elman and Schultz (1983).
     """
     d = d[None]
@@ -69,33 +44,47 @@ def _refine_pivots(apply: Callable[[Array], Array], solve: Solver, r: Array, d: 
         return z, residual, norm(weight * residual) / size
 
     def correct(carry: tuple) -> tuple:
-        (z, residual, error), going, count, kept = carry
+        z, residual, error, going, count, kept = carry
         step = solve(residual)
-        plain = measured(z + step)
-        slow = going & (count > 0) & ~(plain[2] < _PROGRESS * error)
+        new_z, new_residual, new_error = plain = measured(z + step)
 
-        def conjugate() -> tuple:
-            pair = jnp.stack([step, weight * (apply(step) + d * step)])  # a direction, and its image
-            pair -= jnp.sum(total(kept[:, 1] * pair[1:])[:, None] * kept, axis=0)
-            pair = jnp.where(slow[None], divide(pair, euclidean(pair[1:])), 0)
-            length = total(pair[1] * weight * residual)
-            gaining = ~slow | (jnp.abs(length) > _LEAST_COSINE * euclidean(weight * residual))
-            return select(slow, measured(z + length * pair[0]), plain), pair, gaining
+        if conjugate:
+            slow = going & (count > 0) & ~(new_error < _PROGRESS * error)
 
-        new, pair, gaining = lax.cond(some(slow), conjugate, lambda: (plain, jnp.zeros_like(kept[0]), going))
-        keep = going & gaining & ((new[2] < _SETBACK * error) | (count == 0))
-        kept = lax.dynamic_update_index_in_dim(kept, pair, count % _KEPT, 0)
-        return select(keep, new, carry[0]), keep & (new[2] > tol), count + 1, kept
+            def turn() -> tuple:
+                pair = jnp.stack([step, weight * (apply(step) + d * step)])
+                pair, length, gaining = _orthogonal(jnp.where(slow[None], pair, 0), kept, weight * residual)
+                return select(slow, measured(z + length * pair[0]), plain), pair, gaining | ~slow
 
-    first = jnp.zeros_like(r), r, (given > 0).astype(r.dtype)
-    start = first, given > 0, jnp.int32(0), jnp.zeros_like(r, shape=(_KEPT, 2, *r.shape))
-    z, _, error = lax.while_loop(lambda c: some(c[1] & (c[2] < 2 * _KEPT)), correct, start)[0]
+            new, pair, gaining = lax.cond(some(slow), turn, lambda: (plain, jnp.zeros_like(kept[0]), going))
+            new_z, new_residual, new_error = new
+            kept = lax.dynamic_update_index_in_dim(kept, pair, count % _KEPT, 0)
+            keep = going & gaining & ((new_error < _SETBACK * error) | (count == 0))
+            going = keep & (new_error > tol)
+        else:
+            keep = going & ((new_error < error) | (count == 0))
+            going &= (new_error > tol) & ((new_error < _PROGRESS * error) | (count == 0))
+        z, error = jnp.where(keep, new_z, z), jnp.where(keep, new_error, error)
+        return z, new_residual, error, going, count + 1, kept
+
+    kept = jnp.zeros_like(r, shape=(_KEPT, 2, *r.shape)) if conjugate else None
+    most = 2 * _KEPT if conjugate else _MAX_SOLVES
+    start = jnp.zeros_like(r), r, (given > 0).astype(r.dtype), given > 0, 0, kept
+    z, _, error, *_ = lax.while_loop(lambda c: some(c[3] & (c[4] < most)), correct, start)
     return z, error
 
 
-def refine_each(
-    apply: Callable[[Array], Array], solve: Solver, r: Array, d: Array, iterative: bool
-) -> tuple[Array, Array]:
-    """For a sparse matrix, one right-hand side after another. One that is zero costs no solve."""
-    z, error = lax.map(lambda r: (refine if iterative else _refine_pivots)(apply, solve, r[None], d), r)
+def _orthogonal(pair: Array, kept: Array, residual: Array) -> tuple[Array, Array, Array]:
+    """A direction and its image, with that orthonormal to the kept ones; the step; and whether it gains."""
+    pair -= jnp.sum(total(kept[:, 1] * pair[1:])[:, None] * kept, axis=0)
+    pair = divide(pair, euclidean(pair[1:]))
+    length = total(pair[1] * residual)
+    return pair, length, jnp.abs(length) > _LEAST_COSINE * euclidean(residual)
+
+
+def refine_for(system: System, apply: Solver, solve: Solver, r: Array, d: Array) -> tuple[Array, Array]:
+    """`refine` as the system needs it. Sparse sides go in turn, so one that is zero costs no solve."""
+    if not system.is_sparse:
+        return refine(apply, solve, r, d)
+    z, error = lax.map(lambda r: refine(apply, solve, r[None], d, system.raises_pivots), r)
     return z[:, 0], error[:, 0]

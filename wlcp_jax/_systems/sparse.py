@@ -1,13 +1,14 @@
 """A sparse matrix in coordinate form: factored if its pattern has a plan, and else solved by iteration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, epsilon, generic_vector
+from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._systems import elimination
 from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
 from wlcp_jax._systems.krylov import bicg
@@ -26,16 +27,15 @@ _DIAGONAL_FLOOR = 1e-2
 """The preconditioner is at least this share of a row's sum, for rows with little on the diagonal."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Sparse(System):
     """Entries and their `(row, column)` pairs. No place has two entries that are not zero."""
 
     entries: Array
     indices: Array
-    shape: tuple[int, int] = field(metadata={"static": True})
+    shape: tuple[int, int] = field(metadata=STATIC)
     plan: Plan | None = None
-    trial: bool = field(default=False, metadata={"static": True})
+    trial: bool = field(default=False, metadata=STATIC)
     """Whether the iteration gives up early, with NaN."""
 
     is_sparse = True

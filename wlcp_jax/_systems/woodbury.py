@@ -1,14 +1,13 @@
 """The quick solve with `GG' + diag(e)`. It eliminates every row, so it loses digits where `e` is small."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import Tree, diagonal_of, epsilon, line, matmul, total
+from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 
@@ -16,8 +15,7 @@ _TOGETHER = 8
 """Rows that are added to the matrix in one pass over it. Its order is padded to a multiple of this too."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class Woodbury(DiagonalPlusLowRank):
     def decompose(self, theta: Array) -> Array:
         """The upper Cholesky factor of `I + G' diag(theta) G`."""
@@ -39,8 +37,7 @@ class Woodbury(DiagonalPlusLowRank):
         return theta * (r / unit - matmul(y, self.Gt)) / unit
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@struct
 class RowByRow(Woodbury):
     """For one problem at a time, without LAPACK. A row with no `theta`, as an idle contact, is not read."""
 
