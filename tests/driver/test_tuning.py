@@ -11,9 +11,10 @@ import scipy.sparse
 from problems import assert_close, planted
 
 import wlcp_jax as wlcp
+from wlcp_jax._driver import tuning
 
 slow = pytest.mark.slow
-COUNT = 5000
+COUNT, TPU_CHUNK = 5000, 504  # a tenth, in whole registers
 M, ONES = np.eye(5, dtype=np.float32), np.ones(5, np.float32)
 SPARSE = scipy.sparse.eye_array(3000, dtype=np.float32)
 ENTRY_POINTS = {
@@ -32,15 +33,24 @@ ENTRY_POINTS = {
 def test_values_and_gradients_lower_for_accelerators(name):
     f = jax.jit(jax.value_and_grad(lambda w: ENTRY_POINTS[name](w).sum()))
     w = jax.ShapeDtypeStruct((COUNT, 5), np.float32)
-    for platform in "cuda", "rocm", "tpu":
+    for platform, width in ("cuda", COUNT), ("rocm", COUNT), ("tpu", TPU_CHUNK):
         text = jax.export.export(f, platforms=[platform])(w).mlir_module()
         assert not re.search("callback|lapack_", re.sub(r"#loc.*", "", text))
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert all("HIGHEST" in line for line in products)
         assert products or name == "sparse"
-        # The batch is not cut up, in the splitting or in Lemke's tableau, and no loop is fused for a CPU.
-        if whole := {"shared": f"tensor<5x{COUNT}xf32>", "stacked": f"tensor<{COUNT}x6x6xf32>"}.get(name):
+        # A GPU's batch is not cut up, in the splitting or in Lemke's tableau. No loop is fused for a CPU.
+        if whole := {"shared": f"tensor<5x{width}xf32>", "stacked": f"tensor<{width}x6x6xf32>"}.get(name):
             assert whole in text and "xla_cpu" not in text
+
+
+@slow
+def test_the_chunks_of_a_tpu_give_the_planted_answers(rng, monkeypatch):
+    monkeypatch.setattr(tuning, "CPU", tuning.TPU)
+    problem, (x, _) = planted(rng, batch=COUNT)
+    solution = jax.jit(lambda *problem: wlcp.solve(*problem))(*problem)
+    assert solution.converged.all()
+    assert_close(solution.x, x, 1e-6)
 
 
 @slow

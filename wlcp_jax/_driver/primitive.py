@@ -137,5 +137,6 @@ def _lower(
 
 
 mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, "tpu"), platform="tpu")
 mlir.register_lowering(_primitive, partial(_lower, "accelerator"))
 batching.fancy_primitive_batchers[_primitive] = _add_axis

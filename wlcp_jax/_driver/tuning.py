@@ -11,6 +11,7 @@ MEMORY_ENTRIES = 2**24
 CPU = Tuning(
     block_entries=2**22,
     max_block=math.inf,
+    max_chunk=math.inf,
     min_batch=8,
     min_group=32,
     vector_entries=2**12,
@@ -30,6 +31,7 @@ CPU = Tuning(
 ACCELERATOR = Tuning(
     block_entries=MEMORY_ENTRIES,
     max_block=math.inf,
+    max_chunk=math.inf,
     min_batch=8,
     min_group=math.inf,
     vector_entries=2**22,
@@ -44,13 +46,16 @@ ACCELERATOR = Tuning(
     lane_order=8,
     lane_width=2**14,
 )
-"""Chunks only bound memory, and groups run together, since each loop predicate stalls for the host.
-These sizes have not been measured on a device."""
+"""Chunks only bound memory, and groups run together, since each loop predicate stalls a GPU for the host.
+No size here or below has been timed on a device."""
+
+TPU = replace(ACCELERATOR, max_chunk=2**9, lane_width=2**9)
+"""A TPU's loops do not wait for the host, and its compiler takes longer the more problems a chunk has."""
 
 
 def for_platform(platform: str, eager: bool) -> Tuning:
-    tuning = CPU if platform == "cpu" else ACCELERATOR
-    if eager and tuning is not ACCELERATOR:
+    tuning = {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
+    if eager and tuning.branches_freely:
         # Blocks are padded and copied, so they are small; and each group costs calls from the host.
         # One size of chunk in the loop means one compilation of it. Above level 1, LLVM takes up to
         # twice as long over one large kernel, which then runs no faster.

@@ -35,7 +35,8 @@ class Tuning:
     block_entries: int
     """The most entries of data and answers in a block: the problems that go through the stages together."""
     max_block: float
-    """The most problems in a block."""
+    max_chunk: float
+    """The most problems in a block, and in a chunk."""
     min_batch: int
     """Below this many problems, work that is shared or vectorised over the batch does not pay."""
     min_group: float
@@ -73,14 +74,14 @@ class Tuning:
         return self
 
     def splitting_chunk(self, n: int) -> int:
-        return max(self.vector_entries // n, _MIN_PRODUCT_WIDTH)
+        return int(min(max(self.vector_entries // n, _MIN_PRODUCT_WIDTH), self.max_chunk))
 
     def matrix_chunk(self, footprint: int) -> int:
-        return _chunk(footprint, self.matrix_entries)
+        return self._chunk(footprint, self.matrix_entries)
 
     def loop_chunk(self, footprint: int, first: bool) -> int:
         """A method that is not the `first` expects few problems."""
-        return max(int(_chunk(footprint, self.loop_entries) * (1 if first else self.leftover_share)), 1)
+        return max(int(self._chunk(footprint, self.loop_entries) * (1 if first else self.leftover_share)), 1)
 
     def tableau_chunk(self, n: int) -> int:
         if self.in_lanes:
@@ -140,6 +141,5 @@ class Tuning:
         """Whether it is worth a branch to factor by Cholesky."""
         return self.branches_freely or system.M.shape[-1] > self.small_order
 
-
-def _chunk(footprint: int, entries: int) -> int:
-    return max(entries // (footprint + _OVERHEAD), 1)
+    def _chunk(self, footprint: int, entries: int) -> int:
+        return int(min(max(entries // (footprint + _OVERHEAD), 1), self.max_chunk))

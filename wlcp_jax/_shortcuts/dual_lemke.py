@@ -32,6 +32,7 @@ class Dual(NamedTuple):
 
 
 def prepare(task: Task, without_lapack: bool = False) -> Dual:
+    """A stage in lanes is one kernel, which cannot call LAPACK."""
     system = task.system_as(DenseProgram)
     P, A = system.P.M, system.A.M
     if without_lapack:
