@@ -4,6 +4,7 @@ Compilation is nearly all of the suite's time, so tests share a few shapes; see 
 optimiser would double it, so it is off unless `XLA_FLAGS` is set.
 """
 
+import gc
 import os
 import sys
 import types
@@ -19,6 +20,7 @@ QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 10):  # whose XLA still has its older code generator
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
+gc.set_threshold(100_000)  # tracing makes many objects that last, and sweeping them takes a tenth of its time
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -59,12 +61,13 @@ def recording_tensor(monkeypatch):
 def share_compilations_between_workers(tmp_path_factory, worker_id):
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", folder / "compiled")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 @pytest.fixture(autouse=True)
-def stay_within_the_memory_maps(request):
+def stay_within_the_memory_maps():
     """Linux allows a process 65,530, and XLA crashes when compiled code has taken them all."""
     maps = Path("/proc/self/maps")
-    if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
