@@ -1,4 +1,4 @@
-"""Other solvers, at their defaults. Each sets a batch up and returns a function that solves it.
+"""Other solvers, at their defaults unless told. Each sets a batch up and returns a function that solves it.
 
 Whatever depends only on the shape of the problem is done here, outside the timed function.
 """
@@ -74,21 +74,32 @@ def moreau_qp(P, c, A, lower, upper):
     return _moreau(P, P[P != 0], np.vstack([E, G]), cones, c, np.hstack([e, h]))
 
 
-def daqp_qp(P, c, A, lower, upper):
+def daqp_qp(P, c, A, lower, upper, **settings):
+    """`P` and `A` are shared, so they are factored once. No problem starts from another's answer."""
     sense = np.where(lower[0] == upper[0], 5, 0).astype(np.intc)  # 5 marks an equality
     # DAQP takes any array for one stored by rows.
     P, c, A, lower, upper = (np.ascontiguousarray(v.clip(-1e30, 1e30)) for v in (P, c, A, lower, upper))
-    bounds = list(zip(c, upper, lower, strict=True))
-    return lambda: np.array(
-        [daqp.solve(P, f, A, above, below, sense.copy())[0] for f, above, below in bounds]
-    )
+    problems = list(zip(c, upper, lower, strict=True))
+
+    def run():
+        model, x = daqp.Model(), np.empty_like(c)
+        model.settings = settings
+        model.setup(P, c[0], A, upper[0], lower[0], sense.copy())
+        for i, (f, above, below) in enumerate(problems):
+            model.update(f=f, bupper=above, blower=below, sense=sense.copy())
+            x[i] = model.solve()[0]
+        return x
+
+    return run
 
 
-def daqp_lcp(M, q, w):
+def daqp_lcp(M, q, w, **settings):
     M, q, n = np.ascontiguousarray(M), np.ascontiguousarray(q), q.shape[1]
     A, upper, lower = np.zeros((0, n)), np.full(n, 1e30), np.zeros(n)
-    problems = list(zip(M if M.ndim == 3 else [M] * len(q), q, strict=True))
-    return lambda: np.array([daqp.solve(H, f, A, upper, lower)[0] for H, f in problems])
+    if M.ndim == 2:
+        return daqp_qp(M, q, A, *(np.broadcast_to(v, q.shape) for v in (lower, upper)), **settings)
+    problems = list(zip(M, q, strict=True))
+    return lambda: np.array([daqp.solve(H, f, A, upper, lower, **settings)[0] for H, f in problems])
 
 
 def qpax_qp(P, c, A, lower, upper, backend="e"):

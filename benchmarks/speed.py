@@ -1,7 +1,7 @@
 """Batches against Moreau, DAQP and qpax, timed in turn in one process on whatever JAX finds.
 
-Times are microseconds a problem, with the worst error of the batch in brackets. Exits with 1 if one
-of our answers is unsolved or worse than 1e-6.
+Times are microseconds a problem, with the worst error of the batch in brackets. The best peer is the fastest
+with an error up to 1e-6, or of all if none has. Exits with 1 if one of our answers is unsolved or worse.
 """
 
 import argparse
@@ -21,6 +21,7 @@ import wlcp_jax as wlcp
 
 PASS = 1e-6
 PAPER_TOL = 1e-7  # brings the paper's method to about our error
+STRICT_DAQP = 1e-12  # its default is absolute, and too loose for small data
 SLOW_PEER_BATCH = 4  # at n = 700 a peer takes half a second a problem, so it gets a sample
 HARD, QPS = ("conditioned", "low_rank", "contact", "robot"), ("layer", "mpc")
 
@@ -76,9 +77,14 @@ def wlcp_race(family, problem, extras):
     """Our runs, the peers' runs, the problems that the peers get, and the error of an answer."""
     count, n = problem[2].shape
     sample = head(problem, SLOW_PEER_BATCH if n >= 400 else count)
+
+    def error(x):
+        return common.worst_error(*head(problem, len(x)), x)
+
     rivals = {"Moreau": peers.moreau_wlcp(*sample)}
     if not problem[2].any():
-        rivals["DAQP"] = peers.daqp_lcp(*sample)
+        daqp = peers.daqp_lcp(*sample)
+        rivals["DAQP"] = daqp if error(daqp()) <= PASS else peers.daqp_lcp(*sample, primal_tol=STRICT_DAQP)
         rivals |= {"qpax": peers.qpax_lcp(*sample)} if "qpax" in extras else {}
     if family == "triangular":
         rivals["paper"] = ours(paper, *sample)
@@ -91,7 +97,7 @@ def wlcp_race(family, problem, extras):
         runs["clean"], runs["spoiled"] = (
             ours(x_of, wlcp.solve, *batch) for batch in with_infeasible(*problem)
         )
-    return runs, rivals, len(sample[2]), lambda x: common.worst_error(*head(problem, len(x)), x)
+    return runs, rivals, len(sample[2]), error
 
 
 def qp_race(_, problem, extras):
@@ -128,7 +134,7 @@ def measure(family, label, problem, extras):
         name: 1e6 * t / (sampled if name in rivals else len(x))
         for name, t in common.race(runs | rivals, 1.0).items()
     }
-    best = min(set(rivals) - {"paper"}, key=times.get)
+    best = min(set(rivals) - {"paper"}, key=lambda name: (not errors[name] <= PASS, times[name]))
     weighted = family not in QPS and bool(problem[2].any())
     return {
         "family": family, "label": label, "n": x.shape[1], "weighted": weighted,
