@@ -29,6 +29,16 @@ def test_small_weights_do_not_hide_a_missing_interior(rng, dtype, w):
     assert np.mean(status == Status.NO_INTERIOR) >= 0.9
 
 
+@pytest.mark.parametrize("bounds", [{}, pytest.param({"lower": 1}, marks=slow)])
+def test_rounding_excuses_at_most_a_hundred_tolerances_of_the_data(bounds):
+    """The weights drive `x` far along a null vector, and each start is moved off the answer."""
+    far, misses = 2.0**29, 2.0**-23 * np.arange(20)
+    start = far + bounds.get("lower", 0) + np.outer(misses, [1, 0]), np.ones(2)
+    result = quietly(wlcp.solve, L, np.ones(2), far, start=start, max_iter=0, **bounds)
+    left = np.abs(times(L, result.x) + 1 - np.asarray(result.s)).max(axis=1)
+    assert result.converged[0] and left[np.asarray(result.converged)].max() <= 100 * 1e-8
+
+
 def test_a_start_far_along_a_ray_is_no_answer():
     weighted = quietly(wlcp.solve, L, [1, -1], 1, start=([1e9, 1e9 + 1], [1e-9, 1e-9]))
     plain = quietly(wlcp.solve, L, [-1e-12, -1e-12], start=([1e4, 1e4], [0, 0]))

@@ -68,13 +68,14 @@ class Equations(NamedTuple):
     slack: Array
     """Where a weight is positive, the `s` that goes with it; elsewhere infinite."""
 
-    def error(self, tol: Array, x: Array, may_cross: bool = False) -> Array:
+    def error(self, tol: Array, x: Array, may_cross: bool = False, most: Array | float = jnp.inf) -> Array:
         """The worst miss, as a share of its row's terms or of the data, whichever is less.
 
         The data is what a row's terms would be if nothing cancelled. That is estimated by the largest push,
         by the row with the least cancellation, and by the rows of the largest `x`: each sees rays that the
         others miss, and the last two are the same in any units. Two rows that `may_cross` would split their
-        conflict between them, so each gets half of the data.
+        conflict between them, so each gets half of the data. The estimate may count a term twice, so rounding
+        excuses a miss only beside the `most` that the data can be.
         """
         miss, terms, given, push, slack = self
         x = jnp.where(given > 0, divide(jnp.abs(x), norm(x)), 0)
@@ -83,7 +84,8 @@ class Equations(NamedTuple):
         data = jnp.where(largest > 0, data, terms)  # without a push, nothing can be hidden
         size = jnp.minimum(jnp.minimum(terms, data / 2 if may_cross else data), _WEIGHT_SLACK * slack)
         eps = epsilon(terms)
-        size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, CANCELLATION * data))
+        excused = CANCELLATION * jnp.minimum(data, most)
+        size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, excused))
         # A computed residual is only known to within the rounding of its terms.
         rounding = jnp.where((inexact == 0) & (_VISIBLE * eps * terms <= data), 0, eps / 2 * terms)
         return norm(share(miss + rounding, size))
@@ -138,7 +140,8 @@ def wlcp_error(
     # A solution may decay from row to row until it underflows, and no row of that tail can be held to its
     # own terms. The roots of the diagonal make its comparison with the rest the same in any units.
     root = jnp.sqrt(jnp.maximum(M.diagonal(), 0))
-    head, extent = norms(jnp.minimum(root * jnp.abs(x), divide(push, root)), extent)
+    shown = jnp.minimum(root * jnp.abs(x), divide(push, root))
+    head, extent, largest = norms(shown, extent, jnp.maximum(jnp.abs(q), force))
     miss = jnp.abs(M.apply(x) + q - s)
     return Equations(
         miss=jnp.where(miss <= NOISE * root * jnp.minimum(head, LARGE), 0, miss),
@@ -146,7 +149,7 @@ def wlcp_error(
         given=held + own,
         push=push + 2 * jnp.minimum(divide(w, extent), jnp.abs(s)),  # in `s`, and in the `Mx` that meets it
         slack=jnp.where(w > 0, force, jnp.inf),
-    ).error(tol, x)
+    ).error(tol, x, most=2 * largest)  # of `q`, and of `s`
 
 
 def needs_interior(problem: Problem) -> Array:
