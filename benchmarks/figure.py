@@ -19,7 +19,7 @@ def ratios(ax, entries, families):
             ax.loglog(*zip(*rows, strict=True), ls="-" if family in workloads.FAMILIES else "", **style)
     ax.axhline(1, color="grey", lw=1)
     ax.set(xlabel="order n", xscale="log", yscale="log")
-    for axis, ticks in (ax.xaxis, [4, 12, 50, 200, 700]), (ax.yaxis, [1, 3, 10, 30, 100]):
+    for axis, ticks in (ax.xaxis, [4, 12, 50, 200, 700]), (ax.yaxis, [0.5, 1, 3, 10, 30, 100]):
         axis.set_ticks(ticks, map(str, ticks))
         axis.set_ticks([], minor=True)
 
