@@ -9,7 +9,9 @@ takes the steps of `mehrotra`, and `EMBEDDED` takes them in the `embedding`. Bet
 steps may come probes, undamped steps that leave the interior iterate alone:
 
 - a probe from the latest answer finishes on its active set, or follows up a warm start;
-- a probe from the support of a diverging iterate sharpens a certificate of infeasibility.
+- a probe from the support of a diverging iterate sharpens a certificate of infeasibility;
+- a last one before a stall starts the free variables from 0. Far bounds draw them along the null space,
+  until rounding hides every answer, and this finds the least one on the same active set.
 """
 
 import enum
@@ -176,13 +178,14 @@ class PredictorCorrector(Iterative[_State]):
             (progress.idle > _PATIENCE, Status.STALLED),
             otherwise=RUNNING,
         )
-        jammed = on_path & (length < _JAMMED)
+        probe = _plan(problem, state.probe, point, extent, answer, miss, equations.ray, on_path)
+        jammed, stalling = on_path & (length < _JAMMED), on_path & (progress.idle == _PATIENCE)
         state = _State(
             phase=first_code((starting, Phase.PATH), (jammed, Phase.EMBEDDED), otherwise=state.phase),
             point=point,
             kappa=jnp.where(probing, state.kappa, kappa),
             progress=progress,
-            probe=_plan(problem, state.probe, point, extent, answer, miss, equations.ray, on_path),
+            probe=_unless_stalling(problem, probe, stalling),
         )
         return state, Report(
             answer=answer,
@@ -276,3 +279,9 @@ def _plan(
         ray_at=jnp.where(ray, _RAY_AT * extent, old.ray_at),
         shift=jnp.where(turned, epsilon(miss) * jnp.sqrt(extent), old.shift),
     )
+
+
+def _unless_stalling(problem: Problem, probe: _Probe, stalling: Array) -> _Probe:
+    """The planned probe, or the last one. A probe for a certificate keeps its `x`, which is the ray."""
+    x = jnp.where(stalling & (probe.miss > 0) & problem.free, 0, probe.point.x)
+    return probe._replace(due=probe.due | stalling, point=Point(x, probe.point.s))
