@@ -39,6 +39,15 @@ def test_rounding_excuses_at_most_a_hundred_tolerances_of_the_data(bounds):
     assert result.converged[0] and left[np.asarray(result.converged)].max() <= 100 * 1e-8
 
 
+@slow
+def test_rounding_excuses_at_most_a_hundred_tolerances_of_the_costs_of_a_qp():
+    far, misses = 2.0**29, 2.0**-23 * np.arange(40)
+    start = far + np.outer(misses, [1, 0]), -np.ones(2)
+    result = quietly(wlcp.solve_qp, L, np.ones(2), np.eye(2), 0, None, far, start=start, max_iter=0)
+    left = np.abs(times(L, result.x) + 1 + np.asarray(result.y)).max(axis=1)
+    assert result.converged[0] and left[np.asarray(result.converged)].max() <= 100 * 1e-8
+
+
 def test_a_start_far_along_a_ray_is_no_answer():
     weighted = quietly(wlcp.solve, L, [1, -1], 1, start=([1e9, 1e9 + 1], [1e-9, 1e-9]))
     plain = quietly(wlcp.solve, L, [-1e-12, -1e-12], start=([1e4, 1e4], [0, 0]))
@@ -169,7 +178,7 @@ def test_a_far_bound_on_a_null_vector_excuses_no_miss(rng, as_qp):
         result = quietly(wlcp.solve, M, q, lower=lower, upper=upper)
     errors = np.array(list(map(common.box_error, *map(f64, (M, q, 0 * q, lower, upper, result.x)))))
     solved = np.asarray(result.converged)
-    assert solved.mean() > 0.6 and errors[solved].max() < 2e-3
+    assert solved.mean() > 0.95 and errors[solved].max() < 1e-3
 
 
 @slow

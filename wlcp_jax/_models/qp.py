@@ -261,10 +261,17 @@ def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Ar
         terms=row_terms,
         given=by_x + row.size + jnp.minimum(row.gap, row_terms),
         push=by_x + row_push,
+        peak=jnp.maximum(by_x, row.size),
         slack=jnp.where(w > 0, row.gap, jnp.inf),
     )
-    miss = jnp.abs(Px + c + qp.A.apply_transposed(y))
-    stationarity = Equations(miss, terms, given, push=given, slack=jnp.full_like(c, jnp.inf))
+    stationarity = Equations(
+        miss=jnp.abs(Px + c + qp.A.apply_transposed(y)),
+        terms=terms,
+        given=given,
+        push=given,
+        peak=jnp.maximum(jnp.maximum(jnp.abs(c), jnp.abs(Px + c)), by_weights),
+        slack=jnp.full_like(c, jnp.inf),
+    )
     # A row stands in for the entries of x that make up its terms, as far as it is near its bound.
     by_row = divide(divide(sizes.A.apply(x * divide(x, norm(x))), row_terms), row_terms)
     by_row *= divide(rows.push, rows.given)

@@ -65,26 +65,30 @@ class Equations(NamedTuple):
     """The part of `terms` that the data accounts for."""
     push: Array
     """The part of that which is in force: not a bound that is far from active."""
+    peak: Array
+    """The largest single term of the data."""
     slack: Array
     """Where a weight is positive, the `s` that goes with it; elsewhere infinite."""
 
-    def error(self, tol: Array, x: Array, may_cross: bool = False, most: Array | float = jnp.inf) -> Array:
+    def error(self, tol: Array, x: Array, may_cross: bool = False) -> Array:
         """The worst miss, as a share of its row's terms or of the data, whichever is less.
 
         The data is what a row's terms would be if nothing cancelled. That is estimated by the largest push,
         by the row with the least cancellation, and by the rows of the largest `x`: each sees rays that the
         others miss, and the last two are the same in any units. Two rows that `may_cross` would split their
-        conflict between them, so each gets half of the data. The estimate may count a term twice, so rounding
-        excuses a miss only beside the `most` that the data can be.
+        conflict between them, so each gets half of the data. The estimate may count a force several times, so
+        where rounding excuses a miss, the data is at most the largest force and the one that meets it.
         """
-        miss, terms, given, push, slack = self
+        miss, terms, given, push, peak, slack = self
         x = jnp.where(given > 0, divide(jnp.abs(x), norm(x)), 0)
-        largest, kept, work, effort, inexact = norms(push, share(push, terms), x * given, x * terms, miss)
+        largest, kept, work, effort, inexact, peak = norms(
+            push, share(push, terms), x * given, x * terms, miss, peak
+        )
         data = given + jnp.minimum(largest, _SPREAD * terms * jnp.minimum(kept, divide(work, effort, 1.0)))
         data = jnp.where(largest > 0, data, terms)  # without a push, nothing can be hidden
         size = jnp.minimum(jnp.minimum(terms, data / 2 if may_cross else data), _WEIGHT_SLACK * slack)
         eps = epsilon(terms)
-        excused = CANCELLATION * jnp.minimum(data, most)
+        excused = CANCELLATION * jnp.minimum(data, 2 * peak)
         size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, excused))
         # A computed residual is only known to within the rounding of its terms.
         rounding = jnp.where((inexact == 0) & (_VISIBLE * eps * terms <= data), 0, eps / 2 * terms)
@@ -140,16 +144,16 @@ def wlcp_error(
     # A solution may decay from row to row until it underflows, and no row of that tail can be held to its
     # own terms. The roots of the diagonal make its comparison with the rest the same in any units.
     root = jnp.sqrt(jnp.maximum(M.diagonal(), 0))
-    shown = jnp.minimum(root * jnp.abs(x), divide(push, root))
-    head, extent, largest = norms(shown, extent, jnp.maximum(jnp.abs(q), force))
+    head, extent = norms(jnp.minimum(root * jnp.abs(x), divide(push, root)), extent)
     miss = jnp.abs(M.apply(x) + q - s)
     return Equations(
         miss=jnp.where(miss <= NOISE * root * jnp.minimum(head, LARGE), 0, miss),
         terms=M.entrywise(jnp.abs).apply(jnp.abs(x)) + own,
         given=held + own,
         push=push + 2 * jnp.minimum(divide(w, extent), jnp.abs(s)),  # in `s`, and in the `Mx` that meets it
+        peak=jnp.maximum(jnp.abs(q), force),
         slack=jnp.where(w > 0, force, jnp.inf),
-    ).error(tol, x, most=2 * largest)  # of `q`, and of `s`
+    ).error(tol, x)
 
 
 def needs_interior(problem: Problem) -> Array:
