@@ -66,7 +66,7 @@ class Equations(NamedTuple):
     push: Array
     """The part of that which is in force: not a bound that is far from active."""
     peak: Array
-    """The largest single term of the data."""
+    """The largest of the terms that cap a miss excused as rounding; docs/statuses.md lists them."""
     slack: Array
     """Where a weight is positive, the `s` that goes with it; elsewhere infinite."""
 
