@@ -1,18 +1,28 @@
 """A loop that XLA's CPU back end compiles as one kernel.
 
 XLA otherwise schedules each fused operation by itself, which on one small problem takes longer than the
-operation. It already compiles the smallest loops whole, and marks them with the attributes below. A
-version that ignores them gives the same results, more slowly.
+operation. It already compiles the smallest loops whole, and marks them with the attributes below.
+
+The marks are not documented, so they are set only under the releases on which they have been tested. Any
+other release gets a plain loop, which gives the same results more slowly.
 """
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from wlcp_jax._arrays import PyTree, Tree
+
+MARKED_RELEASES = frozenset({"0.9.2", "0.12.2"})
+"""Releases of jaxlib that compile a marked loop. Add one only if the quick tests then pass under it.
+
+0.11.1 and 0.11.2 do not. They hand some reductions to the library YNNPACK even within a marked loop, and
+then raise `UNIMPLEMENTED`, since one kernel cannot hold a call to that library.
+"""
 
 
 def fused_loop(count: Array, body: Callable[[Array, PyTree, Tree], Tree], data: PyTree, state: Tree) -> Tree:
@@ -20,6 +30,8 @@ def fused_loop(count: Array, body: Callable[[Array, PyTree, Tree], Tree], data: 
 
     `body` must close over no traced array, and must not scatter, sort or call LAPACK.
     """
+    if jaxlib.__version__ not in MARKED_RELEASES:
+        return lax.fori_loop(jnp.int32(0), count, lambda i, state: body(i, data, state), state)
 
     @jax.jit
     def loop(count: Array, data: PyTree, state: Tree) -> Tree:

@@ -55,8 +55,9 @@ class Inputs:
         """The `Argument` with these last axes, or a `Sparse` of them. It may be a `scalar` if so stated."""
         given, array = self.given[name], cast(self.arrays[name], self.dtype)
         if name in _ABSENT:  # an infinity would alarm JAX's debugging aids, and make NaNs
-            xp = library(isinstance(array, jax.Array))
-            array = xp.asarray((xp.maximum if name == "lower" else xp.minimum)(array, _ABSENT[name]))
+            # The derivative of `maximum` names its dtype, and so warns if it is taken outside `enable_x64`.
+            beyond = array < -INFINITE if name == "lower" else array > INFINITE
+            array = library(isinstance(array, jax.Array)).where(beyond, _ABSENT[name], array)
         if name not in self.patterns:
             return self._argument(name, given, array, dimensions, scalar, renames)
         self._check(name, given.shape, dimensions, scalar=False)
