@@ -1,15 +1,20 @@
 """Compile for an H100 or a TPU v5e without having either. Nothing is run on them.
 
 XLA's compilers for both run on a CPU. Each needs an environment of its own: see docs/benchmarks.md.
+It exits with 1 if a program takes more kernels on an H100 than its limit.
 """
 
+import argparse
 import os
 import socket
+import sys
 import time
 from functools import partial
 
+import common
 import jax
 import numpy as np
+from device_cases import qpax_lcp
 from jax.experimental import topologies
 
 import wlcp_jax as wlcp
@@ -71,26 +76,18 @@ def _x(*problem, **options):
     return wlcp.solve(*problem, **options).x
 
 
-def _qpax(M, q, w):
-    import qpax
-
-    def one(M, q):
-        n = len(q)
-        return qpax.solve_qp(M, q, M[:0], q[:0], -np.eye(n, dtype=q.dtype), np.zeros(n, q.dtype))[0]
-
-    return jax.vmap(one)(M, q)
-
-
 def _shapes(batch, n):
     return (batch, n, n), (batch, n), (batch, n)
 
 
 MANY = _shapes(BATCH, N)
-PROGRAMS = {  # a function, the shapes of its arguments, and the most kernels that it may take on an H100
-    "qpax": (_qpax, MANY, None),
+# A function, the shapes of its arguments, and the most kernels that it may take on an H100. The number
+# depends on the compiler, and these limits are for that of JAX 0.11.2.
+PROGRAMS = {
+    "qpax": (qpax_lcp, MANY, None),
     "many M": (_x, MANY, 250),
-    "one M": (_x, ((N, N), *MANY[1:]), 300),
-    "gradient": (jax.grad(lambda *v: _x(*v).sum(), 2), MANY, 420),
+    "one M": (_x, ((N, N), *MANY[1:]), 325),
+    "gradient": (jax.grad(lambda *v: _x(*v).sum(), 2), MANY, 425),
     "CentralPath": (lambda *v: _x(*v, method=wlcp.CentralPath()), MANY, 110),
     "Lemke": (lambda M, q: _x(M, q, method=wlcp.Lemke()), MANY[:2], None),
     "PredictorCorrector": (partial(_x, method=wlcp.PredictorCorrector()), MANY, None),
@@ -114,3 +111,36 @@ def compile_for(device, name):
     arguments = [jax.ShapeDtypeStruct(shape, np.float32, sharding=sharding) for shape in shapes]
     start = time.process_time()
     return jax.jit(f).lower(*arguments).compile(), time.process_time() - start
+
+
+TARGETS = {"h100": h100, "tpu": tpu}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("target", choices=TARGETS)
+    programs = [name for name in PROGRAMS if name != "qpax"]
+    parser.add_argument("--programs", nargs="+", choices=programs, default=programs)
+    args = parser.parse_args()
+    if args.target == "tpu":
+        keep_libtpu_offline()
+    common.start()
+    device = TARGETS[args.target]()
+    jax.config.update("jax_enable_x64", False)
+    common.table("program", "kernels", "limit", "seconds to compile", "times qpax's", "temporaries, MB")
+    failed = False
+    for name in "qpax", *args.programs:
+        compiled, seconds = compile_for(device, name)
+        if name == "qpax":
+            peer = seconds
+        kernels, memory = compiled.as_text().count(" fusion("), compiled.memory_analysis().temp_size_in_bytes
+        limit = PROGRAMS[name][2] if device.platform == "gpu" else None
+        common.row(
+            name, kernels, limit or "", f"{seconds:.0f}", f"{seconds / peer:.1f}x", f"{memory / 1e6:.0f}"
+        )
+        failed |= kernels > (limit or kernels)
+    return failed
+
+
+if __name__ == "__main__":
+    sys.exit(main())

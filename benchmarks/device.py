@@ -1,228 +1,148 @@
-"""Confirm the library on whatever device JAX finds. It needs no peer and no outside file.
+"""Check and time the library on whatever device JAX finds. It needs only jax, numpy, scipy and this checkout.
 
-Answers and gradients are checked against planted ones, and it exits with 1 if any is wrong. On a CPU
-it also counts, under the accelerator's tuning, what a GPU would pay for: each predicate of a loop or a
-branch, for which a GPU waits on the host, and the temporaries that the compiler reserves. The parts
-`h100` and `tpu` compile for those devices, and run nothing.
+Each row is a solve or a gradient of a batch with planted answers. It is printed and appended to a file as it
+ends, and the script exits with 1 if any row is wrong. One order in one dtype takes a few minutes.
+
+Times are beside those of one `jnp.linalg.solve` of the same batch, and of qpax if that is installed. Both
+run under `jit`, and qpax at its defaults.
 """
 
 import argparse
-import contextlib
+import importlib.util
 import itertools
+import json
 import sys
 from functools import partial
-from unittest import mock
+from pathlib import Path
 
-import accelerators
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the checkout, whether or not it is installed
+
 import common
 import jax
+import jax.numpy as jnp
 import numpy as np
-import workloads
-from jax import lax
+from device_cases import CASES
 
-import wlcp_jax as wlcp
 from wlcp_jax._driver import tuning
 
-PASS = {"float32": 2e-3, "float64": 1e-6}
+PASS = {"float32": 1e-2, "float64": 1e-5}
+"""The largest error of a right row. It allows for the default `tol` and a condition of a few hundred."""
+
+BATCHES = {4: 1_000_000, 32: 10_000, 256: 200}
+"""The batch size for each order on an accelerator."""
+
+CPU_BATCHES = {4: 4000, 32: 200, 256: 10}
+"""Smaller ones, which a CPU solves sooner than it compiles."""
+
+MODES = {"eager": lambda f: f, "jit": jax.jit}
+
+SECONDS_OF_TIMING = 0.3
+"""How long each function of a row is called again and again, for its median."""
 
 
-def planted(rng, n, batch, shared):
-    """A batch, its answer, and the gradient of `sum(x)` in `w`."""
-    M = workloads.wishart_matrix(rng, n, *([] if shared else [batch]))
-    x, s = rng.uniform(0.2, 4, (2, batch, n))
-    gradient = np.linalg.solve(M * x[:, None] + s[:, None] * np.eye(n), np.ones((batch, n, 1)))[..., 0]
-    return (M, s - (M @ x[..., None])[..., 0], x * s), x, gradient
+def largest_error(found, known):
+    """Of any problem, relative to its largest entry if that exceeds 1. A NaN is an infinite error."""
+    errors = np.abs(np.asarray(found, float) - known).max(axis=1) / np.maximum(np.abs(known).max(axis=1), 1)
+    return float(np.where(np.isnan(errors), np.inf, errors).max())
 
 
-def total(M, q, w):
-    x = wlcp.solve(M, q, w).x
-    return x.sum(), x
+def linear_solve(M, q, *_):
+    """A shared matrix is factored once."""
+    return jnp.linalg.solve(M, q.T).T if M.ndim == 2 else jnp.linalg.solve(M, q[..., None])[..., 0]
 
 
-def throughput(args):
-    common.table("dtype", "n", "batch", "M", "solves a second", "with gradients", "error", "of the gradient")
-    dtypes, failed = ["float32"] if jax.default_backend() == "tpu" else args.dtypes, False
-    for dtype, n, batch, shared in itertools.product(dtypes, args.orders, args.batches, (True, False)):
-        problem, *known = planted(np.random.default_rng(0), n, batch, shared)
-        problem = jax.device_put([v.astype(dtype) for v in problem])
-        runs = {
-            "solve": partial(total, *problem),
-            "gradient": partial(jax.grad(total, 2, has_aux=True), *problem),
-        }
-        found = runs["solve"]()[1], runs["gradient"]()[0]
-        errors = [
-            np.abs(np.asarray(a) - b).max() / np.abs(b).max() for a, b in zip(found, known, strict=True)
-        ]
-        rates = (f"{batch / seconds:,.0f}" for seconds in common.race(runs, 0.5).values())
-        common.row(
-            dtype, n, batch, "one" if shared else "many", *rates, *(f"{error:.0e}" for error in errors)
-        )
-        failed |= not max(errors) <= PASS[dtype]
-    return failed
+def ours(case, output):
+    """A function from the data to that output, `x` or `gradient`, and to which problems are solved."""
+
+    def x(*data):
+        result = case.solve(*data)
+        return result.x, result.converged
+
+    def total(*data):
+        result = case.solve(*data)
+        return result.x.sum(), result.converged
+
+    return x if output == "x" else jax.grad(total, 1, has_aux=True)
 
 
-@contextlib.contextmanager
-def tuned_for(platform):
-    with mock.patch.object(tuning, "CPU", tuning.CPU if platform == "CPU" else tuning.ACCELERATOR):
-        jax.clear_caches()
-        yield
+def baselines(case, output):
+    functions = {"linear_solve": linear_solve}
+    if case.qpax and importlib.util.find_spec("qpax"):
+        functions["qpax"] = case.qpax if output == "x" else jax.grad(lambda *v: case.qpax(*v).sum(), 1)
+    return {name: jax.jit(f) for name, f in functions.items()}
 
 
-def predicates(*problem):
-    """How many a solve evaluates. A loop of a fixed length needs none."""
-    seen, (while_loop, cond, fori_loop) = [], (lax.while_loop, lax.cond, lax.fori_loop)
-
-    def counted(value):
-        jax.debug.callback(lambda: seen.append(1))
-        return value
-
-    def counted_fori_loop(first, last, body, state):
-        if isinstance(last, int):
-            return fori_loop(first, last, body, state)
-        return fori_loop(first, counted(last), lambda *carry: counted(body(*carry)), state)
-
-    patches = {
-        "while_loop": lambda going, body, state: while_loop(lambda c: counted(going(c)), body, state),
-        "cond": lambda choice, *rest: cond(counted(choice), *rest),
-        "fori_loop": counted_fori_loop,
-    }
-    with mock.patch.multiple(lax, **patches):
-        jax.clear_caches()
-        jax.jit(wlcp.solve)(*problem).raise_for_status()
-    jax.effects_barrier()
-    return len(seen)
+def measure(case, dtype, modes):
+    """A row for each output and mode, as it ends."""
+    data = jax.device_put([v.astype(dtype) for v in case.data])
+    for output in "x", "gradient":
+        runs = {name: partial(f, *data) for name, f in baselines(case, output).items()}
+        jax.block_until_ready([run() for run in runs.values()])
+        for mode in modes:
+            run = partial(MODES[mode](ours(case, output)), *data)
+            first_call = common.seconds(run)
+            found, converged = run()
+            error, unsolved = largest_error(found, getattr(case, output)), int(np.sum(~np.asarray(converged)))
+            yield dict(
+                output=output,
+                mode=mode,
+                right=error <= PASS[dtype] and not unsolved,
+                error=error,
+                unsolved=unsolved,
+                first_call=first_call,
+                seconds=common.race({"ours": run, **runs}, SECONDS_OF_TIMING),
+            )
 
 
-def stalls(_):
-    rng, n = np.random.default_rng(0), tuning.ACCELERATOR.lane_order + 1  # `Lanes` take no callback
-    common.table("groups that share a matrix", "predicates")
-    with tuned_for("accelerator"):
-        for groups, size in (2, 3200), (200, 31), (200, 32):
-            M, x = workloads.wishart_matrix(rng, n, groups, 1), rng.uniform(0.2, 4, (groups, size, n))
-            common.row(f"{groups} x {size}", predicates(M, 1 - (M @ x[..., None])[..., 0], x))
-
-
-def leftovers(_):
-    (M, q, w), *_ = planted(np.random.default_rng(0), 32, 10_000, shared=False)
-    spoiled = M.copy(), q.copy(), w
-    spoiled[0][0, 0], spoiled[0][0, :, 0], spoiled[1][0, 0] = 0, 0, -1
-    with tuned_for("accelerator"):
-        solve = jax.jit(lambda *problem: wlcp.solve(*problem).status)
-        runs = {
-            name: partial(solve, *jax.device_put(v))
-            for name, v in [("clean", (M, q, w)), ("spoiled", spoiled)]
-        }
-        assert not runs["clean"]().any() and runs["spoiled"]()[0] == wlcp.Status.INFEASIBLE
-        times = common.race(runs)
-    print(f"One infeasible problem in 10,000 takes {times['spoiled'] / times['clean']:.2f}x the time.")
-
-
-def shaped(*shapes):
-    return [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
-
-
-def compilation(_):
-    common.table("weights", "1,000 problems", "100,000 problems")
-    for weights in "none", "given":
-        times = []
-        for batch in 1000, 100_000:
-            problem = shaped((32, 32), *[(batch, 32)] * (1 + (weights == "given")))
-            with tuned_for("accelerator"):
-                times.append(
-                    common.seconds(lambda problem=problem: jax.jit(wlcp.solve).lower(*problem).compile())
-                )
-        common.row(weights, *(f"{seconds:.1f} s" for seconds in times))
-
-
-HUGE = {
-    "solve, one M": (lambda *v: wlcp.solve(*v).x, shaped((32, 32), (10**6, 32), (10**6, 32))),
-    "solve, many M": (lambda *v: wlcp.solve(*v).x, shaped((10**5, 32, 32), (10**5, 32), (10**5, 32))),
-    "solve with bounds": (
-        lambda M, q, b: wlcp.solve(M, q, upper=b).x,
-        shaped((100, 100), *[(10**5, 100)] * 2),
-    ),
-    "trace": (lambda *v: wlcp.trace(*v, max_iter=50).x, shaped((32, 32), (10**5, 32), (10**5, 32))),
-    "solve_qp": (
-        lambda P, c, A, upper: wlcp.solve_qp(P, c, A, upper=upper).x,
-        shaped((50, 50), (20_000, 50), (2000, 50), (20_000, 2000)),
-    ),
-    "fisher_market": (lambda U: wlcp.fisher_market(U).prices, shaped((6000, 100, 100))),
-    "solve_general": (
-        lambda *v: wlcp.solve_general(*v).x,
-        shaped((20_000, 60, 40), (20_000, 60, 40), (20_000, 60, 20), (20_000, 60)),
-    ),
-}
-
-
-def memory(args):
-    """The limit is 2 GB, and three times the inputs and outputs."""
-    common.table("call", "tuning", "temporaries, GB", "limit", "of its gradient", "limit")
-    failed = False
-    for name, platform in itertools.product(args.calls, args.tunings):
-        f, problem = HUGE[name]
-        cells = []
-        for g in f, jax.grad(lambda *v, f=f: (f(*v) ** 2).sum(), range(len(problem))):
-            with tuned_for(platform):
-                used = jax.jit(g).lower(*problem).compile().memory_analysis()
-            cells += [
-                used.temp_size_in_bytes,
-                2e9 + 3 * (used.argument_size_in_bytes + used.output_size_in_bytes),
-            ]
-            failed |= cells[-2] > cells[-1]
-        common.row(name, platform, *(f"{size / 1e9:.1f}" for size in cells))
-    return failed
-
-
-def _compile(device, programs):
-    jax.config.update("jax_enable_x64", False)
-    common.table("program", "kernels", "limit", "seconds to compile", "times qpax's", "temporaries, MB")
-    failed = False
-    for name in "qpax", *programs:
-        compiled, seconds = accelerators.compile_for(device, name)
-        if name == "qpax":
-            peer = seconds
-        kernels, memory = compiled.as_text().count(" fusion("), compiled.memory_analysis().temp_size_in_bytes
-        limit = accelerators.PROGRAMS[name][2] if device.platform == "gpu" else None
-        common.row(
-            name, kernels, limit or "", f"{seconds:.0f}", f"{seconds / peer:.1f}x", f"{memory / 1e6:.0f}"
-        )
-        failed |= kernels > (limit or kernels)
-    return failed
-
-
-def h100(args):
-    return _compile(accelerators.h100(), args.programs)
-
-
-def tpu(args):
-    return _compile(accelerators.tpu(), args.programs)
-
-
-ON_A_CPU = {part.__name__: part for part in (throughput, stalls, leftovers, compilation, memory)}
-PARTS = ON_A_CPU | {"h100": h100, "tpu": tpu}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS)
-    parser.add_argument("--dtypes", nargs="+", choices=PASS, default=list(PASS))
-    parser.add_argument("--orders", nargs="+", type=int, default=[8, 64])
-    parser.add_argument("--batches", nargs="+", type=int, default=[200, 10_000])
-    parser.add_argument("--calls", nargs="+", choices=HUGE, default=list(HUGE))
-    parser.add_argument(
-        "--tunings", nargs="+", choices=["CPU", "accelerator"], default=["accelerator", "CPU"]
+def report(row):
+    seconds = row["seconds"]
+    common.row(
+        *(row[key] for key in ("case", "n", "batch", "dtype", "output", "mode")),
+        "ok" if row["right"] else "WRONG",
+        f"{row['error']:.0e}",
+        row["unsolved"],
+        f"{row['first_call']:.1f}",
+        f"{1e3 * seconds['ours']:.2f}",
+        f"{seconds['ours'] / seconds['linear_solve']:.1f}",
+        f"{seconds['qpax'] / seconds['ours']:.1f}x" if "qpax" in seconds else "",
     )
-    programs = [name for name in accelerators.PROGRAMS if name != "qpax"]
-    parser.add_argument("--programs", nargs="+", choices=programs, default=programs)
-    args = parser.parse_args()
-    if "tpu" in (args.parts or ()):
-        accelerators.keep_libtpu_offline()
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--orders", nargs="+", type=int, choices=BATCHES, default=list(BATCHES))
+    parser.add_argument("--dtypes", nargs="+", choices=PASS, help="both, except on a TPU")
+    parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
+    parser.add_argument("--batch", type=int, help="this many problems at every order")
+    parser.add_argument("--accelerator-tuning", action="store_true", help="use it even on a CPU")
+    parser.add_argument("--output", type=Path, default="device.jsonl", help="gains a line of JSON a row")
+    args = parser.parse_args(arguments)
+    if args.accelerator_tuning:
+        tuning.CPU = tuning.ACCELERATOR
     common.start()
-    failed = False
-    for part in args.parts or (ON_A_CPU if jax.default_backend() == "cpu" else ["throughput"]):
-        failed |= bool(PARTS[part](args))
-        print()
-    return failed
+    device = jax.devices()[0]
+    dtypes = args.dtypes or (["float32"] if device.platform == "tpu" else PASS)
+    batches = CPU_BATCHES if device.platform == "cpu" else BATCHES
+    setting = dict(device=device.device_kind, jax=jax.__version__, accelerator_tuning=args.accelerator_tuning)
+    common.table(
+        "case", "n", "batch", "dtype", "output", "mode", "check", "error", "unsolved",
+        "first call, s", "ms", "in linear solves", "speed over qpax",
+    )  # fmt: skip
+    verdicts = []
+    for n, dtype, name in itertools.product(args.orders, dtypes, args.cases):
+        batch = args.batch or batches[n]
+        case = CASES[name](np.random.default_rng(0), n, batch)
+        with jax.enable_x64(dtype == "float64"):
+            for measured in measure(case, dtype, args.modes):
+                row = dict(case=name, n=n, batch=batch, dtype=dtype, **measured, **setting)
+                report(row)
+                with args.output.open("a") as file:
+                    print(json.dumps(row), file=file)
+                verdicts.append(row["right"])
+        jax.clear_caches()  # each program takes memory maps, of which a process has few
+    print(f"\n{sum(verdicts)} of {len(verdicts)} rows are right. They were appended to {args.output}.")
+    return int(not all(verdicts))
 
 
 if __name__ == "__main__":

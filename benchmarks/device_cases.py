@@ -1,0 +1,80 @@
+"""What `device.py` runs: batches whose answers and gradients are known. A new entry point adds to `CASES`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import workloads
+
+import wlcp_jax as wlcp
+
+
+class Case(NamedTuple):
+    solve: Callable
+    """From the `data` to a result with the fields `x` and `converged`."""
+    data: tuple
+    """Arrays in float64: a matrix or a batch of them, a batch of vectors, and any others."""
+    x: np.ndarray
+    gradient: np.ndarray
+    """Of `sum(x)` in `data[1]`."""
+    qpax: Callable | None = None
+    """From the `data` to qpax's `x`, if qpax can take such a problem."""
+
+
+def qpax_qp(P, c, A, upper):
+    """qpax's differentiable `x` for a batch in which `A` is shared, and `P` may be."""
+    import qpax
+
+    def one(P, c, upper):
+        return qpax.solve_qp_primal(P, c, A[:0], c[:0], A, upper)
+
+    return jax.vmap(one, (0 if P.ndim == 3 else None, 0, 0))(P, c, upper)
+
+
+def qpax_lcp(M, q, w=None):
+    """qpax takes no weights, so it gets the same `M` and `q` at `w = 0`."""
+    return qpax_qp(M, q, -jnp.eye(q.shape[1], dtype=q.dtype), jnp.zeros_like(q))
+
+
+def lcp(rng, n, batch, weighted, shared):
+    M = workloads.wishart_matrix(rng, n, *([] if shared else [batch]))
+    x, s = rng.uniform(0.2, 4, (2, batch, n))
+    if not weighted:
+        positive = rng.random((batch, n)) < 0.5
+        x, s = x * positive, s * ~positive
+    q = s - (M @ x[..., None])[..., 0]
+    # A change of q moves x by (S + XM) dx = -X dq, and M is symmetric.
+    adjoint = np.linalg.solve(M * x[:, None] + s[:, None] * np.eye(n), np.ones((batch, n, 1)))[..., 0]
+    return Case(wlcp.solve, (M, q, x * s) if weighted else (M, q), x, -x * adjoint, qpax_lcp)
+
+
+def _solve_qp(P, c, A, upper):
+    return wlcp.solve_qp(P, c, A, upper=upper)
+
+
+def qp_layer(rng, n, batch):
+    """QPs that share `P` and `A`, as in a layer of a network. Of the `2n` rows, `n / 2` are active."""
+    P, A = workloads.wishart_matrix(rng, n), rng.standard_normal((2 * n, n)) / np.sqrt(n)
+    active = rng.random((batch, 2 * n)).argsort(axis=1)[:, : n // 2]
+    x, slack = rng.standard_normal((batch, n)), rng.uniform(0.2, 4, (batch, 2 * n))
+    np.put_along_axis(slack, active, 0, axis=1)
+    y = rng.uniform(0.2, 4, slack.shape) * (slack == 0)
+    # The active rows B hold, so dx = -P^-1 (dc + B' dy) with B dx = 0.
+    P_inverse, B = np.linalg.inv(P), A[active]
+    free = P_inverse.sum(axis=1)
+    dy = np.linalg.solve(B @ P_inverse @ B.mT, (B @ free)[..., None])
+    gradient = (B.mT @ dy)[..., 0] @ P_inverse - free
+    return Case(_solve_qp, (P, -x @ P - y @ A, A, x @ A.T + slack), x, gradient, qpax_qp)
+
+
+CASES = {
+    "weighted-one": partial(lcp, weighted=True, shared=True),
+    "weighted-many": partial(lcp, weighted=True, shared=False),
+    "unweighted-one": partial(lcp, weighted=False, shared=True),
+    "unweighted-many": partial(lcp, weighted=False, shared=False),
+    "qp-layer": qp_layer,
+}
+"""Each makes a `Case` from a random generator, an order and a batch size. `one` and `many` count the `M`."""
