@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from wlcp_jax._driver import engine, tuning
+from wlcp_jax._driver import batch, engine, tuning
 
 WIDTH = 8
 
@@ -50,3 +50,18 @@ def test_blocks_of_one_problem_do_not_share_their_matrix(eager):
     )
     engine.run(job, np.ones((9, 4)), 1, replace(tuning.CPU, max_block=1), eager)
     assert seen == {1}
+
+
+@pytest.mark.parametrize("limit", [64, 10**6])
+@pytest.mark.parametrize("count", [1, 3, 64, 65, 1100])
+def test_an_accelerator_pads_a_concrete_batch_to_at_most_twice_its_size(count, limit):
+    sizes = []
+
+    def double(block, problems):
+        sizes.append(len(block))
+        return 2 * block
+
+    numbers = jax.device_put(np.arange(count))
+    doubled = batch.in_padded_blocks(double, numbers, 1, limit, tuning.ACCELERATOR)
+    np.testing.assert_array_equal(doubled, 2 * np.arange(count))
+    assert count <= sum(sizes) <= 2 * count

@@ -4,10 +4,12 @@ import re
 import subprocess
 import sys
 
+import accelerator_costs
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import workloads
 from problems import assert_close, planted
 
 import wlcp_jax as wlcp
@@ -46,11 +48,19 @@ def test_values_and_gradients_lower_for_accelerators(name):
 
 @slow
 def test_the_chunks_of_a_tpu_give_the_planted_answers(rng, monkeypatch):
-    monkeypatch.setattr(tuning, "CPU", tuning.TPU)
+    monkeypatch.setattr(tuning, "for_platform", lambda *_: tuning.TPU)
     problem, (x, _) = planted(rng, batch=COUNT)
     solution = jax.jit(lambda *problem: wlcp.solve(*problem))(*problem)
     assert solution.converged.all()
     assert_close(solution.x, x, 1e-6)
+
+
+@slow
+def test_a_batch_without_weights_seldom_waits_for_the_host(rng, monkeypatch):
+    """Its longest path has about 50 pivots."""
+    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
+    M, q, _ = workloads.unweighted(rng, 64, 100)
+    assert 0 < accelerator_costs.predicates(M, q) <= 10
 
 
 @slow

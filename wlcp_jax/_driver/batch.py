@@ -14,10 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from wlcp_jax._arrays import PyTree, Tree, Values, library
-
-_SMALLER = 8
-"""Each size to which a block is padded is this many times smaller than the next."""
+from wlcp_jax._arrays import PyTree, Tree, Values, is_traced, library
+from wlcp_jax._methods.tuning import Tuning
 
 
 def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
@@ -112,24 +110,41 @@ def in_blocks(f: Callable[[PyTree], Tree], tree: PyTree, rank: int, limit: int) 
 
 
 def in_padded_blocks(
-    f: Callable[[PyTree, int], Tree], tree: PyTree, rank: int, limit: int, on_host: bool
+    f: Callable[[PyTree, int], Tree], tree: PyTree, rank: int, limit: int, tuning: Tuning
 ) -> Tree:
     """`f(block, problems)` on concrete blocks, padded to one of a few sizes so that `f` is seldom compiled.
 
-    If the arrays are NumPy's, cutting and joining them compiles nothing either.
+    On the host, NumPy cuts and joins the blocks, which compiles nothing. On a device each of the two is
+    one program, and those are all that a new batch size compiles.
     """
     shape = batch_shape(tree, rank)
     count, size = math.prod(shape), 1 << limit.bit_length() - 1
-    while size > 1 and max(size // _SMALLER, 1) >= count:
-        size = max(size // _SMALLER, 1)
-    parts = []
-    for first in range(0, count, size):
-        index = np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)
-        parts.append(f(take(tree, shape, index), min(size, count - first)))
-    xp = library(not on_host)
+    while size > 1 and max(size // tuning.padding_ratio, 1) >= count:
+        size = max(size // tuning.padding_ratio, 1)
+    cut, join = (_cut, _join) if tuning.on_host else (_cut_on_device, _join_on_device)
+    blocks = [
+        f(cut(shape, size, tree, np.int32(first)), min(size, count - first))
+        for first in range(0, count, size)
+    ]
+    return join(shape, blocks)
 
-    def join(*blocks: Array) -> Values:
-        whole = xp.concatenate(blocks) if len(blocks) > 1 else xp.asarray(blocks[0])
-        return whole[:count].reshape((*shape, *whole.shape[1:]))
 
-    return jax.tree.map(join, *parts)
+def _cut(shape: tuple[int, ...], size: int, tree: Tree, first: Array | np.int32) -> Tree:
+    """The block of `size` problems from `first` on, padded with copies of the batch's last problem."""
+    xp = library(is_traced(first))
+    return take(tree, shape, xp.minimum(first + xp.arange(size, dtype=np.int32), math.prod(shape) - 1))
+
+
+def _join(shape: tuple[int, ...], blocks: list[Tree]) -> Tree:
+    """The batch of this `shape` that the blocks hold, without their padding."""
+    xp = library(is_traced(blocks))
+
+    def join(*parts: Array) -> Values:
+        whole = xp.concatenate(parts) if len(parts) > 1 else xp.asarray(parts[0])
+        return whole[: math.prod(shape)].reshape((*shape, *whole.shape[1:]))
+
+    return jax.tree.map(join, *blocks)
+
+
+_cut_on_device = jax.jit(_cut, static_argnums=(0, 1))
+_join_on_device = jax.jit(_join, static_argnums=0)

@@ -101,7 +101,6 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
     """The output of each problem, with the batch's leading axes."""
     shape, groups = batch.batch_shape(tree, rank), batch.batch_shape(job.matrices(tree), rank)
     problems = math.prod(shape)
-    on_host = isinstance(jax.tree.leaves(tree)[0], np.ndarray)
     if math.prod(groups) > 1 and problems >= tuning.min_group * math.prod(groups):
         axis = next(axis for axis, length in enumerate(groups) if length > 1)
 
@@ -110,7 +109,7 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
             return run(job, part, rank - 1, tuning, eager)
 
         if eager:
-            xp = library(not on_host)
+            xp = library(not tuning.on_host)
             return jax.tree.map(lambda *parts: xp.stack(parts, axis), *map(group, range(shape[axis])))
         return jax.tree.map(lambda v: jnp.moveaxis(v, 0, axis), lax.map(group, jnp.arange(shape[axis])))
 
@@ -120,9 +119,8 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
     sharing = problems if math.prod(groups) == 1 else 1  # a block of one problem would look shared
     if eager:
-        return batch.in_padded_blocks(
-            partial(_stage_by_stage, job, tuning, sharing), tree, rank, limit, on_host
-        )
+        solve = partial(_stage_by_stage, job, tuning, sharing)
+        return batch.in_padded_blocks(solve, tree, rank, limit, tuning)
     return batch.in_blocks(partial(_in_one_program, job, tuning, sharing), tree, rank, limit)
 
 
@@ -155,8 +153,9 @@ def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: PyTree) -> Py
     def visit(stage: Stage, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         state, due = carry
         if stage.width >= len(kind):
-            run = partial(_visit_all, stage, task, due)
-            state = run(state) if stage.repeats else lax.cond(some(due), run, lambda v: v, state)
+            first = least(jnp.where(due, numbers, len(kind)))[0]
+            run = partial(_visit_all, stage, task, due, first)
+            state = run(state) if stage.repeats else lax.cond(first < len(kind), run, lambda v: v, state)
             return state, state.status < RUNNING
         left, order = count(due), jnp.where(due, numbers, len(kind))
         if len(kind) > 1:
@@ -238,10 +237,10 @@ def _visit_chunk(
     return first + jnp.where(wasted, _STRIDE * width, width), _update(put, state, new)
 
 
-def _visit_all(stage: Stage, task: PyTree, due: Array, state: PyTree) -> PyTree:
-    """A chunk that holds the whole block needs no packing. A due problem stands in for the others."""
-    size, numbers = len(due), jnp.arange(len(due), dtype=jnp.int32)
-    index = jnp.where(due, numbers, least(jnp.where(due, numbers, size))[0])
+def _visit_all(stage: Stage, task: PyTree, due: Array, first: Array, state: PyTree) -> PyTree:
+    """A chunk that holds the whole block needs no packing. The `first` due problem stands in for the rest."""
+    size = len(due)
+    index = jnp.where(due, jnp.arange(size, dtype=jnp.int32), first)
     prepared = _prepare(stage, task, index, size)
 
     def put(whole: Array, part: Array) -> Array:

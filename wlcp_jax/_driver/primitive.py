@@ -88,7 +88,7 @@ def _eagerly(*leaves: Array, **params: Unpack[_Parameters]) -> list:
             return _compiled(*leaves, **params)
         committed = next(iter(devices), None)
         (device,) = devices or jax.device_put(np.False_).devices()
-        convert: Callable = np.asarray if device.platform == "cpu" else jnp.asarray
+        convert: Callable = np.asarray if tunings.for_platform(device.platform, True).on_host else jnp.asarray
         with jax.default_device(device):
             results = _run(device.platform, True, *map(convert, leaves), **params)
         return jax.device_put(results, committed)

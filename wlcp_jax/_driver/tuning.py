@@ -12,6 +12,8 @@ CPU = Tuning(
     block_entries=2**22,
     max_block=math.inf,
     max_chunk=math.inf,
+    padding_ratio=8,
+    on_host=True,
     min_batch=8,
     min_group=32,
     vector_entries=2**12,
@@ -26,12 +28,14 @@ CPU = Tuning(
     lane_order=8,
     lane_width=64,
 )
-"""Chunks that stay in a core's cache."""
+"""Chunks that stay in a core's cache. Padding costs little, since no stage visits a chunk of it."""
 
 ACCELERATOR = Tuning(
     block_entries=MEMORY_ENTRIES,
     max_block=math.inf,
     max_chunk=math.inf,
+    padding_ratio=2,
+    on_host=False,
     min_batch=8,
     min_group=math.inf,
     vector_entries=2**22,
@@ -47,6 +51,7 @@ ACCELERATOR = Tuning(
     lane_width=2**14,
 )
 """Chunks only bound memory, and groups run together, since each loop predicate stalls a GPU for the host.
+A chunk then holds the whole block, so padding costs as much as problems do.
 No size here or below has been timed on a device."""
 
 TPU = replace(ACCELERATOR, max_chunk=2**9, lane_width=2**9)

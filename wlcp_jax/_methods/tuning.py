@@ -37,6 +37,10 @@ class Tuning:
     max_block: float
     max_chunk: float
     """The most problems in a block, and in a chunk."""
+    padding_ratio: int
+    """A concrete batch is padded to one of a few sizes, each this many times the one before."""
+    on_host: bool
+    """Whether NumPy reads the device's arrays without a copy, and so can cut and join concrete batches."""
     min_batch: int
     """Below this many problems, work that is shared or vectorised over the batch does not pay."""
     min_group: float

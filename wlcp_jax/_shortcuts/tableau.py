@@ -13,6 +13,7 @@ A pivot is a ratio test and a rank-one update, with no call to LAPACK. It reads 
 column of the tableau, so the updates of a few pivots are made in one pass.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -177,10 +178,20 @@ def follow(
             T = update.of(T)
         return T, piece, some(piece.running)
 
+    def several_passes(carry: tuple[Array, _Piece, Array]) -> tuple[Array, _Piece, Array]:
+        """A GPU waits for the host at each test of a loop, unless the loop's length is fixed.
+
+        With an iteration's pivots to each test, a usual path takes about three tests at any order.
+        """
+        passes = math.ceil(_pivots_per_iteration(n) / _TOGETHER)
+        T, piece, _ = lax.scan(lambda carry, _: (one_pass(carry), None), carry, length=passes)[0]
+        return T, piece, some(piece.running)
+
     value = _pad(start, 1)
     T, side = jnp.pad(transposed, ((0, 0), (0, 1), (0, 1))) + jnp.zeros_like(value)[:, None], _pad(side, 0)
     first = _Piece(
         value=value, side=side, rate=_pad(q - start, -1), pivots=jnp.zeros_like(limit), running=limit > 0
     )
-    T, last, _ = lax.while_loop(lambda carry: carry[2], one_pass, (T, first, some(first.running)))
+    advance = one_pass if in_place else several_passes
+    T, last, _ = lax.while_loop(lambda carry: carry[2], advance, (T, first, some(first.running)))
     return Path(T=T, value=last.value, side=last.side, first_side=side, pivots=last.pivots)
