@@ -1,10 +1,11 @@
 """Every test runs in float64, with strict promotion, on four devices if they are CPUs.
 
 Compilation is nearly all of the suite's time, so tests share a few shapes; see `problems.py`. LLVM's
-optimiser would double it, so it is off unless `XLA_FLAGS` is set.
+optimiser would double it, so on a CPU it is off unless `XLA_FLAGS` is set.
 """
 
 import gc
+import importlib.util
 import os
 import sys
 import types
@@ -19,7 +20,14 @@ from wlcp_jax._driver import tuning
 QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 10):  # whose XLA still has its older code generator
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
+# XLA does not support unoptimised code on a GPU, where results repeat exactly only if sums keep one order.
+# The flags are read when a back end starts, so it is too late to ask JAX which devices it has.
+MAY_USE_A_GPU = importlib.util.find_spec("jax_plugins") and os.environ.get("JAX_PLATFORMS") != "cpu"
+os.environ.setdefault("XLA_FLAGS", "--xla_gpu_deterministic_ops=true" if MAY_USE_A_GPU else QUICK_TO_COMPILE)
+# Workers and the processes that tests start inherit these. Each would otherwise take three quarters of a
+# GPU's memory, and start BLAS threads that spin on the cores of the others.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(100_000)  # tracing makes many objects that last, and sweeping them takes a tenth of its time
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

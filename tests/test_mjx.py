@@ -4,6 +4,7 @@ import functools
 import subprocess
 import sys
 import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -48,8 +49,13 @@ BOX = """<mujoco><default><geom friction="0.01"/></default><worldbody><geom type
 
 
 @pytest.fixture(autouse=True)
-def with_the_promotion_that_mjx_needs():
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+def with_the_settings_that_mjx_needs():
+    """It promotes ranks and dtypes, and on a GPU its own float32 products would be rounded to TF32."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 
@@ -64,34 +70,46 @@ MODELS = {
 }
 
 
+def forces_and_state(data):
+    return data._impl.efc_force, data.qfrc_constraint, data.qvel, data.qpos
+
+
+def step_each(step, placed):
+    """Step a batch of states that have been through `fwd_position`, which would only repeat its work."""
+    with (
+        mock.patch.object(mjx, "fwd_position", lambda _, data: data),
+        mock.patch("mujoco.mjx._src.forward.fwd_position", lambda _, data: data),
+    ):
+        return jax.device_get(jax.jit(jax.vmap(step))(placed))
+
+
 @functools.cache
-def stepped(name, x64):
-    """Whether we solved each state, and the forces and next states of both solvers."""
+def reference(name):
+    """A robot, states of it with their kinematics, and the forces and next states that MJX gives in float64.
+
+    The kinematics and collisions take longer to compile than a solver, so both solvers and dtypes share them.
+    """
     robot = MODELS[name]()
-
-    def both(state):
-        """In one program, so that the compiler finds the collisions once."""
-        data = blank.replace(**state)
-        found, solution = ours.step(model, data)
-        pairs = [
-            (d._impl.efc_force, d.qfrc_constraint, d.qvel, d.qpos) for d in (found, mjx.step(model, data))
-        ]
-        return solution.converged, *pairs
-
-    with jax.enable_x64(x64):
-        model, blank = robots.converged(mjx.put_model(robot), 0.0), mjx.make_data(robot)
-        return jax.device_get(
-            jax.jit(jax.vmap(both))(robots.motion(robot, 16, np.random.default_rng(0), stride=20))
-        )
+    model, blank = robots.converged(mjx.put_model(robot), 0.0), mjx.make_data(robot)
+    states = robots.motion(robot, 16, np.random.default_rng(0), stride=20)
+    placed = jax.jit(jax.vmap(lambda state: mjx.fwd_position(model, blank.replace(**state))))(states)
+    known = step_each(lambda data: forces_and_state(mjx.step(model, data)), placed)
+    return robot, jax.device_get(placed), known
 
 
 @slow
 @pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-3)])
 @pytest.mark.parametrize("name", MODELS)
 def test_forces_and_next_states_are_those_of_mjx_at_convergence(name, x64, tol):
-    solved, found, known = stepped(name, x64)
-    if name == "slider":  # in float32 MJX stops when its cost does, before the light arms converge
-        known = stepped(name, True)[2]
+    robot, placed, known = reference(name)
+
+    def step(data):
+        following, solution = ours.step(model, data)
+        return solution.converged, forces_and_state(following)
+
+    with jax.enable_x64(x64):  # without which `jit` rounds the states to float32
+        model = mjx.put_model(robot)
+        solved, found = step_each(step, placed)
     assert solved.all() and found[0].dtype == (np.float64 if x64 else np.float32)
     assert known[0].any(axis=1).sum() >= 8
     for values, expected in zip(found, known, strict=True):  # a body at rest has no size of its own

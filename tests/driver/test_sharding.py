@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from problems import assert_close, planted, tangent
 import wlcp_jax as wlcp
 
 slow = pytest.mark.slow
+DEVICES = jax.devices() if jax.device_count() > 1 else jax.devices("cpu")  # a machine may have just one GPU
 
 
 def value_and_gradient(M, q, w):
@@ -20,14 +22,13 @@ def value_and_gradient(M, q, w):
     return x, pull_back(2 * x)[0]
 
 
-@pytest.mark.skipif(jax.device_count() < 2, reason="needs several devices")
 @slow
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("how", ["auto", "explicit", "shard_map"])
 def test_a_sharded_batch_is_solved_where_it_lies(rng, how, shared):
-    (M, q, w), (x, s) = planted(rng, n=12, batch=402 * jax.device_count(), shared=shared)
+    (M, q, w), (x, s) = planted(rng, n=12, batch=402 * len(DEVICES), shared=shared)
     kind = AxisType.Explicit if how == "explicit" else AxisType.Auto
-    mesh = jax.make_mesh((jax.device_count(),), ("batch",), (kind,))
+    mesh = jax.make_mesh((len(DEVICES),), ("batch",), (kind,), devices=DEVICES)
     specs = P() if shared else P("batch"), P("batch"), P("batch")
     placed = [jax.device_put(v, NamedSharding(mesh, spec)) for v, spec in zip((M, q, w), specs, strict=True)]
     f = value_and_gradient
@@ -47,8 +48,9 @@ def test_a_sharded_batch_is_solved_where_it_lies(rng, how, shared):
 @slow
 def test_two_processes_match_one_device():
     example = Path(__file__).parents[2] / "examples" / "multi_host.py"
+    on_cpus = os.environ | {"JAX_PLATFORMS": "cpu"}  # two hosts cannot share a GPU
     run = subprocess.run(
-        [sys.executable, example], stdout=subprocess.PIPE, text=True, check=True, timeout=300
+        [sys.executable, example], env=on_cpus, stdout=subprocess.PIPE, text=True, check=True, timeout=300
     )
     outputs = re.findall(r"mean x [^\]]*", run.stdout)
     assert len(outputs) == 2
