@@ -22,6 +22,10 @@ MARKET_PASS = 1e-7
 FLOAT32_GOOD, FLOAT32_WRONG, FLOAT32_SHARE = 1e-4, 1e-3, 0.95
 DERIVATIVE_PASS = 1e-4  # central differences are no better than this
 
+PADDED_ORDERS = 32, 128, 384, 768
+"""With `--pad`, a dense problem takes the least of these orders that holds it, and a QP twice as many rows.
+At 128 a QP, and at 384 an LCP, is the largest that the default gives to Lemke's method on a CPU."""
+
 
 def load(folder, entry):
     data = dict(np.load(folder / entry["set"] / f"{entry['name']}.npz"))
@@ -41,28 +45,57 @@ def qp(data):
     return [data[key] for key in ("P", "c", "A", "lower", "upper")]
 
 
-def solve(data):
-    """The result with default arguments, and its error."""
+def padded(data):
+    """The problem with independent variables added, which are zero in the answer, and rows without bounds."""
+    if "utilities" in data or "P_data" in data:
+        return data
+    n = data["P" if "P" in data else "M"].shape[-1]
+    rows = len(data["A"]) if "P" in data else 0
+    order = next((order for order in PADDED_ORDERS if n <= order and rows <= 2 * order), None)
+    if order is None:
+        return data
+
+    def extend(key, length, value):
+        return np.pad(data[key], [(0, 0)] * (data[key].ndim - 1) + [(0, length)], constant_values=value)
+
+    def with_identity(key):
+        margins = [(0, 0)] * (data[key].ndim - 2) + [(0, order - n)] * 2
+        return np.pad(data[key], margins) + np.diag(np.arange(order) >= n)
+
+    if "P" in data:
+        return data | dict(
+            P=with_identity("P"),
+            c=extend("c", order - n, 0),
+            A=np.pad(data["A"], [(0, 2 * order - rows), (0, order - n)]),
+            lower=extend("lower", 2 * order - rows, -np.inf),
+            upper=extend("upper", 2 * order - rows, np.inf),
+        )
+    fills = dict(q=1, lower=0, upper=np.inf, free=False)
+    vectors = {key: extend(key, order - n, value) for key, value in fills.items() if key in data}
+    return data | vectors | dict(M=with_identity("M"))
+
+
+def solve(data, posed):
+    """The result for the `posed` problem with default arguments, and its error in the terms of `data`."""
     if "utilities" in data:
         result = wlcp.fisher_market(*market(data))
         return result, common.market_error(*market(data), result.prices, result.allocation)
     if "P" in data:
-        result = wlcp.solve_qp(*qp(data))
-        return result, common.qp_error(data, result.x) if "objective" in data else np.inf
-    M, q = data["M"], data["q"]
+        result = wlcp.solve_qp(*qp(posed))
+        x = np.asarray(result.x)[: len(data["c"])]
+        return result, common.qp_error(data, x) if "objective" in data else np.inf
+    options = {key: posed[key] for key in ("lower", "upper", "free") if key in posed}
+    M, q, result = data["M"], data["q"], wlcp.solve(posed["M"], posed["q"], **options)
+    x = np.asarray(result.x)[..., : q.shape[-1]]
     if "lower" in data:
-        result = wlcp.solve(M, q, lower=data["lower"], upper=data["upper"])
-        return result, common.box_error(M, q, 0, data["lower"], data["upper"], result.x)
+        return result, common.box_error(M, q, 0, data["lower"], data["upper"], x)
     if q.ndim == 2:
-        result = wlcp.solve(M, q)
-        return result, common.worst_error(M, q, 0, result.x)
-    free = data.get("free")
-    result = wlcp.solve(M, q, free=free)
-    return result, common.wlcp_error(M, q, 0, result.x, False if free is None else free)
+        return result, common.worst_error(M, q, 0, x)
+    return result, common.wlcp_error(M, q, 0, x, data.get("free", False))
 
 
-def check_expected(entry, data):
-    result, error = solve(data)
+def check_expected(entry, data, pad=False):
+    result, error = solve(data, padded(data) if pad else data)
     status = wlcp.Status(int(result.status.max()))
     right = error <= (MARKET_PASS if "utilities" in data else PASS)
     met = {
@@ -139,11 +172,15 @@ def check_batch(entry, problems):
 EXTRAS = {"contact": [check_planted, check_float32, check_contact_derivatives], "market": [check_market_laws]}
 
 
-def checks(folder, entries, extras):
+def check_padded(entry, data):
+    return check_expected(entry, data, pad=True)
+
+
+def checks(folder, entries, extras, pad):
     shapes = {}
     for entry in entries:
         data = load(folder, entry)
-        for check in [check_expected, *EXTRAS.get(entry["set"], []) * extras]:
+        for check in [check_padded if pad else check_expected, *EXTRAS.get(entry["set"], []) * extras]:
             yield check, entry, data
         if entry["set"] == "mpc":
             shapes.setdefault(data["A"].shape, []).append(data)
@@ -159,6 +196,7 @@ def main():
     parser.add_argument(
         "--extras", action="store_true", help="also planted batches, float32, derivatives and mpc batches"
     )
+    parser.add_argument("--pad", action="store_true", help="to a few orders, which share their compilation")
     args = parser.parse_args()
     common.start()
     with open(args.folder / "index.tsv") as file:
@@ -166,7 +204,7 @@ def main():
     entries = [entry for entry in entries if not args.sets or entry["set"] in args.sets][:: args.every]
     if not entries:
         parser.error("no problem is in those sets")
-    todo, missed, float32 = list(checks(args.folder, entries, args.extras)), [], []
+    todo, missed, float32 = list(checks(args.folder, entries, args.extras, args.pad)), [], []
     for number, (check, entry, data) in enumerate(todo, 1):
         began, name = time.perf_counter(), f"{entry['set']}/{entry['name']} {check.__name__[6:]}"
         met, note = check(entry, data)
@@ -174,7 +212,7 @@ def main():
         print(f"[{number}/{len(todo)}] {verdict} {name}: {note} ({seconds:.1f} s)", flush=True)
         missed += [] if met else [name]
         float32 += [note.startswith("good")] if check is check_float32 else []
-        if number % 20 == 0:
+        if number % 20 == 0 and not args.pad:
             jax.clear_caches()  # each shape's code takes memory maps, of which a process has few
     if float32:
         print(f"float32: {sum(float32)} of {len(float32)} solved to {FLOAT32_GOOD}")
