@@ -25,8 +25,8 @@ from device_cases import CASES
 
 from wlcp_jax._driver import tuning
 
-PASS = {"float32": 1e-2, "float64": 1e-5}
-"""The largest error of a right row. It allows for the default `tol` and a condition of a few hundred."""
+PASS = {"float32": 2e-3, "float64": 1e-6}
+"""The largest error of a right row: about a hundred times the default `tol`, for the condition of `M`."""
 
 BATCHES = {4: 1_000_000, 32: 10_000, 256: 200}
 """The batch size for each order on an accelerator."""
