@@ -25,7 +25,7 @@ def test_leading_axes_broadcast(rng, inner):
 
 @pytest.mark.slow
 def test_a_shared_matrix_is_not_copied_for_each_problem():
-    n, batch = 64, 20_000
+    n, batch = 128, 20_000  # at a smaller order, the vectors of an accelerator's chunk would hide a copy
     M, q = jax.ShapeDtypeStruct((n, n), float), jax.ShapeDtypeStruct((batch, n), float)
     gradient = jax.jit(jax.grad(lambda *problem: wlcp.solve(*problem).x.sum(), (0, 1, 2)))
     memory = gradient.lower(M, q, q).compile().memory_analysis()
