@@ -24,6 +24,10 @@ _GOLDEN_ANGLE = 2.399963229728653
 _SPLIT_LENGTH = 32
 """See `_fold`."""
 
+_MAX_OPERANDS = 5
+"""The most arrays in one reduction. Each takes 8.3 kB of a GPU's 48 kB of shared memory, and XLA of
+JAX 0.11.2 fails to compile a reduction that needs more."""
+
 _LONG = 2048
 """A shorter vector is not worth more kernels, and so a longer compilation, to `join` it."""
 
@@ -62,6 +66,9 @@ def _fold(combine: Callable[[Array, Array], Array], identity: int, vectors: Sequ
     and leaves a reduction of two as one. So a single array is reduced beside a decoy.
     """
     operands = list(jnp.broadcast_arrays(*vectors))
+    if len(operands) > _MAX_OPERANDS:
+        half = len(operands) // 2
+        return _fold(combine, identity, operands[:half]) + _fold(combine, identity, operands[half:])
     decoy = len(operands) == 1 and operands[0].shape[-1] > _SPLIT_LENGTH
     operands += [jnp.full_like(operands[0], identity)] * decoy
     start = [np.asarray(identity, v.dtype) for v in operands]
