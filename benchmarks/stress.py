@@ -13,6 +13,7 @@ import common
 import hard_derivatives
 import hard_models
 import hard_problems
+import hard_scales
 import jax
 import no_solution
 import numpy as np
@@ -23,7 +24,7 @@ import wlcp_jax as wlcp
 
 PASS = {"float64": 1e-6, "float32": 1e-3}
 LARGE_BATCH = 200  # small problems then run with the batch last
-NO_INTERIOR_SHARE = 0.9
+NO_INTERIOR_SHARE, SCALES_SHARE = 0.9, 0.97
 SIZES = {1: 0.04, 2: 0.14, 3: 0.14, 5: 0.2, 10: 0.2, 25: 0.18, 60: 0.08, 200: 0.02}  # order: share
 
 
@@ -185,6 +186,16 @@ def _no_interior(rng, options, dtype):
     return unsolvable_verdicts(rng, model, n, "no_interior", units, dtype, far=False)
 
 
+def family_verdicts(rng, family, dtype="float64", count=BATCH):
+    cases = [hard_scales.FAMILIES[family](rng, dtype) for _ in range(count)]
+    results = each(hard_scales.solve(cases, dtype))
+    return [hard_scales.verdict(case, result, dtype) for case, result in zip(cases, results, strict=True)]
+
+
+def _scales(rng, options, dtype):
+    return family_verdicts(rng, options[0], dtype)
+
+
 def _derivatives(model, count, *shapes):
     """A group. Its first shape is also run under `jit`."""
 
@@ -240,6 +251,7 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
     ),
     "far_start": (_far_start, 100_000, {(2,): 0.3, (4,): 0.4, (10,): 0.3}, (RAYS, no_solution.UNITS)),
     "no_interior": (_no_interior, 18_000, {(4,): 0.5, (10,): 0.5}, (no_solution.MODELS, no_solution.UNITS)),
+    "scales": (_scales, 20_000, {(): 1}, (hard_scales.FAMILIES,)),
     "derivative_plain": _derivatives("plain", 8400, (8,), (30,)),
     "derivative_free": _derivatives("free", 2800, (8,)),
     "derivative_boxed": _derivatives("boxed", 4200, (8,), (30,)),
@@ -290,6 +302,8 @@ def main():
             flush=True,
         )
         failed |= group == "no_interior" and tally["ok"] < NO_INTERIOR_SHARE * tally.total()
+        held = tally.total() - tally["beyond the dtype"]
+        failed |= group == "scales" and tally["ok"] < SCALES_SHARE * held
         failed |= any(verdict.startswith("false") for verdict in tally)
         failed |= (
             dtype == "float64"

@@ -1,4 +1,4 @@
-"""What the first release offered, and what users stored with it."""
+"""What the releases offered, and what users stored with them."""
 
 import inspect
 import pickle
@@ -83,3 +83,18 @@ def test_stored_values_keep_their_meaning(stored):
         stored["solution"].raise_for_status()
     with pytest.raises(wlcp.SolveError, match="buyer 1 has a negative budget"):
         stored["market"].raise_for_status()
+
+
+def test_what_the_second_release_added_opens():
+    stored = pickle.loads((Path(__file__).parent / "stored" / "version_2.pickle").read_bytes())
+    assert stored["methods"] == (
+        wlcp.CentralPath(),
+        wlcp.Lemke(),
+        wlcp.Splitting(),
+        wlcp.PredictorCorrector(),
+    )
+    assert type(stored["low_rank"]) is wlcp.LowRank and stored["status"] is wlcp.Status.INACCURATE
+    np.testing.assert_array_equal(stored["low_rank"].factor, [[1, 0], [2, 1], [0, 3]])
+    np.testing.assert_array_equal(stored["low_rank"].diagonal, [0.5, 0, 1])
+    with pytest.raises(wlcp.SolveError, match="INACCURATE at index 1"):
+        stored["solution"].raise_for_status()

@@ -37,7 +37,7 @@ def test_snippets_run(code, needs_mujoco, tmp_path, monkeypatch):
     if needs_mujoco:
         assert 0 < abs(variables["slope"]) < 1
     else:
-        assert variables.get("wlcp") is wlcp or callable(variables["wlcp_error"])
+        assert variables.get("wlcp") is wlcp or callable(variables["residual"])
 
 
 def test_links_lead_somewhere():

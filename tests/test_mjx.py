@@ -221,6 +221,23 @@ def test_a_model_without_constraints():
     np.testing.assert_allclose(jax.jit(jax.grad(acceleration))(np.zeros(1)), 1 / robot.body_mass[1])
 
 
+@slow
+def test_a_wheel_on_a_fixed_axle_that_touches_the_floor():
+    """Its contact cannot give way, so MuJoCo's forces are near 1e15 and nearly cancel."""
+    robot = mujoco.MjModel.from_xml_string(
+        """<mujoco><worldbody><geom type="plane" size="5 5 1"/>
+        <body pos="0 0 0.099"><joint axis="0 1 0"/><geom size="0.1"/></body></worldbody></mujoco>"""
+    )
+    step = jax.jit(functools.partial(ours.step, mjx.put_model(robot)))
+    for speed in 0.01, 1.0, -30.0:
+        known = mujoco.MjData(robot)
+        known.qvel[:] = speed
+        found, solution = step(mjx.make_data(robot).replace(qvel=jnp.array(known.qvel)))
+        mujoco.mj_step(robot, known)
+        assert solution.status != wlcp.Status.INFEASIBLE
+        np.testing.assert_allclose(found.qvel, known.qvel, rtol=1e-9)
+
+
 def touching():
     """A small model, in the dtype of the moment, and a state in which its contact has a force."""
     robot = mujoco.MjModel.from_xml_string(BALL)

@@ -59,6 +59,16 @@ def huge(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max)
 
 
+def rigid(like: Array) -> float:
+    """An entry on a diagonal that is large enough to pin its variable, and small enough not to overflow."""
+    return epsilon(like) ** -3
+
+
+def share(part: Array, whole: Array) -> Array:
+    """`part / whole` for magnitudes, where 0 is no share of 0."""
+    return part / jnp.maximum(whole, tiny(whole))
+
+
 def _fold(combine: Callable[[Array, Array], Array], identity: int, vectors: Sequence[Array]) -> list[Array]:
     """Reduce each row of several arrays in one kernel.
 

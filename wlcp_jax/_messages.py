@@ -21,8 +21,8 @@ _ADVICE = {
     "of the paper's methods, try the default method, which also detects infeasibility",
     Status.STALLED: "the iterates stopped improving. The problem may be ill-conditioned, or on the edge "
     "of feasibility; positive weights need a strictly feasible point",
-    Status.INACCURATE: "the iterates stopped improving close to a solution. The answer misses tol, by as "
-    "much as `residual` says, but is usable and has its derivative",
+    Status.INACCURATE: "the answer passes the usual normwise test, but some row misses tol, by as much as "
+    "`residual` says. It is usable and has its derivative",
     Status.NOT_MONOTONE: "M is not monotone (x'Mx < 0 for some x), so no solution is guaranteed. "
     "Check the signs of its rows, or add a multiple of the identity",
     Status.NO_INTERIOR: "positive weights need a strictly feasible point, and there is none: s is "

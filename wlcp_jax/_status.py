@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
     LINEAR_SOLVE_FAILED = 8
     """The Krylov solver for a sparse `M` did not converge."""
     INACCURATE = 9
-    """The iterates stopped at an answer that passes the test at `tol ** 0.75`. It has a derivative."""
+    """The answer passes the usual normwise test, but not that of `SOLVED`. It has a derivative."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -37,9 +37,9 @@ class Status(enum.IntEnum):
         return cls(int(value)) if is_code else None
 
 
-RUNNING, AGAIN, UNBOUNDED_IF_FEASIBLE, INACCURATE_IF_FEASIBLE, IF_INTERIOR = range(-1, -6, -1)
+RUNNING, AGAIN = -1, -2
 """The statuses of a problem that is not finished, which never reach a result. With the first it goes to the
-next method, and else to the same. `IF_INTERIOR - status` is that status if there is an interior."""
+next method, and with the second to the same method again."""
 
 
 def is_usable(status: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import stress
-from problems import BATCH, N, quietly, snippets, stopping_problem
+from problems import BATCH, N, planted, quietly, snippets, stopping_problem
 
 import wlcp_jax as wlcp
 
@@ -19,13 +19,14 @@ def manual():
     functions = {}
     for snippet in snippets("statuses.md"):
         exec(snippet, functions)
-    # The solver adds the rounding of its own arithmetic. Here a verdict must not rest on that of NumPy's.
-    functions["unseen"] = lambda *_: 0
     return functions
 
 
 def solved_by_the_manual(solve, batch, dtype, error):
-    """Check that the solved pass `error`, and that the others do not. Gives the results."""
+    """Check that the solved pass `error`, and that the others do not. Gives the results.
+
+    The solver adds the rounding of its own arithmetic as `doubt`. Here a verdict must not rest on NumPy's.
+    """
     batch, tol, eps = [v.astype(dtype) for v in batch], stress.TOL[dtype], float(np.finfo(dtype).eps)
     results = list(stress.each(quietly(solve, *batch)))
     for result, *problem in zip(results, *(v.astype(float) for v in batch), strict=True):
@@ -56,13 +57,24 @@ def generated(generate, rng, variations, dtype):
 def test_wlcps(rng, manual, dtype):
     def results(batch):
         return solved_by_the_manual(
-            wlcp.solve, batch, dtype, lambda p, r, *more: manual["wlcp_error"](*p, r.x, r.s, *more)
+            wlcp.solve, batch, dtype, lambda p, r, *more: manual["residual"](*p, r.x, r.s, *more, doubt=0)
         )
 
     assert_share(results(stress.infeasible_batch(rng, "low_rank", N, BATCH)), wlcp.Status.INFEASIBLE, dtype)
     for w in "degenerate", "mixed", "wide":
         batch = stress.solvable_batch(rng, "non_symmetric", w, N, False, BATCH)
         assert_share(results(batch), wlcp.Status.SOLVED, dtype)
+
+
+def test_the_manual_gives_the_residual_of_any_start(rng, manual):
+    """With no iterations, a start is tested as it is."""
+    (M, q, w), (x, s) = planted(rng, kind="non_symmetric", zeros=0.5)
+    x *= 1 + 10 ** rng.uniform(-10, -2, (BATCH, 1)) * rng.standard_normal(x.shape)
+    results = list(stress.each(quietly(wlcp.solve, M, q, w, start=(x, s), max_iter=0)))
+    found = [manual["residual"](*p, r.x, r.s, 1e-8, 2.0**-52) for r, *p in zip(results, M, q, w, strict=True)]
+    np.testing.assert_allclose([result.residual for result in results], found, rtol=1e-4, atol=1e-14)
+    assert [result.converged for result in results] == [error <= 1e-8 for error in found]
+    assert 0 < sum(result.converged for result in results) < BATCH / 2
 
 
 def test_a_weighted_answer_shows_its_own_interior(rng, manual):
@@ -79,9 +91,14 @@ def test_boxed_wlcps(rng, manual, dtype):
         return wlcp.solve(M, q, w, lower=lower, upper=upper)
 
     def results(batch):
-        return solved_by_the_manual(
-            solve, batch, dtype, lambda p, r, *more: manual["box_error"](*p, r.x, r.s, *more)
-        )
+        return solved_by_the_manual(solve, batch, dtype, error)
+
+    def error(problem, result, tol, eps):
+        (M, q, w, lower, upper), x, s = problem, result.x, result.s
+        w = w * (lower < upper) * np.isfinite(np.minimum(abs(lower), abs(upper)))
+        force = abs(s) + 2 * w / np.maximum(x - lower, upper - x).clip(1e-300)
+        inside = ((lower <= x) & (x <= upper)).all()
+        return manual["residual"](M, q, w, x, s, tol, eps, force, doubt=0) if inside else inf
 
     infeasible = stress.infeasible_boxed_batch(rng, "low_rank", N, BATCH)
     assert_share(results(infeasible), wlcp.Status.INFEASIBLE, dtype)
@@ -96,7 +113,7 @@ def test_qps(rng, manual, dtype):
     variations = [(4, 9, kind, twist) for kind in hard_models.QP_KINDS for twist in hard_models.TWISTS] * 4
     batch, verdicts = generated(hard_models.qp, rng, variations, dtype)
     results = solved_by_the_manual(
-        wlcp.solve_qp, batch, dtype, lambda p, r, *more: manual["qp_error"](*p, r.x, r.y, *more)
+        wlcp.solve_qp, batch, dtype, lambda p, r, *more: manual["qp_residual"](*p, r.x, r.y, *more, doubt=0)
     )
     assert_true(results, verdicts, dtype, share=0.98)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from wlcp_jax._systems.base import rigid
+from wlcp_jax._arrays import rigid
 from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense, DenseStack
 from wlcp_jax._systems.inverse import Eliminated, InverseStack

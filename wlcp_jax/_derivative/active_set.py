@@ -15,14 +15,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import as_chunk, divide, epsilon, first_code, norm, some, totals, while_loop
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative.newton import Newton
+from wlcp_jax._derivative.units import balancing_unit
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
 from wlcp_jax._methods.tuning import IN_TURN, Tuning
-from wlcp_jax._problem import scaling
-from wlcp_jax._problem.task import Point
 from wlcp_jax._status import RUNNING, Status
 from wlcp_jax._systems.base import NOISE_ROW, Stack, System
 from wlcp_jax._systems.dense import Dense
@@ -45,7 +46,7 @@ class Answer(NamedTuple):
     system: System
     q: Array
     w: Array
-    free: Array
+    domain: Interval
     point: Point
     tol: Array
     usable: Array
@@ -72,9 +73,10 @@ def find(answer: Answer) -> ActiveSet:
 
 def _sort(answer: Answer) -> _State:
     """One problem is left `RUNNING` if it may be at a corner."""
-    system, q, w, free, (x, s), tol, usable = answer
-    sizes, x = system.entrywise(jnp.abs), jnp.abs(x)
-    by_x, binding = sizes.apply(x), free | (x > 0)
+    system, q, w, domain, point, tol, usable = answer
+    (x, s), free, fixed = domain.slack_and_dual(point, w), ~domain.is_bounded, domain.is_fixed
+    sizes = system.entrywise(jnp.abs)
+    by_x, binding = sizes.apply(jnp.abs(point.x)), free | (x > 0)
     terms = by_x + jnp.abs(q) + s
     # A change of x[k] by 1 / effect[k] changes the binding rows by as much as their terms.
     effect = sizes.apply_transposed(jnp.where(binding, divide(1.0, terms), 0))
@@ -83,12 +85,14 @@ def _sort(answer: Answer) -> _State:
     zero = jnp.minimum(tol, epsilon(x) ** 0.5)
     only_noise = terms <= NOISE_ROW * norm(jnp.where(free, 0, by_x))
     weightless = (x == 0) | ((x * effect <= zero / _CAUTION) & (effect > 0))
-    degenerate = usable & ~free & (w == 0) & weightless & ((s <= zero * doubt) | only_noise)
+    degenerate = usable & ~free & ~fixed & (w == 0) & weightless & ((s <= zero * doubt) | only_noise)
     x_moves = usable & (free | (~degenerate & (x > 0) & (x * effect >= divide(s, terms))))
     # A variable that has its row to itself, as an idle contact or an empty constraint has, shares no force.
     alone = sizes.apply(jnp.ones_like(x)) == system.diagonal()
     status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
-    active = ActiveSet(x_moves, paired=usable & ~free & ~degenerate, terms=jnp.where(x_moves, terms, 0))
+    active = ActiveSet(
+        x_moves, paired=usable & ~free & ~fixed & ~degenerate, terms=jnp.where(x_moves, terms, 0)
+    )
     return _State(active, status)
 
 
@@ -106,19 +110,21 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
     Its solutions are the directions along the set of answers, and the path ends at one with the most
     positive entries. Those are told by Tapia's indicator, the ratio of two successive values.
     """
-    vectors = answer.q, answer.w, answer.free, answer.point, old.active
-    q, w, free, (x, s), (x_moves, paired, _) = as_chunk(vectors, len(old.status))
-    degenerate = ~paired & ~free
+    vectors = answer.q, answer.w, answer.domain, answer.point, old.active
+    q, w, domain, point, (x_moves, paired, _) = as_chunk(vectors, len(old.status))
+    degenerate, sign = ~paired & domain.is_bounded & ~domain.is_fixed, domain.nearer_bound(point.x).sign
     matrix = answer.system.stack()
-    unit = scaling.balancing_unit(matrix, q, w, free, x)
-    newton = Newton.at(matrix, unit, jnp.where(paired, x, 1), jnp.where(paired, s, 0))
+    unit = balancing_unit(matrix, q, w, x_moves, point.x)
+    slack, stiffness = domain.linearised(point, w)[:2]
+    slack = jnp.where(paired | domain.is_fixed, slack, 1)
+    newton = Newton.at(matrix, unit, slack, jnp.where(paired, stiffness, 0))
 
     def step(path: _Path) -> _Path:
         v, image = path.point
         mu = divide(*totals(jnp.where(degenerate, v * image, 0), degenerate.astype(v.dtype)))
         stiffer = newton._replace(d=jnp.where(degenerate, image / v, newton.d))
-        r = jnp.where(degenerate, image + _SIGMA * mu / v, 0)
-        ratio = refine(stiffer.product, stiffer.factor(), r[None], stiffer.d)[0][0] / v
+        r = jnp.where(degenerate, sign * (image + _SIGMA * mu / v), 0)
+        ratio = sign * refine(stiffer.product, stiffer.factor(), r[None], stiffer.d)[0][0] / v
         changes = ratio - 1, _SIGMA * mu / (v * image) - ratio
         dv, d_image = (jnp.where(degenerate & path.running, change, 0) for change in changes)
         length = _FRACTION / jnp.maximum(norm(jnp.minimum(jnp.minimum(dv, d_image), 0)), _FRACTION)
@@ -141,7 +147,8 @@ def _sort_in_turn(answer: Answer, old: _State, prepared: None) -> _State:
 
 
 def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _State, Array]:
-    blank = _State(ActiveSet(answer.free, answer.free, answer.q), jnp.int32(RUNNING))
+    none = jnp.zeros_like(answer.q, bool)
+    blank = _State(ActiveSet(none, none, answer.q), jnp.int32(RUNNING))
     return answer, blank if in_turn else _sort(answer), jnp.int32(0)
 
 

@@ -15,13 +15,13 @@ from jax import Array
 
 from wlcp_jax._arrays import PyTree, as_chunk, epsilon, every, first_code, norm
 from wlcp_jax._derivative.newton import Newton
+from wlcp_jax._derivative.units import balancing_unit
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.lanes import laid_out
 from wlcp_jax._driver.primitive import batched
 from wlcp_jax._methods.tuning import Tuning
-from wlcp_jax._problem import scaling
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, kind_of
 from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._shortcuts import splitting
@@ -196,7 +196,7 @@ def _quick(task: _Task, tuning: Tuning) -> tuple[Array, Array]:
 
 def _stable(task: _Task, prepared: None) -> tuple[Array, Array]:
     equations, matrix = task.equations, task.equations.system.stack()
-    unit = scaling.balancing_unit(matrix, equations.q, equations.w, equations.x_moves, equations.x)
+    unit = balancing_unit(matrix, equations.q, equations.w, equations.x_moves, equations.x)
     newton, r, goal = task.newton(matrix, unit)
     if equations.system.iterative:
         z, error, _ = newton.solve(newton.factor(), r, goal)

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, generic_vector, norm, norms, some
-from wlcp_jax._problem.problem import ratio
-from wlcp_jax._problem.termination import share
+from wlcp_jax._arrays import divide, epsilon, generic_vector, norm, norms, rigid, share, some
 from wlcp_jax._systems.base import Solver, Stack
 from wlcp_jax._systems.refinement import REGULARISATION, refine_for
 
@@ -52,7 +50,7 @@ class Newton(NamedTuple):
         """
         terms = unit * terms
         floor = jnp.where(s == 0, _ZERO_ROW * divide(terms, norm(terms)), 0) + epsilon(unit)
-        return Newton(matrix, unit, ratio(x / unit, s * unit, (s == 0) & (x != 0)), floor)
+        return Newton(matrix, unit, jnp.minimum(divide(s * unit, x / unit, rigid(x)), rigid(x)), floor)
 
     def product(self, z: Array) -> Array:
         """Without the diagonal `d`."""

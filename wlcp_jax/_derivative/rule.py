@@ -10,6 +10,9 @@ and `s = Mx + q` leaves
 
     (M diag(a) + diag(b)) du = ds0 - M dx0 - dM x - dq.
 
+With other bounds, `Interval.linearised` gives the coefficients of the first equation, and the bounds add to
+`dw`.
+
 These terms are smooth at `w = 0`, so the rule can itself be differentiated. The pieces around the
 linear solve are compiled apart, which leaves that solve concrete under a bare `jax.grad`.
 """
@@ -22,26 +25,24 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from wlcp_jax._arrays import PyTree, Tree, divide, finite_or_zero
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative import active_set, linear
 from wlcp_jax._derivative.active_set import ActiveSet, Answer
 from wlcp_jax._derivative.linear import Linearisation, product
-from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.task import Outcome, Task
 from wlcp_jax._status import is_usable
 from wlcp_jax._systems.base import System
 
-Data = tuple[System, Array, Array]
-"""`M`, `q` and `w`."""
+Data = tuple[System, Array, Array, Interval]
+"""`M`, `q`, `w` and the bounds."""
 
 
 def attach(task: Task, outcome: Outcome) -> Outcome:
     """Give its derivative to an outcome that was computed from `stop_gradient` of the same task."""
-    data, point, usable = (
-        (task.system, task.q, task.w),
-        Point(outcome.x, outcome.s),
-        is_usable(outcome.status),
-    )
-    free = jnp.zeros(task.q.shape, bool) if task.free is None else task.free
-    fixed = lax.stop_gradient(Answer(*data, free, point, task.tol, usable))
+    data = task.system, task.q, task.w, task.domain
+    point, usable = Point(outcome.x, outcome.s), is_usable(outcome.status)
+    fixed = lax.stop_gradient(Answer(*data, point, task.tol, usable))
     x, s = _attach(data, point, active_set.find(fixed), task.tol, usable)
     return outcome._replace(x=x, s=s)
 
@@ -52,7 +53,7 @@ def _attach(data: Data, point: Point, active: ActiveSet, tol: Array, usable: Arr
 
 
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    (system, q, w), _, active, tol, usable = primals
+    (system, q, w, _), _, active, tol, usable = primals
     answer = _attach(*primals)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not _is_zero(t)}
     a, b, by_weight, r = _equations(primals[0], moving, answer, active, usable)
@@ -73,20 +74,29 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 def _equations(
     data: Data, moving: dict[int, Array], answer: Point, active: ActiveSet, usable: Array
 ) -> tuple:
-    system, x_moves = data[0], active.x_moves
+    (system, _, w, domain), x_moves = data, active.x_moves
     x, s = (jnp.where(usable, v, 0) for v in answer)
-    larger = jnp.where(x_moves, x, s)
-    over_larger = divide(1.0, jnp.where(active.paired, larger, 0))
-    a, b = jnp.where(x_moves, 1, x * over_larger), jnp.where(x_moves, s * over_larger, 1)
+    pair = domain.linearised(Point(x, s), jnp.where(usable, w, 0))
+    over_larger = divide(1.0, jnp.where(active.paired, jnp.where(x_moves, pair.slack, pair.stiffness), 0))
+    a, b = (jnp.where(active.paired, v, 0) * over_larger for v in pair[:2])
+    a, b = jnp.where(x_moves, 1, a), jnp.where(x_moves, b, 1)
 
-    last = len(jax.tree.leaves(data)) - 1
-    dw, dq = moving.get(last), moving.get(last - 1)
-    d_system = {i: t for i, t in moving.items() if i < last - 1}
+    count = len(jax.tree.leaves(system))
+    dq, dw, d_lower, d_upper = (moving.get(count + i) for i in range(4))
+    d_system = {i: t for i, t in moving.items() if i < count}
     r = jnp.zeros_like(x)
     by_weight = Point(r, r)
-    if dw is not None:
-        share = over_larger * jnp.where(active.paired, dw, 0)
-        by_weight = Point(jnp.where(x_moves, 0, share), jnp.where(x_moves, share, 0))
+    if dw is not None or d_lower is not None or d_upper is not None:
+        dw, d_lower, d_upper = (r if d is None else d for d in (dw, d_lower, d_upper))
+        causes = zip(pair[2:], (dw, d_lower, d_upper), strict=True)
+        shifts = [jnp.where(active.paired, by, 0) * jnp.where(active.paired, d, 0) for by, d in causes]
+        shift = over_larger * shifts[0]
+        if not domain.is_cone:
+            shift += over_larger * (shifts[1] + shifts[2])
+            # A variable that is fixed, or at a kink, follows its bound.
+            d_nearer = jnp.where(domain.nearer_bound(x).sign > 0, d_lower, d_upper)
+            shift += jnp.where(usable & ~active.paired & ~x_moves, d_nearer, 0)
+        by_weight = Point(jnp.where(x_moves, 0, shift), jnp.where(x_moves, shift, 0))
         r = by_weight.s - product(system, usable, by_weight.x)
     if dq is not None:
         r -= jnp.where(usable, dq, 0)

@@ -9,7 +9,6 @@ from wlcp_jax._shortcuts.lemke import Lemke, LemkeUnlessMonotone
 from wlcp_jax._shortcuts.pivoting import Pivoting, Polish, WarmStart
 from wlcp_jax._shortcuts.primal_newton import PrimalNewton
 from wlcp_jax._shortcuts.splitting import Splitting
-from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.market import Market
@@ -33,17 +32,17 @@ def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
     path, weighted_path = (CentralPath(), POSITIVE_DIAGONAL), (CentralPath(), POSITIVE_DIAGONAL & WEIGHTED)
 
     match system:
-        case Dense(M):
+        case Dense(M) if task.domain.is_cone:
             n, shared = M.shape[-1], sharing >= tuning.min_batch
             split: Route = ((Splitting(), WEIGHTED if n <= tuning.small_order else ALL_KINDS),) * shared
             split += ((Polish(), ALL_KINDS),) * (shared and n > tuning.small_order)
             if n <= tuning.tableau_order:
                 return *split, *resume, lemke, weighted_path, last
             return *split, *resume, (Pivoting(), UNWEIGHTED), path, rescue, last
-        case Box(Dense(M)):
+        case Dense(M):
             small = M.shape[-1] <= _BOXED_PIVOTS * tuning.tableau_order
             return *resume, *((lemke, weighted_path) if small else (path, rescue)), last
-        case DiagonalPlusLowRank() | Box(DiagonalPlusLowRank()):
+        case DiagonalPlusLowRank():
             return (PrimalNewton(), POSITIVE_DIAGONAL), path, last
         case DenseProgram(_, Dense(A)):
             few_rows = 0 < A.shape[-2] <= 2 * tuning.small_order

@@ -80,7 +80,7 @@ class Solving:
         stages: list[engine.Stage] = []
         for index, (method, offered) in enumerate(route):
             setting = Setting(tuning, first=not stages, last=index == len(route) - 1)
-            width, kinds, prepares, repeats, tentative = method._plan(task.system, setting)
+            width, kinds, prepares, repeats, tentative = method._plan(task, setting)
             step = _Step(index if named else method, setting)
             if kinds := kinds & offered & self.kinds:
                 prepare = _Preparation(step) if prepares else None
@@ -121,7 +121,7 @@ def _begin(model: Model) -> tuple[_Posed, Outcome, Array]:
         vectors, numbers = jnp.zeros((rows, len(zero)), zero.dtype), jnp.zeros(rows, zero.dtype)
         history = History(*[vectors] * 3, *[numbers] * 5)
     blank = Outcome(
-        x=zero,
+        x=jnp.where(fault == 0, task.domain.clip(zero), 0),
         s=zero,
         status=first_code(
             (fault != 0, Status.INVALID_INPUT), otherwise=RUNNING if len(zero) else Status.SOLVED
@@ -132,6 +132,8 @@ def _begin(model: Model) -> tuple[_Posed, Outcome, Array]:
         fault=fault,
         certificate=zero,
         attempt=count,
+        usable=jnp.asarray(False),
+        root_of_work=jnp.zeros((), zero.dtype),
         history=history,
     )
     return _Posed(task, model.options.methods), blank, kind_of(task.system, task.w)
@@ -142,8 +144,8 @@ def _outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
     task, methods = posed
     if not methods:
         return outcome
-    system, setting = jax.tree.map(lambda v: v[None], task.system), Setting(CPU, first=True, last=True)
-    kinds = frozenset().union(*(method._plan(system, setting).kinds for method in methods))
+    chunk, setting = jax.tree.map(lambda v: v[None], task), Setting(CPU, first=True, last=True)
+    kinds = frozenset().union(*(method._plan(chunk, setting).kinds for method in methods))
     left, kind = outcome.status == RUNNING, kind_of(task.system, task.w)
     outside, spent = left & ~engine.suits(kinds, kind), left & (outcome.iterations >= task.max_iter)
     cases = (outside, Status.INVALID_INPUT), (spent, Status.MAX_ITERATIONS), (left, Status.STALLED)

@@ -2,9 +2,13 @@
 
 from typing import ClassVar, NamedTuple
 
+from jax import Array, lax
+
+from wlcp_jax._arrays import first_code, some
 from wlcp_jax._methods.tuning import Tuning
+from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import ALL_KINDS, Kinds, Outcome, Task
-from wlcp_jax._systems.base import System
+from wlcp_jax._status import RUNNING, Status
 
 
 class Setting(NamedTuple):
@@ -35,7 +39,7 @@ class Method:
     _tol: ClassVar[float | None] = None
     """The default tolerance, if it does not follow the dtype."""
 
-    def _plan(self, system: System, setting: Setting) -> Plan:
+    def _plan(self, task: Task, setting: Setting) -> Plan:
         """Raises `ValueError` if the shape of the problem puts it outside the method's class."""
         raise NotImplementedError
 
@@ -49,3 +53,31 @@ class Method:
 
     def _refusal(self, needs: str) -> ValueError:
         return ValueError(f"{type(self).__name__} {needs}. Use the default method, or PredictorCorrector()")
+
+
+class Iterative(Method):
+    """A method that tests every iterate, can record them for `trace`, and says why it fails."""
+
+    def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
+        """The new outcome, and the problem in the units in which the method saw it."""
+        raise NotImplementedError
+
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        return Plan(setting.tuning.loop_chunk(task.system.footprint(), setting.first))
+
+    def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
+        new, problem = self._iterate(task, old)
+        status = first_code((_is_not_monotone(problem, new), Status.NOT_MONOTONE), otherwise=new.status)
+        if not setting.last:  # then the next method takes the failures
+            failures = Status.STALLED, Status.NOT_MONOTONE, Status.LINEAR_SOLVE_FAILED
+            status = first_code(*((status == code, RUNNING) for code in failures), otherwise=status)
+        return new._replace(status=status)
+
+
+def _is_not_monotone(problem: Problem, outcome: Outcome) -> Array:
+    """Whether that explains a failure. A problem that came close only lacks precision."""
+    failed = (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITERATIONS)
+    failed &= ~(outcome.residual <= problem.tol**0.5)
+    return lax.cond(
+        some(failed), lambda: failed & ~problem.matrix.is_monotone(problem.scale_factors), lambda: failed
+    )

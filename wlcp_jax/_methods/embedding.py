@@ -1,95 +1,174 @@
-"""Newton's equations in a homogeneous embedding.
+"""A predictor-corrector step in the homogeneous embedding.
 
-From E. Andersen and Y. Ye, "On a homogeneous algorithm for the monotone complementarity problem"
-(1999), with weights added:
+From E. Andersen and Y. Ye, "On a homogeneous algorithm for the monotone complementarity problem" (1999), with
+weights added. One more pair `(tau, kappa)` joins the problem:
 
-    s = Mx + q tau,    x * s = w tau^2,    kappa = (sum(w) tau^2 - x's) / tau,    tau kappa = 0.
+    s = Mx + q tau,    x * s = w tau^2,    kappa = sum(w) tau - x'(Mx + q tau) / tau,    tau kappa = 0.
 
-`x / tau` solves the problem, and if `tau` falls to 0 then `x` is a certificate. That costs a few more
-iterations, but does not jam when the solution is far away or does not exist. The iterate is divided
-by `tau` after each step, so here `tau = 1`. With `r = Mx + q - s` and `K = M + diag(s / x)`,
+This always has a solution. If `tau` stays positive, `x / tau` solves the problem. If it falls to 0, `x` is a
+ray that proves that there is no solution. The iterate is divided by `tau` after each step, so here `tau = 1`.
 
-    dx = dx_plain + dtau (x + x_tau),        K x_tau = 2 (w - xs) / x - r,
+With the residual `r = Mx + q - s` and `K = M + diag(s / x)`, a direction is that of the problem itself plus
 
-and the equation for `kappa` gives `dtau`, through `g = (M + M')x + q`, the gradient of `x'(Mx + q)`.
+    dtau (x + x_tau),        where K x_tau = 2 (w - x * s) / x - r.
+
+To remove the share `eta` of `r`, while the products change by `change` and `tau kappa` by `change_kappa`, the
+equation for `kappa` asks for
+
+    dtau = (r'dx + sum(change) + change_kappa + eta gap) / (gap - r'x_tau),       gap = x's - sum(w) + kappa.
+
+With other bounds than `x >= 0`, slacks and duals take the place of `x` and `s` in the products.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import epsilon, total, totals
+from wlcp_jax._arrays import epsilon, generic_vector, norms, totals
+from wlcp_jax._cones.points import Iterate, Sides
 from wlcp_jax._methods import mehrotra
-from wlcp_jax._methods.mehrotra import Direction, nth
+from wlcp_jax._methods.newton_system import NewtonSystem, unless_rounding
+from wlcp_jax._problem.certificates import exactness
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point
-from wlcp_jax._systems.refinement import REGULARISATION, refine_for
 
 
-class Directions(NamedTuple):
-    """One factorisation's worth of directions."""
+class Embedded(NamedTuple):
+    """A point of the embedding, or a direction in it."""
 
-    affine: Direction
-    """The predictor without the embedding."""
-    predictor: Direction
-    newton: mehrotra.Newton
-    embedded: Array
-    ray: Array
-    """The part of `x` in the null space of `K`, which is a certificate if `x` is diverging."""
+    iterate: Iterate
+    tau: Array
+    kappa: Array
+
+
+class Predictor(NamedTuple):
+    """The step that aims straight at the weights, and what the corrector needs again."""
+
+    affine: Iterate
+    """Its direction in the problem itself."""
+    direction: Embedded
+    """Its direction in the embedding."""
+    residual: Array
+    significant_residual: Array
+    """Without what is too small for a certificate to show, which the embedding would take for
+    infeasibility."""
+    shortfalls: Sides
+    by_tau: Iterate
+    """`x + x_tau`, with its slacks and duals."""
+    gap: Array
+    pivot: Array
+    """The denominator of `dtau`. It is positive if `M` is monotone and the products are above their
+    weights."""
     linear_error: Array
+    """The relative residual of the linear solve."""
+    error_of_x: Array | None
+    """For a QP whose barrier is gone, about how far the rounding of the rows would move `x`."""
 
 
-def factor(
-    problem: Problem, point: Point, d: Array, change: Array, kappa: Array, embedded: Array, seek_ray: Array
-) -> Directions:
-    """Factor `M + diag(d)`, and find the predictor that changes the products by `change`."""
-    (x, s), r, inexact = point, problem.residual(*point), problem.factor(d)
-    system, errors = problem.task.system, []
+class Step(NamedTuple):
+    point: Embedded
+    """Where it ends, divided by its `tau`."""
+    length: Array
+    target_mu: Array
+    """It aimed at products that exceed their weights by this much."""
+
+
+def mean_gap(problem: Problem, point: Embedded) -> Array:
+    """`mu`: the mean distance of the products, `tau kappa` among them, from their weights."""
+    domain = problem.domain
+    distances = mehrotra.distances(point.iterate, domain.on_each_side(problem.w))
+    distance, pairs = totals(distances, mehrotra.count_of_pairs(domain, distances))
+    return (distance + point.kappa) / (pairs + 1)
+
+
+def predict(system: NewtonSystem, point: Embedded) -> Predictor:
+    problem, iterate = system.problem, point.iterate
+    residual = unless_rounding(problem.residual(*iterate.point), system.row_magnitude)
+    significant = jnp.where(jnp.abs(residual) > exactness(residual) / 2 * system.row_magnitude, residual, 0)
+    shortfalls = mehrotra.shortfalls(iterate, problem.domain.on_each_side(problem.w))
+    equations = [(shortfalls, residual), (tuple(2 * v for v in shortfalls), significant)]
+    if problem.task.formulation.primal_variables(problem.task) is not None:
+        rounding = (
+            epsilon(residual) * system.row_magnitude * generic_vector(residual.shape[1], residual.dtype)[None]
+        )
+        equations.append((tuple(0 * v for v in shortfalls), jnp.where(system.is_barrier_gone(), rounding, 0)))
+
+    errors = []
 
     def solve(rhs: Array) -> Array:
-        if system.has_stable_factor:
-            return inexact(rhs)
-        dx, error = refine_for(system, problem.apply, inexact, rhs, d)
+        dx, error = system.solve_with_error(rhs)
         errors.append(error[0])
         return dx
 
-    # A right-hand side that is not needed is zero, which costs a Krylov solver nothing.
-    used, zero = embedded.astype(x.dtype), jnp.zeros_like(x)
-    ray_rhs = jnp.where(seek_ray, (d + REGULARISATION * epsilon(d)) * x, 0)
-    first = mehrotra.directions(
-        problem,
-        point,
-        d,
-        solve,
-        jnp.stack([change, 2 * used * change, zero]),
-        jnp.stack([r, used * r, -ray_rhs]),
+    affine, by_tau, *by_rounding = mehrotra.newton_directions(problem.domain, iterate, solve, equations)
+    shortfall, along_affine, along_tau = totals(
+        sum(shortfalls), significant * affine.x, significant * by_tau.x
     )
-    affine, by_tau = nth(first, 0), nth(first, 1)
-
-    g = r + s + problem.apply_transposed(x)
-    kappa_residual, g_by_tau = totals(problem.w - x * (r + s), g * by_tau.dx)
-    kappa_residual -= kappa
-    pivot = kappa_residual + 2 * kappa - g_by_tau
-    embedded &= pivot > 0
-    x_tau, s_tau = (jnp.where(embedded, v, 0)[None] for v in by_tau.of(point))
-
-    def embed(plain: Direction, share: Array | float, pair_change: Array) -> Direction:
-        dtau = (pair_change + total(g[None] * plain.dx) - (share * kappa_residual)[None]) / pivot[None]
-        dtau = jnp.where(embedded[None], dtau, 0)
-        dkappa = jnp.where(embedded[None], pair_change - kappa[None] * dtau, 0)
-        return Direction(plain.dx + dtau * x_tau, plain.ds + dtau * s_tau, dtau, dkappa)
-
-    def newton(changes: Array, share: Array, pair_changes: Array) -> Direction:
-        return embed(
-            mehrotra.directions(problem, point, d, solve, changes, (share * r)[None]), share, pair_changes
-        )
-
-    return Directions(
-        affine=affine,
-        predictor=nth(embed(Direction(*(v[:1] for v in first)), 1.0, -kappa[None]), 0),
-        newton=newton,
-        embedded=embedded,
-        ray=first.dx[2],
-        linear_error=errors[0] if errors else jnp.zeros_like(kappa),
+    gap = point.kappa - shortfall
+    by_tau, pivot = mehrotra.moved(iterate, by_tau), gap - along_tau
+    # With `eta = 1` and these changes, all of the numerator of `dtau` cancels but `r'dx`.
+    direction = _embed(point, affine, by_tau, along_affine, pivot, change_kappa=-point.kappa)
+    error_of_x = by_rounding[0].x if by_rounding else None
+    return Predictor(
+        affine, direction, residual, significant, shortfalls, by_tau, gap, pivot, errors[0], error_of_x
     )
+
+
+def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step:
+    problem, mu, iterate, predicted = system.problem, system.mu, point.iterate, predictor.direction
+    domain, weights = problem.domain, problem.domain.on_each_side(problem.w)
+
+    # The centring parameter, from how far the predictor gets before it meets the boundary.
+    (limit,) = _steps_to_boundary(problem, point, predicted)
+    reached = mehrotra.moved(point, predicted, jnp.minimum(limit, 1))
+    distances = mehrotra.distances(reached.iterate, tuple(w * reached.tau**2 for w in weights))
+    distance, pairs = totals(distances, mehrotra.count_of_pairs(domain, distances))
+    sigma = mehrotra.centring_parameter((distance + reached.tau * reached.kappa) / (pairs + 1), mu)
+    target_mu, eta = sigma * mu, 1 - sigma
+
+    # The corrector, without and with the second-order terms.
+    plain = jax.tree.map(
+        jnp.add, predictor.shortfalls, domain.on_each_side(jnp.broadcast_to(target_mu, iterate.x.shape))
+    )
+    second_order = (
+        d - w * predicted.tau**2 for d, w in zip(predicted.iterate.products, weights, strict=True)
+    )
+    corrected = tuple(
+        jnp.where(present, change - term, 0)
+        for present, change, term in zip(domain.sides, plain, second_order, strict=True)
+    )
+    changes = plain, corrected
+    changes_kappa = target_mu - point.kappa, target_mu - point.kappa - predicted.tau * predicted.kappa
+    equations = [(change, eta * predictor.residual) for change in changes]
+    directions = mehrotra.newton_directions(domain, iterate, system.solve, equations)
+    sums = totals(
+        *(predictor.significant_residual * d.x + sum(c) for d, c in zip(directions, changes, strict=True))
+    )
+    both = [
+        _embed(point, d, predictor.by_tau, part + change + eta * predictor.gap, predictor.pivot, change)
+        for d, part, change in zip(directions, sums, changes_kappa, strict=True)
+    ]
+    direction, limit = mehrotra.guarded(both, _steps_to_boundary(problem, point, *both))
+
+    length = jnp.minimum(mehrotra.FRACTION * limit, 1)
+    end = mehrotra.moved(point, direction, length)
+    end = jax.tree.map(lambda v: v / end.tau, end)
+    return Step(end._replace(iterate=domain.reconciled(end.iterate)), length, target_mu)
+
+
+def _embed(
+    point: Embedded, direction: Iterate, by_tau: Iterate, numerator: Array, pivot: Array, change_kappa: Array
+) -> Embedded:
+    """Without a positive pivot `tau` stands still, which leaves a step of the usual infeasible method."""
+    dtau = jnp.where(pivot > 0, numerator / pivot, 0)
+    return Embedded(mehrotra.moved(direction, by_tau, dtau), dtau, change_kappa - point.kappa * dtau)
+
+
+def _steps_to_boundary(problem: Problem, point: Embedded, *directions: Embedded) -> list[Array]:
+    """The ratio test: the longest step along each direction that leaves nothing negative."""
+    shrinkages = norms(*(problem.domain.shrinkage(point.iterate, d.iterate) for d in directions))
+    return [
+        1 / jnp.maximum(shrinkage, jnp.maximum(-d.tau, -d.kappa / point.kappa))
+        for shrinkage, d in zip(shrinkages, directions, strict=True)
+    ]

@@ -20,18 +20,24 @@ from wlcp_jax._arrays import (
     epsilon,
     euclidean,
     every,
+    finite_or_zero,
     first_code,
+    huge,
     is_traced,
     norm,
     per_problem,
+    select,
     total,
+    while_loop,
 )
-from wlcp_jax._methods.attempts import Iterative
-from wlcp_jax._methods.loop import Report
-from wlcp_jax._methods.mehrotra import shrinkage
+from wlcp_jax._cones.points import Iterate, Point
+from wlcp_jax._methods import history
+from wlcp_jax._methods.base import Iterative
+from wlcp_jax._problem import interior, scaling, termination
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point
+from wlcp_jax._problem.task import Outcome, Task
 from wlcp_jax._pytrees import pytree
+from wlcp_jax._results import History
 from wlcp_jax._status import RUNNING, Fault, Status
 
 _CANCELLATION = 0.02
@@ -52,64 +58,100 @@ class _State(NamedTuple):
     mu0: Array
 
 
-class _FullNewton(Iterative[_State]):
+class _FullNewton(Iterative):
     """The paper's loop. A subclass supplies its procedure updateOfMu."""
 
     rho: ArrayLike
-    _scaled = False
     _max_iter = 1000
     _tol = 1e-5
 
     def _update_of_mu(self, state: _State, w: Array) -> Array:
         raise NotImplementedError
 
-    def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
+    def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
+        problem = scaling.as_given(task)
+
+        def tested(state: _State, outcome: Outcome) -> Outcome:
+            """Keep the best iterate, and end the loop where this one passes or the method cannot go on."""
+            point, error = Point(state.x, state.s), _stopping_test(problem, state)
+            has_interior = outcome.interior | _shows_interior(problem, point, error)
+            best = select(
+                error <= outcome.residual, (point, error), (Point(outcome.x, outcome.s), outcome.residual)
+            )
+            status = first_code(
+                ((error <= problem.tol) & has_interior, Status.SOLVED),
+                (~every(jnp.isfinite(state.x * state.s)), Status.STALLED),
+                (outcome.iterations >= task.max_iter, Status.MAX_ITERATIONS),
+                otherwise=RUNNING,
+            )
+            (x, s), residual = best
+            return outcome._replace(x=x, s=s, status=status, residual=residual, interior=has_interior)
+
+        def advance(carry: tuple[_State, Outcome, History | None]) -> tuple[_State, Outcome, History | None]:
+            state, outcome, rows = carry
+            running, iterations = outcome.status == RUNNING, outcome.iterations + 1
+            new, row = self._step(problem, state)
+            state, outcome = select(
+                running, (new, tested(new, outcome._replace(iterations=iterations))), carry[:2]
+            )
+            return state, outcome, history.record(problem, rows, row, iterations, running)
+
+        state, fault = self._first_state(problem, task.start), self._fault(problem, task.start)
+        row = _history_row(state, state.c, per_problem(state.c, 0))
+        rows = history.record(problem, old.history, row, old.iterations, old.iterations == 0)
+        blank = Outcome(
+            old.x, old.s, old.status, old.iterations, per_problem(state.c, huge(state.c)), old.interior
+        )
+        first = select(
+            fault == 0,
+            tested(state, blank),
+            blank._replace(status=jnp.full_like(fault, Status.INVALID_INPUT)),
+        )
+        _, last, rows = while_loop(
+            lambda carry: carry[1].status == RUNNING, advance, (state, first, rows), state.x.dtype
+        )
+        return last._replace(
+            x=finite_or_zero(last.x), s=finite_or_zero(last.s), fault=fault, history=rows
+        ), problem
+
+    def _first_state(self, problem: Problem, start: Point | None) -> _State:
         x, s = self._start(problem, start)
         c = x * s
         mu0 = total(c) / c.shape[1]
-        state = _State(x=x, s=s, mu=mu0, c=c, mu0=mu0)
-        return state, _report(state, c, per_problem(c, 0))
+        return _State(x=x, s=s, mu=mu0, c=c, mu0=mu0)
 
-    def _may_be_solved(self, problem: Problem, state: _State) -> Array:
-        return self._judge(problem, state, Point(state.x, state.s))[1] <= problem.tol
-
-    def _step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        (x, s, _, c, mu0), w, free = state, problem.w, problem.free
+    def _step(self, problem: Problem, state: _State) -> tuple[_State, history.Row]:
+        (x, s, _, c, mu0), w = state, problem.w
         mu = self._update_of_mu(state, w)
         w_mu = (1 - divide(mu, mu0)) * w + divide(mu, mu0) * c
         r_q = problem.residual(x, s)
         rhs = w_mu - x * s
-        x_inverse = jnp.where(free, 0, 1 / x)
+        x_inverse = jnp.where(problem.domain.is_bounded, 1 / x, 0)
         dx = problem.matrix.solve_once(x_inverse * s, x_inverse * rhs - r_q)
         ds = x_inverse * (rhs - s * dx)
-        alpha_xs = 1 / norm(shrinkage(free, Point(x, s), dx, ds))
+        alpha_xs = 1 / norm(problem.domain.shrinkage(Iterate((x,), (s,)), Iterate((dx,), (ds,))))
         alpha = jnp.minimum(alpha_xs, 1)
         # With rho = 1, a blocked step would land on x = 0, where the next one is undefined.
         length = jnp.minimum(self.rho * alpha, (1 - epsilon(x) ** 0.5) * alpha_xs)
         state = state._replace(x=x + length * dx, s=s + length * ds, mu=mu)
-        return state, _report(state, w_mu, length)
-
-    def _judge(self, problem: Problem, state: _State, answer: Point) -> tuple[Point, Array]:
-        """The paper's stopping test: the larger of its two relative residuals, in Euclidean norms."""
-        complementarity = euclidean(answer.x * answer.s - problem.w) / (1 + euclidean(state.c))
-        feasibility = euclidean(problem.residual(*answer)) / (1 + euclidean(problem.q))
-        return answer, norm(jnp.concatenate([complementarity, feasibility], axis=1))
+        return state, _history_row(state, w_mu, length)
 
     def _start(self, problem: Problem, start: Point | None) -> Point:
         x, s = start or (jnp.ones_like(problem.q),) * 2
         lift = _BOUNDARY_LIFT * total(jnp.abs(x) + s) / x.shape[1]
         lift = jnp.where(lift > 0, lift, 1)
-        x = jnp.where(problem.free | (x > 0), x, lift)
-        return Point(x, jnp.where(problem.free, 0, jnp.where(s > 0, s, lift)))
+        bounded = problem.domain.is_bounded
+        return Point(jnp.where(bounded & (x <= 0), lift, x), jnp.where(bounded, jnp.where(s > 0, s, lift), 0))
 
     def _fault(self, problem: Problem, start: Point | None) -> Array:
+        """The `Fault` of each problem for which the parameters or the start will not do."""
         in_range: Values | bool = True
         for name, value in vars(self).items():
             in_range &= _in_range(name, value)
         x, s = start or (jnp.ones_like(problem.q),) * 2
         return first_code(
             (~jnp.asarray(in_range), Fault.BAD_PARAMETER),
-            (~every(problem.free | (jnp.minimum(x, s) >= 0)), Fault.BAD_START),
+            (~every(~problem.domain.is_bounded | (jnp.minimum(x, s) >= 0)), Fault.BAD_START),
             otherwise=Fault.NONE,
         )
 
@@ -124,17 +166,22 @@ def _in_range(name: str, value: Values) -> Values:
     return (value > 0) & (value < 1 if name == "theta" else value <= 1)
 
 
-def _report(state: _State, w_mu: Array, length: Array) -> Report:
-    point = Point(state.x, state.s)
-    return Report(
-        answer=point,
-        status=first_code((~every(jnp.isfinite(state.x * state.s)), Status.STALLED), otherwise=RUNNING),
-        certificate=jnp.zeros_like(state.x),
-        iterate=point,
-        mu=state.mu,
-        target=w_mu,
-        step=length,
-    )
+def _stopping_test(problem: Problem, state: _State) -> Array:
+    """The larger of the paper's two relative residuals, in Euclidean norms."""
+    complementarity = euclidean(state.x * state.s - problem.w) / (1 + euclidean(state.c))
+    feasibility = euclidean(problem.residual(state.x, state.s)) / (1 + euclidean(problem.q))
+    return norm(jnp.concatenate([complementarity, feasibility], axis=1))
+
+
+def _shows_interior(problem: Problem, point: Point, error: Array) -> Array:
+    """The paper assumes a strictly feasible point. Without one its test would pass far along a ray."""
+    by_iterate = interior.shown_by_iterate(problem, Iterate((point.x,), (point.s,)), problem.residual(*point))
+    by_answer = interior.shown_by_answer(problem, termination.residuals(problem, point))
+    return by_iterate | (by_answer & (error <= problem.tol))
+
+
+def _history_row(state: _State, w_mu: Array, length: Array) -> history.Row:
+    return history.Row(Point(state.x, state.s), (state.x * state.s,), w_mu, state.mu, length)
 
 
 @pytree
@@ -187,8 +234,10 @@ class FullNewtonSigma(_FullNewton):
         fault = super()._fault(problem, start)
         if start is None:
             return fault
-        state, _ = self._init(problem, start)
-        unusable = _cancels(state.c, problem.w, _CANCELLATION) & ~self._may_be_solved(problem, state)
+        state = self._first_state(problem, start)
+        unusable = _cancels(state.c, problem.w, _CANCELLATION) & (
+            _stopping_test(problem, state) > problem.tol
+        )
         return first_code((unusable & (fault == 0), Fault.SIGMA_START), otherwise=fault)
 
 

@@ -1,130 +1,81 @@
-"""Mehrotra's predictor-corrector step, along the weighted central path, from one factorisation.
+"""The parts of Mehrotra's predictor-corrector step that `CentralPath` and `PredictorCorrector` share.
 
-From S. Mehrotra, "On the implementation of a primal-dual interior point method" (1992). Both the
-predictor and the corrector solve, for some `change` of the products,
+From S. Mehrotra, "On the implementation of a primal-dual interior point method" (1992). With one
+factorisation, both the predictor and the corrector solve, for some `change` of the products,
 
-    M dx - ds = -(Mx + q - s),        s dx + x ds = change.
+    M dx - ds = -(Mx + q - s),        dual d_slack + slack d_dual = change.
 
-The predictor has `change = w - xs`. If `mu` is the mean of `|xs - w|`, and the predictor would leave
-`mu_affine` of it, then `sigma = (mu_affine / mu)^3`, and the corrector has
-
-    change = max(w, sigma mu) - xs - dx ds.
-
-With positive weights the last term can stall the method, so it is kept only if the step that it
-allows is nearly as long as without it. The same step serves `embedding`, which adds a pair
-`(tau, kappa)`; without one they stay at 1 and 0.
+The predictor aims the products at their weights. If it would leave the share `left` of their distance from
+them, then `sigma = left^3`, and the corrector aims at `sigma` times their mean distance instead. It also
+takes away the predictor's `d_slack d_dual`, the second-order term. With positive weights that term can stall
+the method, so it is kept only if the step that it allows is nearly as long as without it.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, norm, select, totals
-from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point
+from wlcp_jax._arrays import Tree, divide, epsilon, select
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Iterate, Sides
 from wlcp_jax._systems.base import Solver
 
+FRACTION = 0.99
+"""The share of the way to the boundary that a step goes."""
+
 _GUARD = 0.8
-"""The corrected direction is taken only if its step is this share of the plain one's."""
-
-_FRACTION = 0.99
-"""The share of the way to the boundary that a step goes, far from the solution."""
-
-_CLOSEST_EXPONENT = 0.3
-"""Near the solution a step leaves only `eps ** 0.3` of the way, which still survives rounding."""
+"""The second-order term is kept if the step is then at least this share of the step without it."""
 
 _MET = 64
-"""A product within this many epsilons of its weight adds nothing to `mu`."""
+"""A product within this many epsilons of its weight has reached it."""
 
 
-class Direction(NamedTuple):
-    dx: Array
-    ds: Array
-    dtau: Array
-    dkappa: Array
-
-    def of(self, point: Point, length: Array | float = 1.0) -> Point:
-        return Point(point.x + length * self.dx, point.s + length * self.ds)
+def moved(point: Tree, direction: Tree, length: Array | float = 1.0) -> Tree:
+    return jax.tree.map(lambda value, change: value + length * change, point, direction)
 
 
-Newton = Callable[[Array, Array, Array], Direction]
-"""From `(k, batch, n)` changes of `x * s`, the share of the residual to remove, and `(k, batch, 1)`
-changes of `tau * kappa`, to `k` directions."""
+def newton_directions(
+    domain: Interval, iterate: Iterate, solve: Solver, equations: Sequence[tuple[Sides, Array]]
+) -> list[Iterate]:
+    """A direction for each pair of a `change` of the products and a residual to remove.
+
+    `solve` is for `M` plus the barrier's Hessian, and takes all the right-hand sides at once.
+    """
+    dx = solve(jnp.stack([domain.dual_shift(iterate, change) - residual for change, residual in equations]))
+    return [domain.direction(iterate, dx[k], change) for k, (change, _) in enumerate(equations)]
 
 
-class Step(NamedTuple):
-    direction: Direction
-    length: Array
-    mu: Array
-    """`sigma * mu`, at which the step aims."""
-    target: Array
+def shortfalls(iterate: Iterate, weights: Sides) -> Sides:
+    """What each product lacks of its weight, or 0 if that is only rounding."""
+
+    def shortfall(product: Array, w: Array) -> Array:
+        return jnp.where(jnp.abs(w - product) > _MET * epsilon(w) * w, w - product, 0)
+
+    return jax.tree.map(shortfall, iterate.products, weights)
 
 
-def directions(
-    problem: Problem, point: Point, d: Array, solve: Solver, changes: Array, residual: Array
-) -> Direction:
-    """Solve the Newton equations, given a `solve` for `M + diag(d)` with `d = s / x`."""
-    free = problem.free[None]
-    change_over_x = jnp.where(free, 0, changes * divide(1.0, point.x)[None])
-    dx = solve(change_over_x - residual)
-    zero = jnp.zeros_like(dx[..., :1])
-    return Direction(dx, jnp.where(free, 0, change_over_x - d[None] * dx), zero, zero)
+def distances(iterate: Iterate, weights: Sides) -> Array:
+    """How far the products of each variable are from their weights."""
+    return jnp.asarray(sum(map(jnp.abs, shortfalls(iterate, weights))))
 
 
-def shrinkage(free: Array, point: Point, dx: Array, ds: Array) -> Array:
-    """The share of `x[i]` or `s[i]` that a full step removes. Its largest entry limits the step."""
-    x, s, free = (jnp.broadcast_to(v, dx.shape) for v in (*point, free))
-    return jnp.where(free, 0, jnp.maximum(jnp.maximum(-dx / x, -ds / s), 0))
+def count_of_pairs(domain: Interval, like: Array) -> Array:
+    """For each variable, how many products it has."""
+    return jnp.asarray(sum(domain.on_each_side(jnp.ones_like(like))))
 
 
-def nth(stacked: Direction, index: int) -> Direction:
-    return jax.tree.map(lambda v: v[index], stacked)
+def centring_parameter(predicted_gap: Array, gap: Array) -> Array:
+    """Mehrotra's `sigma`."""
+    return jnp.clip(divide(predicted_gap, gap), 0, 1) ** 3
 
 
-def excess(products: Array, w: Array) -> Array:
-    """How far each product is from its weight, beyond rounding."""
-    return jnp.maximum(jnp.abs(products - w) - _MET * epsilon(w) * w, 0)
+def guarded(directions: Sequence[Tree], limits: Sequence[Array]) -> tuple[Tree, Array]:
+    """Choose between the corrector without the second-order term and that with it.
 
-
-def step(
-    problem: Problem,
-    point: Point,
-    predictor: Direction,
-    newton: Newton,
-    kappa: Array | float = 0.0,
-    embedded: Array | bool = False,
-    centred: Array | bool = True,
-) -> Step:
-    """The corrector that follows `predictor`. Unless `centred`, it aims straight at `w`."""
-    (x, s), w = point, problem.w
-    kappa = jnp.where(embedded, kappa, jnp.zeros_like(problem.tol))
-
-    def room(stacked: Direction) -> Array:
-        """The longest step that keeps everything non-negative."""
-        pair = jnp.maximum(-stacked.dtau, -stacked.dkappa * divide(1.0, kappa)[None])
-        return 1 / jnp.maximum(norm(shrinkage(problem.free, point, stacked.dx, stacked.ds)), pair)
-
-    reach = jnp.minimum(room(jax.tree.map(lambda v: v[None], predictor))[0], 1)
-    far, tau = predictor.of(point, reach), 1 + reach * predictor.dtau
-    gap, gap_affine, pairs = totals(
-        excess(x * s, w), excess(far.x * far.s, w * tau**2), (~problem.free).astype(x.dtype)
-    )
-    gap, gap_affine = gap + kappa, gap_affine + tau * (kappa + reach * predictor.dkappa)
-    sigma = jnp.where(centred, jnp.minimum(divide(gap_affine, gap), 1) ** 3, 0)
-    mu = sigma * divide(gap, jnp.where(embedded, pairs + 1, pairs))
-    target = jnp.where(embedded, w + mu, jnp.maximum(w, mu))
-
-    second_order = predictor.dx * predictor.ds - w * predictor.dtau**2
-    both = newton(
-        jnp.stack([target - x * s, target - x * s - second_order]),
-        jnp.where(embedded, 1 - sigma, 1),
-        jnp.stack([mu - kappa, mu - kappa - predictor.dtau * predictor.dkappa]),
-    )
-    plain_room, corrected_room = room(both)
-    correct = jnp.minimum(corrected_room, 1) >= jnp.where(centred, _GUARD * jnp.minimum(plain_room, 1), 0)
-    fraction = jnp.clip(jnp.where(embedded, 0, 1 - sigma), _FRACTION, 1 - epsilon(x) ** _CLOSEST_EXPONENT)
-    length = jnp.minimum(fraction * jnp.where(correct, corrected_room, plain_room), 1)
-    return Step(select(correct, nth(both, 1), nth(both, 0)), length, mu, target)
+    `limits` are the lengths at which they meet the boundary. Gives the chosen direction, and its limit.
+    """
+    (plain, corrected), (plain_limit, corrected_limit) = directions, limits
+    use_corrected = jnp.minimum(corrected_limit, 1) >= _GUARD * jnp.minimum(plain_limit, 1)
+    return select(use_corrected, (corrected, corrected_limit), (plain, plain_limit))

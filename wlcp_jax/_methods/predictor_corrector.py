@@ -1,287 +1,172 @@
-"""The robust method: which kind of step to take next, and when to give up.
+"""The robust method, and how it recovers from an attempt that leaves a problem undecided.
 
-Each problem is in one `Phase`, and every phase costs one factorisation:
+An attempt is one run of `path_following.follow_path`. Each `Attempt` names one way to set it up:
 
-    START --> PATH --(a short step)--> EMBEDDED
+    WARM --> COLD --> REFIT                      while there is no answer that passes the test
+      any of those --> SEEK_INTERIOR             if positive weights still lack their evidence
+      any of those --> CHECK_FEASIBILITY         if a QP has a ray of descent
 
-`START` solves a least-squares problem, which sizes the first iterate as Mehrotra (1992) does. `PATH`
-takes the steps of `mehrotra`, and `EMBEDDED` takes them in the `embedding`. Between two of those
-steps may come probes, undamped steps that leave the interior iterate alone:
-
-- a probe from the latest answer finishes on its active set, or follows up a warm start;
-- a probe from the support of a diverging iterate sharpens a certificate of infeasibility;
-- a last one before a stall starts the free variables from 0. Far bounds draw them along the null space,
-  until rounding hides every answer, and this finds the least one on the same active set.
+A problem that is due for another attempt has the status `AGAIN`, and the engine hands it back. So the loop is
+compiled once, and the problems that need it again are packed together.
 """
 
 import enum
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import divide, epsilon, first_code, norm, norms, per_problem, select, totals
-from wlcp_jax._methods import embedding, mehrotra
-from wlcp_jax._methods.attempts import Iterative
-from wlcp_jax._methods.loop import Report
-from wlcp_jax._problem import certificates, termination
-from wlcp_jax._problem.problem import Problem, ratio
-from wlcp_jax._problem.task import Point
+from wlcp_jax._arrays import epsilon, every, finite_or_zero, first_code, huge, norm, select, share, total
+from wlcp_jax._cones.points import Iterate, Point
+from wlcp_jax._methods.base import Iterative, Plan, Setting
+from wlcp_jax._methods.path_following import follow_path
+from wlcp_jax._problem import interior, scaling
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Outcome, Task
 from wlcp_jax._pytrees import pytree
-from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._status import AGAIN, RUNNING, Status
 
-_JAMMED = 0.3
-"""A step shorter than this sends the problem to the embedding."""
-
-_PATIENCE, _PROGRESS, _GROWTH = 8, 0.9, 2.0
-"""Give up after this many steps without a 10% gain, or a doubling towards a certificate."""
-
-_START_SHIFT, _START_FLOOR = 1.5, 0.1
-"""Mehrotra's shift past the most negative entry, and the least shift."""
-
-_FINISH_AT, _FINISH_AGAIN, _SLOW = 1e-3, 1e-2, 0.05
-"""Probe the active set when the answer misses by under 1e-3 and gains less than 20 times a step,
-as on a degenerate problem; if that fails, wait for a further gain of 100."""
-
-_KEEP_PROBING = 0.5
-"""Probes go on while each halves the miss."""
-
-_NEAR = 0.3
-"""A start is probed first if it misses by less than this share of the data."""
-
-_RAY_AT = 30.0
-"""Probe for a certificate once `x` is this many times the data, and at each further such factor."""
-
-_NEARLY, _TRIES = 1e-3, 4
-"""A ray whose negative entries are under this share of its largest is probed again, a few times."""
-
-_LINEAR_FAILURE = 1e-2
-"""An iterative linear solve with a larger relative residual gives no usable direction."""
+_CLOSE = 1e-2
+"""An earlier method's answer with a smaller error is a better start than any other."""
 
 
-class Phase(enum.IntEnum):
-    START = 0
-    PATH = 1
-    EMBEDDED = 2
-
-
-class _Progress(NamedTuple):
-    merit: Array
-    """The least residual or root of `mu` so far."""
-    extent: Array
-    """The largest `x` so far."""
-    idle: Array
-
-
-class _Probe(NamedTuple):
-    due: Array
-    point: Point
-    miss: Array
-    """The residual of the latest answer, or 0 before a probe for a certificate."""
-    tries: Array
-    """How often that probe may still be repeated."""
-    finish_at: Array
-    ray_at: Array
-    shift: Array
-    """Added to the diagonal in a probe for a certificate."""
-
-
-class _State(NamedTuple):
-    phase: Array
-    point: Point
-    kappa: Array
-    progress: _Progress
-    probe: _Probe
+class Attempt(enum.IntEnum):
+    NONE = 0
+    WARM = 1
+    """From an earlier method's answer or the user's start. Without either it is `COLD`."""
+    COLD = 2
+    """From a point as large as the data that drives `x`."""
+    REFIT = 3
+    """From a point as large as the data that the last attempt found to be in force. A huge cost that the
+    answer avoids makes the cold start so large that rounding hides the rest, and this start is free of it."""
+    SEEK_INTERIOR = 4
+    """With large weights in place of the positive ones. Their answer lies well inside the feasible set, and
+    if there is no such point they bring out the ray that proves it."""
+    CHECK_FEASIBILITY = 5
+    """Without costs and weights, since a ray of descent makes a QP unbounded only if it is feasible."""
 
 
 @pytree
 @dataclass(frozen=True)
-class PredictorCorrector(Iterative[_State]):
-    """The robust interior-point method alone, without the shortcuts of the default path.
+class PredictorCorrector(Iterative):
+    """The robust method alone, without the shortcuts of the default path.
 
-    It needs no feasible start and no parameter, takes zero and positive weights and free variables,
-    makes one factorisation an iteration, and proves infeasibility.
+    It takes Mehrotra's predictor-corrector steps in a homogeneous embedding. It needs no feasible start and
+    no parameter, takes any weights and bounds, makes one factorisation an iteration, and proves
+    infeasibility.
     """
 
-    _scaled = True
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        return super()._plan(task, setting)._replace(repeats=True)
 
-    def _init(self, problem: Problem, start: Point | None) -> tuple[_State, Report]:
-        one, zero = jnp.where(problem.free, 0, jnp.ones_like(problem.q)), per_problem(problem.q, 0)
-        start = start or Point(0 * one, 0 * one)
-        cold = start.is_cold()
-        answer = problem.settle(start.x, jnp.where(cold, problem.q, start.s))
-        miss = norm(problem.residual(*answer))
-        point = select(cold, Point(one, one), _lift(problem, start, miss))
-        state = _State(
-            phase=first_code((cold, Phase.START), otherwise=Phase.PATH),
-            point=point,
-            kappa=zero + 1,
-            progress=_Progress(merit=zero + jnp.inf, extent=zero, idle=zero.astype(jnp.int32)),
-            probe=_Probe(
-                due=~cold & (miss < _NEAR),
-                point=answer,
-                miss=miss,
-                tries=zero.astype(jnp.int32),
-                finish_at=zero + _FINISH_AT,
-                ray_at=zero + _RAY_AT,
-                shift=zero,
+    def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
+        attempt = _due_attempt(task, old)
+        problem = _pose(task, old, attempt)
+        is_auxiliary = attempt >= Attempt.SEEK_INTERIOR
+        seeking = attempt == Attempt.SEEK_INTERIOR
+        iterations = jnp.where(seeking, 0, old.iterations)  # the search has a budget of its own
+        first = old._replace(
+            status=first_code(
+                (iterations >= problem.task.max_iter, Status.MAX_ITERATIONS), otherwise=RUNNING
             ),
+            iterations=iterations,
+            residual=jnp.where(is_auxiliary, huge(old.residual), old.residual),
+            usable=(old.usable | (old.residual <= task.tol)) & ~is_auxiliary,
+            interior=old.interior | interior.is_not_needed(task),
+            fault=None,
+            attempt=None,
         )
-        return state, Report(
-            answer=answer,
-            status=per_problem(zero, RUNNING, jnp.int32),
-            certificate=0 * one,
-            iterate=point,
-            mu=_mu(problem, point),
-            target=point.x * point.s,
-            step=zero,
-        )
-
-    def _may_be_solved(self, problem: Problem, state: _State) -> Array:
-        return state.probe.miss <= problem.tol
-
-    def _step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        probing, starting = state.probe.due, state.phase == int(Phase.START)
-        on_path = ~probing & ~starting
-        base = select(probing, state.probe.point, state.point)
-        embedded = on_path & (state.phase == int(Phase.EMBEDDED))
-        # A little damping of the free variables keeps the least-squares start bounded.
-        d = jnp.where(starting & problem.free, epsilon(base.x) ** 0.5, ratio(*base, problem.free))
-        d += jnp.where(probing & (state.probe.miss == 0), state.probe.shift, 0)
-        change = jnp.where(starting, 0, problem.w - base.x * base.s)
-        equations = embedding.factor(problem, base, d, change, state.kappa, embedded, embedded | probing)
-        embedded = equations.embedded
-        step = mehrotra.step(
-            problem, base, equations.predictor, equations.newton, state.kappa, embedded, ~probing
-        )
-
-        # The undamped step meets s = Mx + q, and may be a little negative.
-        full = select(embedded | starting, equations.affine, step.direction).of(base)
-        full = Point(full.x, jnp.where(probing, problem.apply(full.x) + problem.q, full.s))
-        answer = problem.settle(*full)
-
-        length = step.length
-        moved, tau = step.direction.of(base, length), 1 + length * step.direction.dtau
-        point = select(starting, _shift(problem, full), state.point)
-        point = select(on_path, Point(moved.x / tau, moved.s / tau), point)
-        mu = _mu(problem, point)
-        kappa = jnp.where(embedded, (state.kappa + length * step.direction.dkappa) / tau, mu)
-
-        diverged = state.progress.extent > epsilon(mu) ** -0.5
-        proved, certificate = certificates.prove(problem, equations.ray, probing | diverged)
-        miss, residual, extent = norms(problem.residual(*answer), problem.residual(*point), point.x)
-        progress = _watch(state.progress, jnp.maximum(residual, jnp.sqrt(mu)), extent, length, on_path)
-        failed = on_path & (equations.linear_error > _LINEAR_FAILURE) & problem.matrix.system.iterative
-        status = first_code(
-            (failed, Status.LINEAR_SOLVE_FAILED),
-            (progress.idle > _PATIENCE, Status.STALLED),
-            otherwise=RUNNING,
-        )
-        probe = _plan(problem, state.probe, point, extent, answer, miss, equations.ray, on_path)
-        jammed, stalling = on_path & (length < _JAMMED), on_path & (progress.idle == _PATIENCE)
-        state = _State(
-            phase=first_code((starting, Phase.PATH), (jammed, Phase.EMBEDDED), otherwise=state.phase),
-            point=point,
-            kappa=jnp.where(probing, state.kappa, kappa),
-            progress=progress,
-            probe=_unless_stalling(problem, probe, stalling),
-        )
-        return state, Report(
-            answer=answer,
-            status=jnp.where(proved == RUNNING, status, proved),
-            certificate=certificate,
-            iterate=select(probing, full, point),
-            mu=step.mu,
-            target=step.target,
-            step=jnp.where(on_path, length, 1),
-        )
-
-    def _judge(self, problem: Problem, state: _State, answer: Point) -> tuple[Point, Array]:
-        miss, extent = norms(problem.residual(*answer), answer.x)
-        near = miss <= _FINISH_AT * jnp.maximum(extent, 1)
-        return termination.judge_without_noise(problem, answer, near)
+        new = follow_path(problem, _start(problem, old, attempt), first, until_interior=seeking)
+        return _recover(task, old, new, attempt), problem
 
 
-def _mu(problem: Problem, point: Point) -> Array:
-    return divide(
-        *totals(mehrotra.excess(point.x * point.s, problem.w), (~problem.free).astype(point.x.dtype))
+def _due_attempt(task: Task, old: Outcome) -> Array:
+    has_start = old.residual < _CLOSE
+    if task.start is not None:
+        has_start |= ~task.start.is_cold()
+    # A shortcut's answer that passes the test is here only for want of a strictly feasible point.
+    first = first_code(
+        (old.residual <= task.tol, Attempt.SEEK_INTERIOR), (has_start, Attempt.WARM), otherwise=Attempt.COLD
+    )
+    return jnp.where(old.status == AGAIN, old.attempt, first)
+
+
+def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
+    """The scaled problem that this attempt solves."""
+    seeking, checking = attempt == Attempt.SEEK_INTERIOR, attempt == Attempt.CHECK_FEASIBILITY
+    q, primal = task.q, task.formulation.primal_variables(task)
+    if primal is not None:
+        q = jnp.where(checking & primal, 0, q)
+    refitted_norm = jnp.where(
+        attempt == Attempt.REFIT, finite_or_zero(old.root_of_work) / q.shape[1] ** 0.5, 0
+    )
+    unweighted = task._replace(q=q, w=jnp.where(seeking | checking, 0, task.w))
+    problem = scaling.by_sinkhorn(unweighted, refitted_norm)
+
+    # The weights are 1 in scaled units. Where q drives x far out they are `-q'x`, so that s is still near 1.
+    descent = -total(problem.q * problem.to_scaled(Point(old.x, old.s)).x)
+    w = jnp.where(seeking & (task.w > 0), jnp.maximum(finite_or_zero(descent), 1), problem.w)
+    posed = unweighted._replace(
+        w=jnp.where(seeking, w * problem.data_norm**2, unweighted.w),
+        max_iter=jnp.where(seeking, Iterative._max_iter, task.max_iter),
+    )
+    return replace(problem, task=posed, w=w)
+
+
+def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
+    """A point whose products exceed their weights by its squared residual, which gives it room to move."""
+    task, earlier = problem.task, Point(old.x, old.s)
+    given = problem.to_scaled(
+        earlier if task.start is None else select(old.residual < _CLOSE, earlier, task.start)
+    )
+    z = given.x - jnp.where(problem.domain.is_bounded, given.s, 0)
+    residual = norm(problem.residual(*problem.domain.project(z, problem.w)))
+    room = jnp.maximum(residual, epsilon(z) ** 0.5) ** 2
+    is_warm = (attempt == Attempt.WARM) & jnp.isfinite(room)
+    z = jnp.where(is_warm, z, problem.domain.clip(jnp.zeros_like(z)))
+    return problem.domain.interior(z, problem.w + jnp.where(is_warm, room, 1))
+
+
+def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array) -> Outcome:
+    """The status that an attempt has earned, or `AGAIN` with the attempt that is due next."""
+    seeking, checking = attempt == Attempt.SEEK_INTERIOR, attempt == Attempt.CHECK_FEASIBILITY
+    proved = (new.status == Status.INFEASIBLE) | (new.status == Status.NO_INTERIOR)
+    is_unbounded = checking & ~proved & (new.residual <= task.tol)
+
+    # An auxiliary problem's answer is not the user's, but an unbounded QP returns the feasible point.
+    x, s = select(seeking | (checking & ~is_unbounded), (old.x, old.s), (new.x, new.s))
+    iterations = jnp.where(seeking, old.iterations, new.iterations)
+    residual, usable = select(seeking | checking, (old.residual, old.usable), (new.residual, new.usable))
+    has_answer = (residual <= task.tol) | usable
+    verdict = first_code(
+        (is_unbounded, Status.UNBOUNDED),
+        (seeking & ~proved & ~(has_answer & new.interior), Status.STALLED),
+        otherwise=new.status,
+    )
+    stands = has_answer & new.interior & ~proved & ~checking
+    verdict = jnp.where(
+        stands, first_code((residual <= task.tol, Status.SOLVED), otherwise=Status.INACCURATE), verdict
     )
 
-
-def _shift(problem: Problem, point: Point) -> Point:
-    """Move a least-squares point well inside, and above the weights, where the method is surest."""
-    x, s = point
-    worst = norm(jnp.where(problem.free, 0, jnp.minimum(jnp.minimum(x, s), 0)))
-    shift, root = jnp.maximum(_START_SHIFT * worst, _START_FLOOR), jnp.sqrt(problem.w)
-    inside = Point(jnp.maximum(x + shift, root), jnp.maximum(s + shift, root))
-    return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
-
-
-def _lift(problem: Problem, start: Point, miss: Array) -> Point:
-    """Raise the products of a warm start to about the square of its residual, to give it room."""
-    x, s = start
-    product = jnp.maximum(problem.w, jnp.maximum(miss, epsilon(x)) ** 2)
-    larger = jnp.maximum(jnp.maximum(x, s), jnp.sqrt(product))
-    smaller = jnp.maximum(jnp.minimum(x, s), product / larger)
-    inside = select(x > s, Point(larger, smaller), Point(smaller, larger))
-    return select(problem.free, Point(x, jnp.zeros_like(s)), inside)
-
-
-def _watch(old: _Progress, merit: Array, extent: Array, length: Array, on_path: Array) -> _Progress:
-    """Record the progress of the interior iterate."""
-    # Long steps that gain little are held back by the regularisation, which other units may cure.
-    closer = on_path & (merit < jnp.minimum(_PROGRESS, 1 - length / 2) * old.merit)
-    # Past this extent, rounding would hide any solution.
-    further = on_path & (extent > _GROWTH * old.extent) & (extent * epsilon(extent) < 1)
-    idle = jnp.where(closer | further, 0, old.idle + on_path.astype(jnp.int32))
-    return _Progress(
-        merit=jnp.where(closer | further, merit, old.merit),  # growth raises it, so gains count afresh
-        extent=jnp.where(further, extent, old.extent),
-        idle=jnp.where(jnp.isfinite(merit + extent), idle, _PATIENCE + 1),
+    primal = task.formulation.primal_variables(task)
+    descends = proved & ~checking & (primal is not None and every(primal | (new.certificate == 0)))
+    undecided = ~seeking & ~checking & ~proved & (has_answer | (new.status == Status.STALLED))
+    can_restart = (residual > task.tol) & (attempt < Attempt.REFIT) & (iterations < task.max_iter)
+    following = first_code(
+        (descends, Attempt.CHECK_FEASIBILITY),
+        (undecided & can_restart & (attempt == Attempt.WARM), Attempt.COLD),
+        (undecided & can_restart, Attempt.REFIT),
+        (undecided & ~new.interior, Attempt.SEEK_INTERIOR),
+        otherwise=Attempt.NONE,
     )
-
-
-def _plan(
-    problem: Problem,
-    old: _Probe,
-    point: Point,
-    extent: Array,
-    answer: Point,
-    miss: Array,
-    found: Array,
-    on_path: Array,
-) -> _Probe:
-    """Decide whether the next step is a probe, and from where. `found` is the ray that this step gave."""
-    finish = on_path & (miss < old.finish_at) & (miss > _SLOW * old.miss)
-    again = old.due & (miss < _KEEP_PROBING * old.miss)
-    ray = on_path & ~finish & (extent > old.ray_at)
-    # If the ray or its image is a little negative, those entries change sides.
-    inside = problem.free | (old.point.s == 0)
-    pair = Point(jnp.where(inside, found, 0), jnp.where(inside, 0, problem.apply(found)))
-    flaw, length = norms(jnp.where(problem.free, 0, jnp.minimum(pair.x + pair.s, 0)), found)
-    noise = certificates.exactness(miss) * length
-    sharpen = (old.tries > 0) & (flaw > noise) & (flaw < _NEARLY * length)
-    judge = problem.task.judge
-    mended = jnp.where(pair.x + pair.s < -noise, ~inside, judge.support(pair, flaw))
-    # At first: the entries of a certificate grow with the largest, and the others stay near 1.
-    support = problem.free | jnp.where(sharpen, mended, judge.support(point, jnp.sqrt(extent)))
-    x = jnp.where(sharpen, jnp.where(problem.free, found, jnp.maximum(found, flaw)), point.x)
-    on_support = Point(jnp.where(support, x, 0), jnp.where(support, 0, point.s))
-    # A shift as small as rounding can turn a ray within the null space. A far iterate bears a larger one.
-    turned = old.due & (old.miss == 0) & (flaw >= _NEARLY * length)
-    return _Probe(
-        due=finish | again | ray | sharpen,
-        point=select(ray | sharpen, on_support, answer),
-        miss=jnp.where(ray | sharpen, 0, miss),
-        tries=jnp.where(ray, _TRIES, jnp.where(sharpen, old.tries - 1, 0)),
-        finish_at=jnp.where(finish, _FINISH_AGAIN * miss, old.finish_at),
-        ray_at=jnp.where(ray, _RAY_AT * extent, old.ray_at),
-        shift=jnp.where(turned, epsilon(miss) * jnp.sqrt(extent), old.shift),
+    certificate = jnp.where(proved | is_unbounded, share(new.certificate, norm(new.certificate)), 0)
+    return new._replace(
+        x=finite_or_zero(x),
+        s=finite_or_zero(s),
+        status=jnp.where(following == Attempt.NONE, verdict, AGAIN),
+        iterations=iterations,
+        residual=residual,
+        usable=usable,
+        certificate=certificate,
+        attempt=following,
     )
-
-
-def _unless_stalling(problem: Problem, probe: _Probe, stalling: Array) -> _Probe:
-    """The planned probe, or the last one. A probe for a certificate keeps its `x`, which is the ray."""
-    x = jnp.where(stalling & (probe.miss > 0) & problem.free, 0, probe.point.x)
-    return probe._replace(due=probe.due | stalling, point=Point(x, probe.point.s))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 from wlcp_jax._systems.base import Stack, System
-from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense
 from wlcp_jax._systems.inverse import Eliminated, InverseStack, Inverted
@@ -73,7 +72,7 @@ class Tuning:
 
     def for_block(self, system: System, size: int) -> "Tuning":
         match system:
-            case Dense(M) | Box(Dense(M)) | DenseProgram(_, Dense(M)):
+            case Dense(M) | DenseProgram(_, Dense(M)):
                 return replace(self, in_lanes=size >= _MIN_LANES and max(M.shape[-2:]) <= self.lane_order)
         return self
 
@@ -109,7 +108,7 @@ class Tuning:
 
     def goes_row_by_row(self, system: System) -> bool:
         match system:
-            case DiagonalPlusLowRank(Gt) | Box(DiagonalPlusLowRank(Gt)):
+            case DiagonalPlusLowRank(Gt):
                 return Gt.shape[-2] <= self.invert_in_turn
         return False
 
@@ -123,10 +122,6 @@ class Tuning:
             case DenseProgram(Dense(P)):
                 definite = Eliminated(P) if self.in_lanes else Definite(P)
                 return SchurStack(Condensed(**vars(replace(system, P=definite))))
-            case Box(Dense(M)) if self.in_lanes:
-                return SchurStack(replace(system, P=Inverted(M)))
-            case Box(DiagonalPlusLowRank() as M):
-                return SchurStack(replace(system, P=self.quick_stack(M).system))
             case DiagonalPlusLowRank(Gt, d):
                 return (RowByRow if self.goes_row_by_row(system) else Woodbury)(Gt, d).stack()
             case KKT():

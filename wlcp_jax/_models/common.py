@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import Tree, divide, finite_or_zero, norm
+from wlcp_jax._arrays import Tree, divide, finite_or_zero
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
 from wlcp_jax._entry.inputs import INFINITE
-from wlcp_jax._problem.task import Point
-from wlcp_jax._problem.termination import LARGE, Equations, share
 from wlcp_jax._status import Fault, encode
-from wlcp_jax._systems.base import NOISE, NOISE_ROW
+from wlcp_jax._systems.base import NOISE
 from wlcp_jax._systems.kkt import KKT
 
 
@@ -55,33 +55,13 @@ def noise_in(matrix: Array) -> Array:
     return jnp.where((sizes > 0) & (sizes <= level), level, 0)
 
 
-def row_errors(miss: Array, terms: Array) -> Array:
-    """Each miss as a share of its row's terms, or 0 if the whole row is noise beside the largest."""
-    noise = NOISE_ROW * jnp.minimum(norm(terms), LARGE)
-    return jnp.where(terms <= noise, 0, share(jnp.abs(miss), terms))
-
-
-def denoised(rows: Equations) -> Equations:
-    """Without the misses of rows that are wholly noise beside the data."""
-    noise = NOISE_ROW * jnp.minimum(norm(rows.push), LARGE)
-    return rows._replace(miss=jnp.where(rows.terms <= noise, 0, rows.miss))
-
-
-def start_of_rows(system: KKT, q: Array, w: Array, free: Array, x: Array, y: Array) -> Point:
+def start_of_rows(system: KKT, q: Array, w: Array, domain: Interval, x: Array, y: Array) -> Point:
     """The start that goes with `x` and one dual for each row."""
     v = jnp.concatenate([x, -system.has_lower * y, system.has_upper * y])
-    s = jnp.where(free, 0, jnp.maximum(system.apply(v) + q, 0))
-    v = jnp.where(free, v, jnp.where((w > 0) & (s > 0), divide(w, s), jnp.maximum(v, 0)))
+    s = jnp.where(domain.is_bounded, jnp.maximum(system.apply(v) + q, 0), 0)
+    v = jnp.where((w > 0) & (s > 0), divide(w, s), domain.clip(v))
     given = x.any() | y.any()  # all zeros is a cold start
     return Point(jnp.where(given, v, 0), jnp.where(given, s, 0))
-
-
-class Nearest(NamedTuple):
-    value: Array
-    size: Array
-    """The terms that make up `value`."""
-    gap: Array
-    """Its distance from the nearer bound."""
 
 
 class Bounds(NamedTuple):
@@ -114,21 +94,16 @@ class Bounds(NamedTuple):
             present, jnp.where(present, jnp.stack([-lower, upper]), 0), finite_or_zero(w), equality, faults
         )
 
-    def beside(self, c: Array) -> tuple[Array, Array, Array]:
-        """`q`, `w` and `free` for free variables with the constant `c`, followed by the duals."""
+    def as_intervals(self) -> Interval:
+        """For bounds on the variables themselves."""
+        (has_lower, has_upper), (minus_lower, upper) = self.present, self.offsets
+        lower = jnp.where(has_lower, -minus_lower, -jnp.inf)
+        return Interval(lower, jnp.where(self.equality, lower, jnp.where(has_upper, upper, jnp.inf)))
+
+    def beside(self, c: Array) -> tuple[Array, Array, Interval]:
+        """`q`, `w` and the intervals of free variables with the constant `c`, followed by the duals."""
         # A missing side gets a slack of 1, which holds its dual at zero.
         q = jnp.concatenate([c, jnp.where(self.present, self.offsets, 1).ravel()])
         w = jnp.concatenate([jnp.zeros_like(c), jnp.where(self.present, self.w[None], 0).ravel()])
-        return q, w, jnp.concatenate([jnp.ones_like(c, bool), self.equality, jnp.zeros_like(self.equality)])
-
-    @staticmethod
-    def nearest(v: Array, s: Array, lower: Array, upper: Array, w: Array) -> Nearest:
-        """The point near `v` at which `s = w / (v - lower) - w / (upper - v)` holds."""
-        at_lower = (s > 0) | ((s == 0) & (v - lower <= upper - v))
-        push = jnp.abs(s) + divide(w, jnp.where(at_lower, upper - v, v - lower))
-        bound, slack = jnp.where(at_lower, lower, upper), divide(w, push, jnp.inf)
-        value = jnp.where(at_lower, lower + slack, upper - slack)
-        held = (push > 0) | ((w > 0) & jnp.isfinite(bound))
-        value = jnp.where(held, value, jnp.clip(v, lower, upper))
-        gap = jnp.where(held, slack, jnp.minimum(value - lower, upper - value))
-        return Nearest(value, jnp.where(held, jnp.abs(bound) + slack, jnp.abs(value)), gap)
+        free = jnp.concatenate([jnp.ones_like(c, bool), self.equality, jnp.zeros_like(self.equality)])
+        return q, w, Interval.nonnegative_unless(free, q)

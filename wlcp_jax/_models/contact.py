@@ -18,15 +18,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, diagonal_of, divide, finite_or_zero, is_traced, matmul, totals
+from wlcp_jax._arrays import (
+    PyTree,
+    diagonal_of,
+    divide,
+    epsilon,
+    finite_or_zero,
+    is_traced,
+    matmul,
+    norms,
+    totals,
+)
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.inputs import INFINITE
 from wlcp_jax._entry.options import Methods
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._models.lcp import solve
 from wlcp_jax._results import Solution
-from wlcp_jax._shortcuts.primal_newton import PrimalNewton
-from wlcp_jax._status import is_usable
+from wlcp_jax._shortcuts.primal_newton import PrimalNewton, Rows
+from wlcp_jax._status import Status, is_usable
 from wlcp_jax._systems import lapack
 
 _LIVE_ROWS = 16
@@ -34,6 +44,9 @@ _LIVE_ROWS = 16
 
 _WORTH_PACKING = 0.4
 """The largest share of the rows to which they are packed. More would not repay the odd second solve."""
+
+_NEWTON_STEPS = 8
+"""Two are enough once the rows that bear a force are the right ones."""
 
 _SOLVES = 3
 """The sum that is factored rounds away some of `H` beside stiff rows. Each further solve restores as much."""
@@ -131,7 +144,32 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
     free = equality if equality.any() else None
     bounds: dict[str, PyTree] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
     solution = solve(LowRank(Gt.T, d), slack(hints.unconstrained), w, start=start, method=method, **bounds)
-    return hints.unconstrained + matmul(matmul(Gt, solution.x), inverse), matmul(solution.x, J), solution
+    a, force = hints.unconstrained + matmul(matmul(Gt, solution.x), inverse), matmul(solution.x, J)
+    if method is None:
+        rows = Rows(d, w + jnp.zeros_like(d), lower, jnp.where(friction, upper, jnp.inf))
+        a, force = _refine_acceleration(scene, rows, slack, (a, force), solution.status == Status.STALLED)
+    return a, force, solution
+
+
+def _refine_acceleration(
+    scene: Scene, rows: Rows, slack: Callable[[Array], Array], given: tuple[Array, Array], wanted: Array
+) -> tuple[Array, Array]:
+    """`a` and `J'x` by Newton's method in `a` itself, if that converges from the `given` ones.
+
+    A contact that cannot give way, as under a wheel on a fixed axle, has forces so huge that rounding hides
+    their sum. The problem in `x` then stalls, and yet `a` is well determined.
+    """
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, _, steps = carry
+        x, theta = rows.answer(slack(a))
+        da = _solve_hessian(scene.H, scene.J, theta, scene.force + matmul(x, scene.J) - matmul(scene.H, a))
+        change, size = norms(da, a + da)
+        return a + da, (change <= epsilon(a) ** 0.5 * size)[0], steps + 1
+
+    first = given[0], jnp.zeros_like(wanted), jnp.zeros_like(wanted, jnp.int32)
+    a, converged, _ = lax.while_loop(lambda c: wanted & ~c[1] & (c[2] < _NEWTON_STEPS), step, first)
+    return jnp.where(converged, a, given[0]), jnp.where(converged, matmul(scene.H, a) - scene.force, given[1])
 
 
 def _idle(counts: Counts, scene: Scene) -> Array:

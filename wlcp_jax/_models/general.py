@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, norms
+from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, norms, share
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -24,18 +26,21 @@ from wlcp_jax._models.common import (
     first_fault,
     noise_in,
     not_finite,
-    row_errors,
     without_noise,
 )
 from wlcp_jax._problem.certificates import exactness
-from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import CANCELLATION, Judge, share
+from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
-from wlcp_jax._systems.base import Stack
+from wlcp_jax._systems.base import NOISE_ROW, Stack
 from wlcp_jax._systems.dense import Dense
+
+_CANCELLATION = 50
+"""How many times `tol` of the data an equation may miss by, where it is a small difference of large terms."""
+
+_LARGE = 1e4
+"""An equation beyond this size may just hold a slack that stands for no bound, so it makes no other noise."""
 
 
 @record
@@ -110,7 +115,7 @@ def solve_general(
 
 
 @struct
-class _Equations(Judge):
+class _Equations(Formulation):
     """The user's equations, and the way back to their variables."""
 
     data: Array
@@ -134,10 +139,9 @@ class _Equations(Judge):
         y = without_noise(matmul(self.y_slope, answer.x) + self.y_offset, ROUNDING * epsilon(terms) * terms)
         return *_swap(self.swapped, *answer), y
 
-    def error(self, problem: Problem, answer: Point) -> Array:
-        """That of the WLCP, which sees a ray, and that of the equations as given."""
-        own = Stack(self).map(_Equations._error, answer, problem.task.w)
-        return jnp.maximum(super().error(problem, answer), own)
+    def own_error(self, task: Task, answer: Point) -> Array:
+        """Elimination has rounded the WLCP, so the equations are tested as they were given too."""
+        return Stack(self).map(_Equations._error, answer, task.w)
 
     def _error(self, answer: Point, w: Array) -> Array:
         v, weighted = (
@@ -150,7 +154,7 @@ class _Equations(Judge):
         )
         # Terms that elimination has cancelled may grow unseen by the WLCP, so the data bounds a miss too.
         doubt, data = norms(self.rows * (jnp.abs(miss) + epsilon(v) / 2 * terms), self.rows * given)
-        return jnp.maximum(norm(row_errors(miss, terms)), share(doubt, CANCELLATION * data))
+        return jnp.maximum(norm(_row_errors(miss, terms)), share(doubt, _CANCELLATION * data))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:
         """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
@@ -159,7 +163,7 @@ class _Equations(Judge):
         z = without_noise(matmul(y, self.inverse), exactness(y) * matmul(y, jnp.abs(self.inverse)))
         image, terms = matmul(z, self.data), matmul(jnp.abs(z), jnp.abs(self.data))
         excess = image.at[: 2 * n].min(0)
-        holds = norm(row_errors(excess, terms))[0] <= tol
+        holds = norm(_row_errors(excess, terms))[0] <= tol
         clear = share(-matmul(z, self.a), matmul(jnp.abs(z), jnp.abs(self.a))) > tol
         return holds & (clear | (out.status == Status.NO_INTERIOR))
 
@@ -194,7 +198,7 @@ class _General:
         slope, offset, inverse = eliminate(basis, -unknown, without_noise(rows * a, a_noise))
         return Task(
             system=Dense(slope[:n]),
-            judge=_Equations(
+            formulation=_Equations(
                 data=given,
                 a=a,
                 rows=rows,
@@ -206,7 +210,7 @@ class _General:
             ),
             q=offset[:n],
             w=jnp.broadcast_to(self.w, (n,)),
-            free=None,
+            domain=Interval(),
             start=None if self.start is None else Point(*_swap(swapped, *self.start)),
             fault=first_fault(
                 *not_finite(P=self.P, Q=self.Q, R=self.R, a=self.a),
@@ -217,15 +221,21 @@ class _General:
         )
 
     def read(self, task: Task, out: Outcome) -> GeneralSolution:
-        assert isinstance(task.judge, _Equations)
+        assert isinstance(task.formulation, _Equations)
         proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
-        doubted = proved & ~task.judge.confirms(out, task.tol)
-        monotone = lax.stop_gradient(task.system).is_monotone(task.judge.unit)
+        doubted = proved & ~task.formulation.confirms(out, task.tol)
+        monotone = lax.stop_gradient(task.system).is_monotone(task.formulation.unit)
         doubted |= (out.status == Status.NOT_MONOTONE) & monotone
         out = out._replace(status=first_code((doubted, Status.STALLED), otherwise=out.status))
-        x, s, y = task.judge.values(Point(out.x, out.s))
+        x, s, y = task.formulation.values(Point(out.x, out.s))
         values = dict(x=x, s=s, y=jnp.where(out.status != Status.INVALID_INPUT, finite_or_zero(y), 0))
         return GeneralSolution(**out.common(), **constant_unless(is_usable(out.status), values))
+
+
+def _row_errors(residual: Array, terms: Array) -> Array:
+    """Each residual as a share of its row's terms, or 0 if the row is what elimination left of zeros."""
+    noise = NOISE_ROW * jnp.minimum(norm(terms), _LARGE)
+    return jnp.where(terms <= noise, 0, share(jnp.abs(residual), terms))
 
 
 def _swap(swapped: Array, first: Array, second: Array) -> tuple[Array, Array]:

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from wlcp_jax._arrays import PyTree, matmul
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -19,9 +21,8 @@ from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._entry.sparse import with_plan
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
-from wlcp_jax._models import box
-from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge
+from wlcp_jax._models.common import Bounds, first_fault, not_finite
+from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Solution, Trace
 from wlcp_jax._systems.base import System
@@ -176,18 +177,25 @@ class _LCP:
         free = None if self.free is None else jnp.broadcast_to(self.free, shape)
         task = Task(
             system=self._system(),
-            judge=Judge(),
+            formulation=Formulation(),
             q=self.q,
             w=jnp.broadcast_to(self.w, shape) if free is None else jnp.where(free, 0, self.w),
-            free=free,
+            domain=Interval.nonnegative_unless(free, self.q),
             start=None if self.start is None else Point(*(jnp.broadcast_to(v, shape) for v in self.start)),
             fault=jnp.int32(0),
             tol=self.options.tol,
             max_iter=self.options.max_iter,
         )
-        return task if self.bounds is None else box.pose(task, *self.bounds)
+        if self.bounds is None:
+            return task
+        lower, upper = self.bounds
+        if free is not None:
+            lower, upper = jnp.where(free, -jnp.inf, lower), jnp.where(free, jnp.inf, upper)
+        bounds = Bounds.read(len(self.q), lower, upper, task.w, task.tol)
+        fault = first_fault(*not_finite(q=self.q), *bounds.faults)
+        w = jnp.where(bounds.present.any(axis=0), bounds.w, 0)
+        return task._replace(w=w, domain=bounds.as_intervals(), fault=fault)
 
     def read(self, task: Task, out: Outcome) -> Solution:
-        out = out if self.bounds is None else box.read(task, out)
         fields = dict(out.common(), x=out.x, s=out.s, certificate=out.certificate)
         return Solution(**fields) if out.history is None else Trace(**fields, history=out.history)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, finite_or_zero, matmul, norm
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.common import Check, constant_unless, first_fault, not_finite
-from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Outcome, Point, Task
-from wlcp_jax._problem.termination import Judge
+from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
@@ -125,10 +125,10 @@ class _Market:
             start = _start(system, q, self.start[0] * supply / money, self.start[1].T / supply[:, None])
         return Task(
             system=system,
-            judge=_Judge(),
+            formulation=_Equilibrium(),
             q=q,
             w=w,
-            free=None,
+            domain=Interval(),
             start=start,
             fault=fault,
             tol=self.options.tol,
@@ -146,17 +146,13 @@ class _Market:
 
 
 @struct
-class _Judge(Judge):
-    """Every wanted good sells out, and every buyer spends their budget on goods of the best value."""
-
+class _Equilibrium(Formulation):
     names = None, None
+    always_has_interior = True
 
-    def error(self, problem: Problem, answer: Point) -> Array:
-        return problem.task.matrix.map(_error, answer.x, problem.task.w)
-
-    def has_interior(self, problem: Problem, answer: Point) -> Array:
-        """Every valid market has one."""
-        return jnp.ones_like(problem.tol, bool)
+    def own_error(self, task: Task, answer: Point) -> Array:
+        """Every wanted good sells out, and every buyer spends their budget on goods of the best value."""
+        return task.matrix.map(_error, answer.x, task.w)
 
 
 def _error(market: Market, x: Array, w: Array) -> Array:

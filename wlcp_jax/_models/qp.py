@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, divide, epsilon, finite_or_zero, first_code, matmul, norm
+from wlcp_jax._arrays import PyTree, epsilon, finite_or_zero, first_code, matmul
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry import sparse
 from wlcp_jax._entry.arrays import Argument, ArrayLike, refuse_if_too_large
@@ -20,15 +20,13 @@ from wlcp_jax._models.common import (
     Bounds,
     Check,
     constant_unless,
-    denoised,
     first_fault,
     not_finite,
     start_of_rows,
     without_noise,
 )
-from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Outcome, Point, Task
-from wlcp_jax._problem.termination import ROUNDING, Equations, Judge, share
+from wlcp_jax._problem.certificates import exactness
+from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Formulation, Objective, Outcome, Task
 from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
@@ -178,14 +176,14 @@ class _QP:
         has_lower, has_upper = bounds.present.astype(c.dtype)
         parts = P, A, has_lower, has_upper
         system = SparseProgram(*parts, plan=self.plan) if self.stays_sparse else DenseProgram(*parts)
-        q, w, free = bounds.beside(c)
-        start = None if self.start is None else start_of_rows(system, q, w, free, *self.start)
+        q, w, domain = bounds.beside(c)
+        start = None if self.start is None else start_of_rows(system, q, w, domain, *self.start)
         return Task(
             system=system,
-            judge=_Judge(),
+            formulation=_Program(),
             q=q,
             w=w,
-            free=free,
+            domain=domain,
             start=start,
             fault=fault,
             tol=self.options.tol,
@@ -213,78 +211,28 @@ class _QP:
 
 
 @struct
-class _Judge(Judge):
-    """The rows, stationarity and the duality gap, from `x` and `y` alone."""
-
+class _Program(Formulation):
     names = None, None
 
-    def error(self, problem: Problem, answer: Point) -> Array:
-        task = problem.task
-        return task.matrix.map(_error, answer.x, task.q, task.w, task.free, task.tol)
-
-    def objective(self, task: Task) -> Array:
+    def primal_variables(self, task: Task) -> Array:
         index = jnp.arange(task.q.shape[1])[None]
         return index < task.system_as(KKT).unpack(index)[0].size
 
-    def rays(self, problem: Problem, direction: Array) -> list[Array]:
+    def objective(self, task: Task, x: Array) -> Objective:
+        system = task.system_as(KKT)
+        Px = system.P.stack().apply(system.unpack(x)[0])
+        return Objective(self.primal_variables(task), jnp.pad(Px, ((0, 0), (0, x.shape[1] - Px.shape[1]))))
+
+    def parts_of_ray(self, task: Task, ray: Array) -> list[Array]:
         """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
-        system = problem.task.system_as(KKT)
-        x, lower, upper = system.unpack(problem.unit * direction)
+        system = task.system_as(KKT)
+        x, lower, upper = system.unpack(ray)
         lower, upper = system.has_lower * lower, system.has_upper * upper
-        # Both sides of one row cancel, and the user sees only their difference.
+        # Both sides of one row cancel, and the user sees only their difference, which may be noise.
         both = jnp.maximum(jnp.minimum(lower, upper), 0)
-        duals = jnp.concatenate([0 * x, lower - both, upper - both], axis=1) / problem.unit
-        return [duals, jnp.where(self.objective(problem.task), direction, 0)]
-
-
-def _error(qp: KKT, v: Array, q: Array, w: Array, free: Array, tol: Array) -> Array:
-    x, y, c, w = qp.unpack(v)[0], qp.duals(v), qp.unpack(q)[0], jnp.maximum(*qp.unpack(w)[1:])
-    Px, Ax, sizes, (lower, upper) = qp.P.apply(x), qp.A.apply(x), qp.entrywise(jnp.abs), qp.limits(q, free)
-    row = Bounds.nearest(Ax, -y, lower, upper, w)
-    row_terms = sizes.A.apply(jnp.abs(x)) + row.size
-    least = jnp.abs(jnp.clip(0, lower, upper))
-    row_push = jnp.maximum(least, row.size - 2 * row.gap)
-    forces, by_weights = (sizes.A.apply_transposed(jnp.abs(v)) for v in (y, jnp.where(w > 0, y, 0)))
-    curvature = sizes.P.apply(jnp.abs(x))
-    terms = curvature + jnp.abs(c) + forces
-
-    # An entry of x counts as data as far as it shows in equations where the data shows too. Along a null
-    # vector of P it may have drifted, so unless rows force it, it counts for no more than the largest cost.
-    bears = jnp.abs(y) * sizes.A.apply(divide(1.0, terms)) > ROUNDING * epsilon(x)
-    by_rows = sizes.A.apply_transposed(_shown(jnp.where(bears, row_push, least), row_terms))
-    by_costs = sizes.P.apply(_shown(jnp.abs(c), curvature + jnp.abs(c)))
-    forced, known = (jnp.abs(x) * jnp.minimum(jnp.abs(x) * v, 1) for v in (by_rows, by_rows + by_costs))
-    curved = jnp.minimum(sizes.P.apply(known), sizes.P.apply(forced) + norm(c))
-    by_x, given = sizes.A.apply(known), curved + jnp.abs(Px) + jnp.abs(c) + by_weights
-    rows = Equations(
-        miss=jnp.abs(Ax - row.value),
-        terms=row_terms,
-        given=by_x + row.size + jnp.minimum(row.gap, row_terms),
-        push=by_x + row_push,
-        peak=jnp.maximum(by_x, row.size),
-        slack=jnp.where(w > 0, row.gap, jnp.inf),
-    )
-    stationarity = Equations(
-        miss=jnp.abs(Px + c + qp.A.apply_transposed(y)),
-        terms=terms,
-        given=given,
-        push=given,
-        peak=jnp.maximum(jnp.maximum(jnp.abs(c), jnp.abs(Px + c)), by_weights),
-        slack=jnp.full_like(c, jnp.inf),
-    )
-    # A row stands in for the entries of x that make up its terms, as far as it is near its bound.
-    by_row = divide(divide(sizes.A.apply(x * divide(x, norm(x))), row_terms), row_terms)
-    by_row *= divide(rows.push, rows.given)
-    # Large duals magnify a miss that its row forgives, and the duality gap shows that.
-    gap = jnp.abs(matmul(x, Px + c) + matmul(y, row.value))
-    work = matmul(jnp.abs(x), given) + matmul(jnp.abs(y), row.size)
-    through_P = x * divide(curvature, terms)  # a large x can hide nothing in terms that are not its own
-    errors = denoised(rows).error(tol, by_row, may_cross=True), denoised(stationarity).error(tol, through_P)
-    return jnp.maximum(jnp.maximum(*errors), share(gap, work))
-
-
-def _shown(data: Array, terms: Array) -> Array:
-    return divide(divide(data, terms), terms)
+        lower, upper = (without_noise(side - both, exactness(x) * both) for side in (lower, upper))
+        duals = jnp.concatenate([0 * x, lower, upper], axis=1)
+        return [duals, jnp.where(self.primal_variables(task), ray, 0)]
 
 
 def _is_convex(P: Dense | Sparse) -> Array:

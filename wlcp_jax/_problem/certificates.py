@@ -1,97 +1,88 @@
 """Farkas certificates: proofs that a problem has no solution.
 
-If `y >= 0` and `M'y <= 0`, then `y's - x'M'y = q'y` is a sum of non-negative terms at any feasible
-point. So `q'y < 0` leaves no such point, and `q'y = 0` forces `s[i] = 0` wherever `y[i] > 0` and
-`x[i] = 0` wherever `(M'y)[i] < 0`, which no positive weight allows.
+Let `y` be a direction in which `x` is unbounded. Every solution has `y's >= 0`. So there is none if
+`y'(Mx + q) < 0` for every `x` within the bounds. For `x >= 0` that says `M'y <= 0` and `q'y < 0`.
+
+If the largest value of `y'(Mx + q)` is exactly 0, then `s[i] = 0` wherever `y[i]` is not, and `x[i]` is at a
+bound wherever `(M'y)[i]` is not 0. No positive weight allows either.
 
 Each entry of `M'y` is held to its own terms, so the verdict is the same in any units, and a small
 coefficient of a large variable is not taken for rounding.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, first_code, norm, norms, per_problem, select, some, totals
-from wlcp_jax._problem import termination
+from wlcp_jax._arrays import epsilon, first_code, norm, norms, per_problem, select, share, some, totals
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.termination import RUNGS
 from wlcp_jax._status import RUNNING, Status
 
 _EXACT, _EXACT_ROUNDING = 6e-13, 8
-"""`M'y <= 0` must hold to this share of its terms, which a condition of 1e10 never meets; or to this
-many epsilons, if that is more."""
+"""The sign of an entry of `M'y` may be wrong by this share of its terms, which a matrix with a condition of
+1e10 never allows; or by this many epsilons, if that is more."""
 
-_CANCELLED = 1e-10
-"""Small entries of `M` are often differences of large ones. So an entry of `M'y` that is only rounding
-beside the largest of `M` may miss by up to this share of its own terms."""
+_MARGIN = 128
+"""The contradiction must be this many times as large as the error in `M'y`, and as rounding. So data whose
+sums merely differ by rounding is solved, and not called infeasible."""
 
-_REACH_EXPONENT = -0.3
-"""A certificate must rule out every `x` up to `eps ** -0.3` times the data: 5e4, or 120 in float32."""
-
-_WEIGHTY = 16
-"""A weight counts against an interior only at this many times what rounding alone makes room for."""
-
-_IDLE = RUNNING - 1
-"""The verdict on a ray that has `M'y <= 0` and yet proves nothing."""
+_LEAST_ENTRY = 1 / 16
+"""A small entry of `y` may be noise. So in the terms of the contradiction it counts for at least this share
+of the largest."""
 
 
 def exactness(like: Array) -> float:
     return max(_EXACT, _EXACT_ROUNDING * epsilon(like))
 
 
-def _verdict(problem: Problem, y: Array, largest: Array) -> Array:
-    """What `y`, with a largest entry of 1, proves: `INFEASIBLE`, `NO_INTERIOR`, `_IDLE` or nothing.
+def find(problem: Problem, rays: list[Array], wanted: Array) -> tuple[Array, Array]:
+    """The first proof that these scaled rays hold, and its certificate in the user's units.
 
-    `largest` is the largest sum of a row of `|M|`, in the user's units.
+    The status is `RUNNING` where there is none, or none is `wanted`.
     """
-    eps, unit, q = epsilon(y), problem.unit, problem.q
-    image = problem.apply_transposed(y)
-    terms = unit * problem.magnitudes.apply_transposed(unit * jnp.abs(y))
-    miss = jnp.where(problem.free, jnp.abs(image), jnp.maximum(image, 0))
-    rounding = eps * unit * largest * norm(unit * y)
-    allowed = jnp.maximum(exactness(y) * terms, jnp.minimum(rounding, _CANCELLED * terms))
-    violation, excess = norms(termination.share(miss, terms), termination.share(miss, allowed))
-    # Only the entries of M'y that cancel pin y down. One that hardly shows in them is known as roughly.
-    pinning = jnp.where(2 * jnp.abs(image) < terms, divide(1.0, terms), 0)
-    unseen = jnp.minimum(divide(1.0, unit * problem.magnitudes.apply(unit * pinning)), 1)
-    claimed = jnp.abs(q) * jnp.maximum(jnp.abs(y), jnp.where(q * y < 0, unseen, 0))
-    gap, gap_terms, claimed, weight = totals(-q * y, jnp.abs(q * y), claimed, problem.w * (y * y + image**2))
-    exact = excess <= 1
-    doubt = jnp.maximum(jnp.maximum(violation, eps) * eps**_REACH_EXPONENT, problem.tol)
-    clear = gap > jnp.maximum(doubt * claimed, _EXACT)  # beside scaled data of 1, less would be noise
-    level = (jnp.abs(gap) <= exactness(y) * gap_terms) & (weight > _WEIGHTY * exactness(y))
-    cases = (~exact, RUNNING), (clear, Status.INFEASIBLE), (level, Status.NO_INTERIOR)
-    return first_code(*cases, otherwise=_IDLE)
-
-
-def prove(problem: Problem, direction: Array, wanted: Array) -> tuple[Array, Array]:
-    """A status, which is `RUNNING` if nothing is proved, and its certificate in the user's units.
-
-    As with an answer, the smallest entries may be noise, so they are dropped, and restored level by level.
-    The first level that is a ray decides, since its rounding would hide the misses of anything smaller.
-    """
-    signed = jnp.where(problem.free, direction, jnp.maximum(direction, 0))
-    candidates = problem.task.judge.rays(problem, signed)
-    # A positive q[i] only weakens the proof, so there y[i] counts for what it adds to M'y.
-    weight = jnp.where(
-        problem.q > 0, jnp.minimum(problem.unit * problem.magnitudes.apply(problem.unit), 1), 1
-    )
-    weight = jnp.where(problem.free, 1, weight)
-    largest = norm(problem.magnitudes.apply(jnp.ones_like(signed)))
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        status, certificate, turn = carry
-        candidate, rung = lax.div(turn, np.int32(RUNGS)), RUNGS - 1 - lax.rem(turn, np.int32(RUNGS))
-        y = lax.select_n(candidate, *candidates)
-        y = divide(y, norm(y))
-        y = jnp.where(weight * jnp.abs(y) > termination.noise_level(y, rung), y, 0)
-        due = undecided(carry) & ((status == RUNNING) | (rung == RUNGS - 1))
-        return *select(due, (_verdict(problem, y, largest), y), (status, certificate)), turn + 1
+    task, factors = problem.task, problem.scale_factors
+    candidates = [part for ray in rays for part in task.formulation.parts_of_ray(task, factors * ray)]
 
     def undecided(carry: tuple[Array, Array, Array]) -> Array:
-        return wanted & (carry[0] < 0) & (carry[2] < len(candidates) * RUNGS)
+        status, _, turn = carry
+        return wanted & (status == RUNNING) & (turn < len(candidates))
 
-    start = per_problem(signed, RUNNING, jnp.int32), signed, jnp.int32(0)
-    status, y, _ = lax.while_loop(lambda carry: some(undecided(carry)), attempt, start)
-    return jnp.maximum(status, RUNNING), problem.unit * y
+    def check_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        candidate = lax.select_n(carry[2], *candidates)
+        return *select(
+            undecided(carry), (check_ray(problem, candidate / factors), candidate), carry[:2]
+        ), carry[2] + 1
+
+    first = per_problem(factors, RUNNING, jnp.int32), jnp.zeros_like(factors), jnp.int32(0)
+    return lax.while_loop(lambda carry: some(undecided(carry)), check_next, first)[:2]
+
+
+def check_ray(problem: Problem, ray: Array) -> Array:
+    """What a scaled direction of the recession cone proves: `INFEASIBLE`, `NO_INTERIOR` or `RUNNING`."""
+    factors, eps, exact = problem.scale_factors, epsilon(ray), exactness(ray)
+    y = share(ray, norm(ray))
+    image = factors * problem.matrix.apply_transposed(factors * y)
+    terms = factors * problem.magnitudes.apply_transposed(factors * jnp.abs(y))
+
+    maximiser = problem.domain.maximiser(image)
+    unlimited = jnp.isinf(maximiser)
+    # An entry of the image that is only rounding must not bring its bound into the proof.
+    counts = ~unlimited & (jnp.abs(image) > exact * terms)
+    bound = jnp.where(counts, maximiser, 0)
+    violation, weighted_part = norms(
+        share(jnp.where(unlimited, image, 0), terms),
+        jnp.where(problem.task.w > 0, jnp.abs(y) + jnp.where(counts, jnp.abs(image), 0), 0),
+    )
+    uncertain = jnp.where(y == 0, 0, jnp.maximum(jnp.abs(y), _LEAST_ENTRY))
+    largest_value, value_terms, uncertain_terms = totals(
+        problem.q * y + image * bound,
+        *(v * jnp.abs(problem.q) + terms * jnp.abs(bound) for v in (jnp.abs(y), uncertain)),
+    )
+
+    # A ray has `y'My = 0`. A tiny diagonal may rule that out, and yet be lost in the rounding of the image.
+    is_ray = (violation <= exact) & ~problem.matrix.is_curved_along(jnp.where(jnp.abs(y) > exact, y, 0))
+    least_margin = jnp.maximum(_MARGIN * jnp.maximum(violation, eps), problem.tol**2)
+    contradicts = largest_value < -least_margin * uncertain_terms
+    is_level = (jnp.abs(largest_value) <= exact * value_terms) & (weighted_part > eps**0.5)
+    return first_code(
+        (is_ray & contradicts, Status.INFEASIBLE), (is_ray & is_level, Status.NO_INTERIOR), otherwise=RUNNING
+    )

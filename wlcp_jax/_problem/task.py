@@ -1,18 +1,18 @@
 """What goes into the stages and what comes out of them, in the user's units."""
 
 import enum
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import PyTree, as_chunk, every, first_code, generic_vector, least, some
+from wlcp_jax._arrays import PyTree, as_chunk, first_code, generic_vector, least, some
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
+from wlcp_jax._pytrees import struct
 from wlcp_jax._results import History
 from wlcp_jax._status import FAULT_KINDS, Fault, encode
 from wlcp_jax._systems.base import Stack, System
-
-if TYPE_CHECKING:
-    from wlcp_jax._problem.termination import Judge
 
 S = TypeVar("S", bound=System)
 
@@ -38,28 +38,51 @@ def kind_of(system: System, w: Array) -> Array:
     return weighted + first_code((~system.has_positive_diagonal(), Kind.ZERO_DIAGONAL), otherwise=0)
 
 
-class Point(NamedTuple):
-    x: Array
-    s: Array
+class Objective(NamedTuple):
+    """What the test needs to know of a problem that is the optimality conditions of a QP."""
 
-    def is_cold(self) -> Array:
-        """A start of all zeros, as an invalid problem returns, says nothing about the solution."""
-        return every((self.x == 0) & (self.s == 0))
+    primal: Array
+    """A mask of the QP's own variables, whose `q` is the cost. The others are the duals of its rows."""
+    Px: Array
+    """The gradient of the quadratic term, and 0 for the duals."""
+
+
+@struct
+class Formulation:
+    """What a model tells the core about the task that it has posed. This one is for a WLCP as it is."""
+
+    names: ClassVar[tuple[str | None, str | None]] = "M", "q"
+    """The arguments that hold the task's matrix and its `q`, unless the model derived them."""
+    always_has_interior: ClassVar[bool] = False
+
+    def primal_variables(self, task: "Task") -> Array | None:
+        """`Objective.primal`, if the problem minimises something."""
+        return None
+
+    def objective(self, task: "Task", x: Array) -> Objective | None:
+        return None
+
+    def own_error(self, task: "Task", answer: Point) -> Array | float:
+        """The error in the user's own equations, if rounding may set them apart from the task's."""
+        return 0.0
+
+    def parts_of_ray(self, task: "Task", ray: Array) -> list[Array]:
+        """The candidates for a certificate that a ray holds, in the user's units."""
+        return [ray]
 
 
 class Task(NamedTuple):
-    """The standard form: `s = Mx + q`, and `x, s >= 0` with `x * s = w`, or `s = 0` where `free`.
+    """The standard form: `s = Mx + q`, with `x` and `s` complementary in the `domain`, at the weights `w`.
 
     A model poses one. In a chunk every leaf has a leading axis, which may have length 1 in
-    `system` and `judge`.
+    `system` and `formulation`.
     """
 
     system: System
-    judge: "Judge"
+    formulation: Formulation
     q: Array
     w: Array
-    free: PyTree
-    """A mask. Outside a chunk it may be `None`."""
+    domain: Interval
     start: Point | None
     tol: Array
     max_iter: Array
@@ -76,9 +99,7 @@ class Task(NamedTuple):
 
     def as_chunk(self, width: int) -> "Task":
         """From leaves with a leading axis of length `width`, or 1 where they are shared."""
-        task = Task(self.system, self.judge, *as_chunk(self[2:], width))
-        # A constant lets the compiler drop all that concerns free variables.
-        return task._replace(free=jnp.zeros(task.q.shape, bool)) if self.free is None else task
+        return Task(self.system, self.formulation, *as_chunk(self[2:], width))
 
 
 class Outcome(NamedTuple):
@@ -94,7 +115,11 @@ class Outcome(NamedTuple):
     fault: PyTree = None
     certificate: PyTree = None
     attempt: PyTree = None
-    """How often the method has started again."""
+    """Which attempt of the robust method is due, if the status is `AGAIN`."""
+    usable: PyTree = None
+    """Whether the robust method has found the answer to pass the test, or at least the normwise one."""
+    root_of_work: PyTree = None
+    """How large the data in force was at the end of its last attempt; see `termination.Residuals.work`."""
     history: History | None = None
 
     def common(self) -> dict[str, Array]:
@@ -109,8 +134,8 @@ def find_fault(task: Task) -> Array:
     # A product shows a NaN or an infinity in M sooner than a search does. This one cannot overflow.
     image = task.system.apply(generic_vector(len(q), q.dtype) / max(len(q), 1))
     checks = [
-        (~jnp.isfinite(q), encode(Fault.NOT_FINITE, task.judge.names[1])),
-        (~jnp.isfinite(image), encode(Fault.NOT_FINITE, task.judge.names[0])),
+        (~jnp.isfinite(q), encode(Fault.NOT_FINITE, task.formulation.names[1])),
+        (~jnp.isfinite(image), encode(Fault.NOT_FINITE, task.formulation.names[0])),
         (~jnp.isfinite(task.w), encode(Fault.NOT_FINITE, "w")),
         (task.w < 0, Fault.NEGATIVE_WEIGHT),
         (~jnp.isfinite(start), Fault.BAD_START),

@@ -1,247 +1,210 @@
-"""The termination test. docs/statuses.md gives it in NumPy, for each model.
+"""The termination test, which is the same for every model. docs/statuses.md gives it in NumPy.
 
-An answer has `x, s >= 0` and `x * s = w` by construction, so what is left to test is `s = Mx + q`.
-Each row is held to its own terms, as in the componentwise backward error of Oettli and Prager. Terms
-grow as `x` runs out along a ray, so a row is also held to the data, which does not.
+An answer is complementary by construction, so what is left to test is `s = Mx + q`. Each row is held to its
+own magnitude `|M||x| + |q| + |s|`, as in the componentwise backward error of Oettli and Prager (1964). That
+is the same in any units, and no row can hide behind another.
+
+It is not enough by itself. On a problem with no solution `x` can grow along a ray, and the magnitudes with
+it, until any residual looks small. So a row is held only to the part of its magnitude that the data accounts
+for: its own `|q| + |s|`, and a share of the rest. That share is the *work* of the data, `|x|'(|q| + |s|)`,
+over the same sum for the whole magnitudes. It is near 1 unless terms cancel, and falls to 0 along a ray.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import (
-    divide,
-    epsilon,
-    every,
-    norm,
-    norms,
-    per_problem,
-    select,
-    tiny,
-    total,
-    while_loop,
-)
+from wlcp_jax._arrays import divide, epsilon, every, huge, norm, norms, share, totals
+from wlcp_jax._cones.points import Point
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point, Task
-from wlcp_jax._pytrees import struct
-from wlcp_jax._systems.base import NOISE, Stack
+from wlcp_jax._problem.task import Objective
 
 ROUNDING = 16
-"""Epsilons of a row's terms that solving for the row and evaluating it can lose."""
-
-LARGE = 1e4
-"""A row beyond this size may just be near a bound that stands for none, so it makes no other row noise."""
-
-LOOSE_EXPONENT = 0.75
-"""An answer that can get no further is `INACCURATE` up to an error of `tol ** 0.75`."""
-
-CANCELLATION = 50
-"""How many times `tol` of the data rounding may excuse, where a row is a small difference of large terms."""
+"""Epsilons of a row's magnitude that solving for the row and evaluating it can lose."""
 
 _SPREAD = 4
-"""Rows differ this much in how far their terms cancel, so an estimate from another row is raised by it."""
+"""Rows differ in how far their terms cancel, so each gets this many times the mean share of its magnitude."""
 
-_VISIBLE = 100
-"""A residual of exactly 0 is believed if the data is this many times the rounding that could hide in it."""
+_WEIGHT_LIMIT = 100
+"""A weighted row may miss by this many times `tol` of its `s`, so that `x * (Mx + q)` is close to the
+weight."""
 
-_WEIGHT_SLACK = 100
-"""`x * (Mx + q)` is within this many times `tol` of each positive weight, unless rounding bars it."""
+_ROUNDING_LIMIT = 100
+"""Rounding excuses a residual only up to this many times `tol` of the data. Beyond that it would drown it."""
 
-_LEVERAGE = 64
-"""Far from an answer, a miss in one row may shift another by this many times as much, in scaled units."""
+_GAP = 1e-3
+"""The duality gap may be this share of the objective, or else no more than rounding."""
 
-_NOISE_EXPONENTS = 0.88, 0.77, 0.66, 0.5
-"""Entries under `eps ** exponent` of the largest may be noise: from 2e-14 to 1e-8 in float64."""
+_NORMWISE_GAP = 1e-2
+"""In the normwise test, the gap with all its rounding may be this share of the objective's terms."""
 
-
-class Equations(NamedTuple):
-    """Rows that should add up to zero. Every field is a magnitude, in the user's units."""
-
-    miss: Array
-    terms: Array
-    """The sum of all that is added up."""
-    given: Array
-    """The part of `terms` that the data accounts for."""
-    push: Array
-    """The part of that which is in force: not a bound that is far from active."""
-    peak: Array
-    """The largest of the terms that cap a miss excused as rounding; docs/statuses.md lists them."""
-    slack: Array
-    """Where a weight is positive, the `s` that goes with it; elsewhere infinite."""
-
-    def error(self, tol: Array, x: Array, may_cross: bool = False) -> Array:
-        """The worst miss, as a share of its row's terms or of the data, whichever is less.
-
-        The data is what a row's terms would be if nothing cancelled. That is estimated by the largest push,
-        by the row with the least cancellation, and by the rows of the largest `x`: each sees rays that the
-        others miss, and the last two are the same in any units. Two rows that `may_cross` would split their
-        conflict between them, so each gets half of the data. The estimate may count a force several times, so
-        where rounding excuses a miss, the data is at most the largest force and the one that meets it.
-        """
-        miss, terms, given, push, peak, slack = self
-        x = jnp.where(given > 0, divide(jnp.abs(x), norm(x)), 0)
-        largest, kept, work, effort, inexact, peak = norms(
-            push, share(push, terms), x * given, x * terms, miss, peak
-        )
-        data = given + jnp.minimum(largest, _SPREAD * terms * jnp.minimum(kept, divide(work, effort, 1.0)))
-        data = jnp.where(largest > 0, data, terms)  # without a push, nothing can be hidden
-        size = jnp.minimum(jnp.minimum(terms, data / 2 if may_cross else data), _WEIGHT_SLACK * slack)
-        eps = epsilon(terms)
-        excused = CANCELLATION * jnp.minimum(data, 2 * peak)
-        size = jnp.maximum(size, jnp.minimum(ROUNDING * eps / tol * terms, excused))
-        # A computed residual is only known to within the rounding of its terms.
-        rounding = jnp.where((inexact == 0) & (_VISIBLE * eps * terms <= data), 0, eps / 2 * terms)
-        return norm(share(miss + rounding, size))
+_ABSOLUTE = 10
+"""The absolute part of the normwise test, in multiples of `tol`, for data that is zero."""
 
 
-@struct
-class Judge:
-    """Says how good an answer is, in the terms of the user's own problem. This one is for a WLCP."""
+class Residuals(NamedTuple):
+    """What the tests read of an answer, in the user's units.
 
-    names: ClassVar[tuple[str | None, str | None]] = "M", "q"
-    """The arguments that hold the task's matrix and its `q`, unless the model derived them."""
-
-    def error(self, problem: Problem, answer: Point) -> Array:
-        """For each settled answer in the user's units: solved at `tol` or less."""
-        task = problem.task
-        return wlcp_error(task.matrix, task.q, task.w, task.tol, answer, force=answer.s, extent=answer.x)
-
-    def has_interior(self, problem: Problem, answer: Point) -> Array:
-        """Whether an answer in the user's units shows a strictly feasible point, or none is needed."""
-        task, (x, s) = problem.task, answer
-        terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q)
-        return _is_inside(problem, answer, task.matrix.apply(x) + task.q - s, terms, jnp.abs(x))
-
-    def support(self, point: Point, large: Array) -> Array:
-        """Where a certificate may be positive, if these scaled entries of a diverging iterate are large."""
-        return point.x > jnp.maximum(point.s, large)
-
-    def rays(self, problem: Problem, direction: Array) -> list[Array]:
-        """The candidates for a certificate that a scaled direction holds."""
-        return [direction]
-
-    def objective(self, task: Task) -> Array | None:
-        """If the problem minimises something: a mask of the variables whose `q` is the cost."""
-        return None
-
-
-def wlcp_error(
-    M: Stack,
-    q: Array,
-    w: Array,
-    tol: Array,
-    answer: Point,
-    force: Array,
-    extent: Array,
-    held: Array | float = 0,
-) -> Array:
-    """The test of `s = Mx + q`. With bounds, `force` is the sum of the two terms of `s`, `extent` is `x`
-    measured from the box's point nearest to 0, and `held` is the part of `|M||x|` that bounds account for."""
-    (x, s), own = answer, jnp.abs(q) + force
-    # A slack takes up a `q` of its own sign, however large.
-    push = jnp.abs(q - jnp.clip(q, jnp.minimum(2 * s, 0), jnp.maximum(2 * s, 0))) + held
-    # A solution may decay from row to row until it underflows, and no row of that tail can be held to its
-    # own terms. The roots of the diagonal make its comparison with the rest the same in any units.
-    root = jnp.sqrt(jnp.maximum(M.diagonal(), 0))
-    head, extent = norms(jnp.minimum(root * jnp.abs(x), divide(push, root)), extent)
-    miss = jnp.abs(M.apply(x) + q - s)
-    return Equations(
-        miss=jnp.where(miss <= NOISE * root * jnp.minimum(head, LARGE), 0, miss),
-        terms=M.entrywise(jnp.abs).apply(jnp.abs(x)) + own,
-        given=held + own,
-        push=push + 2 * jnp.minimum(divide(w, extent), jnp.abs(s)),  # in `s`, and in the `Mx` that meets it
-        peak=jnp.maximum(jnp.abs(q), force),
-        slack=jnp.where(w > 0, force, jnp.inf),
-    ).error(tol, x)
-
-
-def needs_interior(problem: Problem) -> Array:
-    """The weights that are more than rounding beside the data."""
-    return (problem.task.w > 0) & (problem.w >= problem.least_weight)
-
-
-def _is_inside(problem: Problem, point: Point, residual: Array, terms: Array, leverage: Array) -> Array:
-    """Whether `Mx + q` is positive beyond doubt in each weighted row.
-
-    If it could not be, `x` would lie along a ray on which the weighted `x * s` add up to `x'residual`. So
-    each must exceed its own share of that sum, and all that the other rows could pass on to it.
+    Sums over the rows are divided by the problem's `data_norm`, so that they cannot overflow.
     """
-    (x, s), weighted = point, needs_interior(problem)
-    doubt = jnp.abs(residual) + epsilon(x) * terms
-    passed_on = total(leverage * jnp.maximum(doubt - s, 0))
-    return every(~weighted | (x * s > 2 * (x * doubt + passed_on)))
 
-
-def is_interior(problem: Problem, iterate: Point, residual: Array) -> Array:
-    """Whether a scaled iterate is surely strictly feasible. Its terms are bounded, to spare a product."""
-    rows = problem.unit * problem.magnitudes.apply(problem.unit)
-    extent = jnp.maximum(norm(iterate.x), 1)
-    # A probe may leave x negative, or a slack in an equation. Both are misses.
-    stray = jnp.abs(jnp.where(problem.free, iterate.s, jnp.minimum(iterate.x, 0)))
-    iterate = Point(jnp.maximum(iterate.x, 0), jnp.where(problem.free, 0, iterate.s))
-    residual = jnp.abs(residual) + stray
-    return _is_inside(problem, iterate, residual, rows * extent + jnp.abs(problem.q), _LEVERAGE * extent)
-
-
-def share(miss: Array, size: Array) -> Array:
-    """`miss / size`, where nothing misses nothing."""
-    return miss / jnp.maximum(size, tiny(size))
-
-
-def judge(problem: Problem, point: Point, noise: Array | None = None) -> tuple[Point, Array]:
-    """The answer that a scaled point stands for, in the user's units, and its error.
-
-    Unweighted entries up to `noise`, in scaled units, become zero.
-    """
-    task, (x, s) = problem.task, problem.answer(point)
-    unweighted = task.w == 0
-    if noise is not None:
-        x = jnp.where(unweighted & (jnp.abs(point.x) <= noise), 0, x)
-    slack = task.matrix.apply(x) + task.q
-    least = 0 if noise is None else noise * problem.size / problem.unit
-    s = jnp.where(unweighted & (x == 0) & ~task.free, jnp.where(slack > least, slack, 0), s)
-    # The dtype's range must hold both factors of each weight.
-    lost = norm(jnp.where(unweighted | (jnp.minimum(x, s) > 0), 0 * (x + s), jnp.inf))
-    return Point(x, s), task.judge.error(problem, Point(x, s)) + lost
-
-
-def noise_level(like: Array, rung: Array) -> Array:
-    """Rung 0 takes nothing for noise, and each of the `RUNGS - 1` others takes more."""
-    return jnp.array([0, *(epsilon(like) ** power for power in _NOISE_EXPONENTS)], like.dtype)[rung]
-
-
-RUNGS = len(_NOISE_EXPONENTS) + 1
-
-
-class _Search(NamedTuple):
     answer: Point
-    error: Array
-    rung: Array
-    hopeful: Array
+    image: Array
+    """`Mx`."""
+    row_residual: Array
+    """`|Mx + q - s|`."""
+    row_magnitude: Array
+    """`|M||x| + |q| + force`."""
+    row_data: Array
+    """The part of that which does not grow along a ray: `|q| + force`, and for a QP `|Px|`."""
+    force: Array
+    """`|s|`, or between two bounds the sum of its two terms."""
+    objective: Objective | None
+    work: Array
+    """`|x|'row_data`. For a QP, the terms of its primal or its dual objective, whichever are smaller."""
+    total_magnitude: Array
+    """`|x|'row_magnitude`."""
+    gap: Array
+    """`|x|'row_residual`, which bounds the duality gap."""
+    objective_value: Array
+    objective_terms: Array
+    """The size of a QP's objective, after and before its costs cancel. For another model, both are `work`."""
+
+    @property
+    def share_of_data(self) -> Array:
+        """How much of the magnitudes the data accounts for. If they do no work, nothing has cancelled."""
+        return divide(self.work, self.total_magnitude, 1.0)
 
 
-def judge_without_noise(problem: Problem, point: Point, near: Array | bool = True) -> tuple[Point, Array]:
-    """As `judge`, but if a point that is `near` fails, also try it with its smallest entries at zero.
+def residuals(problem: Problem, answer: Point) -> Residuals:
+    task, (x, s) = problem.task, answer
+    image, force = task.matrix.apply(x), task.domain.force(answer, task.w)
+    row_residual = jnp.abs(image + task.q - s)
+    row_magnitude = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q) + force
 
-    A row whose terms should all vanish passes only if they are exactly zero. Which small entries
-    are noise cannot be known, so the test decides among a few levels.
+    def beyond_rounding(v: Array) -> Array:
+        """`s` and `Px` are computed, so where they are only rounding they are no data."""
+        return jnp.where((task.w > 0) | (jnp.abs(v) > ROUNDING * epsilon(x) * row_magnitude), v, 0)
+
+    objective, scaled_x = task.formulation.objective(task, x), x / problem.data_norm
+    row_data = jnp.abs(task.q) + beyond_rounding(force)
+    sums = [jnp.abs(scaled_x) * v for v in (row_magnitude, row_residual)]
+    if objective is None:
+        total_magnitude, gap, work = totals(*sums, jnp.abs(scaled_x) * row_data)
+        value = terms = work
+    else:
+        # The primal objective is `c'x + x'Px / 2`, and the dual one is `-b'y - x'Px / 2` for the bounds `b`.
+        # Both have logarithms, whose terms are about the weights.
+        Px, linear = beyond_rounding(objective.Px), scaled_x * task.q
+        cx, by = jnp.where(objective.primal, linear, 0), jnp.where(objective.primal, 0, linear)
+        total_magnitude, gap, cost, primal_terms, dual_terms, nonlinear_terms = totals(
+            *sums, cx, jnp.abs(cx), jnp.abs(by), scaled_x * Px + task.w / problem.data_norm
+        )
+        row_data, nonlinear_terms = row_data + jnp.abs(Px), jnp.abs(nonlinear_terms)
+        # Huge duals inflate one objective and hide the costs, and a huge `x` does so to the other and the
+        # bounds.
+        work = jnp.minimum(primal_terms, dual_terms) + nonlinear_terms
+        value, terms = jnp.abs(cost) + nonlinear_terms, primal_terms + nonlinear_terms
+
+    # A solution may decay from row to row until it underflows, so that no row of its tail can be met to its
+    # own magnitude. A row with no data of its own is therefore met once it is rounding beside the answer.
+    # A variable that did all the work would have `M[i, i] x[i]^2 = work`, and so a term of this size in its
+    # row.
+    level = jnp.sqrt(jnp.maximum(task.matrix.diagonal(), 0)) * (jnp.sqrt(work) * jnp.sqrt(problem.data_norm))
+    in_tail = (task.q == 0) & (task.w == 0) & (row_residual <= epsilon(x) * level)
+    row_residual = jnp.where(in_tail, 0, row_residual)
+    return Residuals(
+        answer,
+        image,
+        row_residual,
+        row_magnitude,
+        row_data,
+        force,
+        objective,
+        work,
+        total_magnitude,
+        gap,
+        value,
+        terms,
+    )
+
+
+def error(problem: Problem, rows: Residuals, is_determined: Array | bool = False) -> Array:
+    """The `residual` of a result. An answer is `SOLVED` if it is at most `tol`, that is, if each row has
+
+    row_residual + its own rounding <= tol * max(held_to, excused).
+
+    `is_determined` says that rounding is known not to move `x`, so that it is harmless if it drowns a row's
+    data.
     """
-    largest = norm(point.x)
-    small = jnp.maximum(jnp.abs(point.x), point.s) <= noise_level(largest, jnp.int32(RUNGS - 1)) * largest
-    noisy = norm(jnp.where(small & (problem.task.w == 0), jnp.abs(point.x) + jnp.abs(point.s), 0)) > 0
+    task, magnitude, eps = problem.task, rows.row_magnitude, epsilon(rows.force)
+    data = jnp.minimum(rows.row_data + _SPREAD * rows.share_of_data * magnitude, magnitude)
+    held_to = jnp.where(task.w > 0, jnp.minimum(data, _WEIGHT_LIMIT * rows.force), data)
 
-    def climb(old: _Search) -> _Search:
-        answer, error = judge(problem, point, noise_level(largest, old.rung) * largest)
-        better = (old.rung == 0) | (old.hopeful & (error < old.error))
-        answer, error = select(better, (answer, error), (old.answer, old.error))
-        return _Search(answer, error, old.rung + 1, near & noisy & (error > problem.tol))
+    # No method can do better than rounding, so that is excused, unless it drowns the row's data or half of
+    # the largest data. A row without any data has none to drown.
+    rounding = ROUNDING * eps / task.tol
+    largest = _norm_by_block(rows, rows.row_data) / 2
+    most_excused = _ROUNDING_LIMIT * jnp.where(is_determined, largest, jnp.minimum(data, largest))
+    excused = jnp.minimum(rounding * magnitude, jnp.where(most_excused > 0, most_excused, jnp.inf))
 
-    first = _Search(point, largest, jnp.int32(0), per_problem(largest, True, bool))
-    last = while_loop(lambda search: search.hopeful & (search.rung < RUNGS), climb, first, largest.dtype)
-    return last.answer, last.error
+    errors = share(rows.row_residual + eps / 2 * magnitude, jnp.maximum(held_to, excused))
+    # The dtype's range must hold both factors of each weight.
+    slack, dual = task.domain.slack_and_dual(rows.answer, task.w)
+    worst = norm(jnp.where((task.w > 0) & ~(jnp.minimum(slack, dual) > 0), jnp.inf, errors))
+
+    if rows.objective is not None:
+        gap_size = jnp.maximum(_GAP / task.tol * rows.objective_value, rounding * rows.total_magnitude)
+        worst = jnp.maximum(worst, share(rows.gap, gap_size))
+    worst = jnp.maximum(worst, task.formulation.own_error(task, rows.answer))
+    return jnp.where(worst < huge(worst), worst, huge(worst))
 
 
-def judge_proposal(problem: Problem, point: Point) -> tuple[Point, Array]:
-    """For a shortcut's point, which is searched for noise only if its system cannot give exact zeros."""
-    return (judge if problem.task.system.has_exact_zeros else judge_without_noise)(problem, point)
+def _norm_by_block(rows: Residuals, v: Array) -> Array:
+    """The largest entry. A QP's stationarity and its rows are in different units, so each has its own."""
+    if rows.objective is None:
+        return norm(v)
+    primal = rows.objective.primal
+    return jnp.where(primal, *norms(jnp.where(primal, v, 0), jnp.where(primal, 0, v)))
+
+
+def check_solution(problem: Problem, answer: Point) -> Array:
+    """The `error` of a complementary pair in the user's units."""
+    return error(problem, residuals(problem, answer))
+
+
+def backward_error(rows: Residuals) -> Array:
+    """The largest share of its magnitude by which a row misses."""
+    return norm(share(rows.row_residual, rows.row_magnitude))
+
+
+def passes_normwise(problem: Problem, rows: Residuals) -> Array:
+    """The usual test of residuals and gap, as in OSQP or Clarabel, which makes an answer `INACCURATE`."""
+    task, tol, eps = problem.task, problem.tol, epsilon(rows.force)
+    absolute, terms = _ABSOLUTE * tol, rows.row_magnitude - jnp.abs(task.q) - rows.force
+    is_small = rows.row_residual <= tol * _norm_by_block(rows, terms)
+    # The terms grow along a ray, but `Mx` stays bounded, and so does the data's share of the terms.
+    sums = (
+        rows.image if rows.objective is None else jnp.maximum(jnp.abs(rows.image), jnp.abs(rows.objective.Px))
+    )
+    steady = jnp.maximum(_norm_by_block(rows, sums), rows.share_of_data * terms)
+    is_visible = rows.row_residual + eps / 2 * terms <= jnp.sqrt(tol) * steady + absolute
+    gap = rows.gap + eps / 2 * rows.total_magnitude
+    has_small_gap = jnp.isfinite(gap) & (
+        gap <= _NORMWISE_GAP * rows.objective_terms + absolute / problem.data_norm
+    )
+    own_error = task.formulation.own_error(task, rows.answer)
+    return every(is_small & is_visible) & has_small_gap & (own_error <= jnp.sqrt(tol))
+
+
+def has_all_digits(problem: Problem, rows: Residuals) -> Array:
+    """Whether no further step could improve an answer in a way that matters.
+
+    If large terms cancel, a point can pass the test and yet be far from the answer. So where the dtype has
+    digits to spare, the robust method goes on until the residuals are rounding, or the square of `tol`. A
+    weighted row needs no such care, since it is held to its `s`, which is what the terms leave.
+    """
+    task = problem.task
+    goal = jnp.maximum(ROUNDING / 2 * epsilon(rows.force), task.tol**2) * rows.row_magnitude
+    return every(rows.row_residual <= goal + jnp.where(task.w > 0, task.tol / ROUNDING * rows.force, 0))

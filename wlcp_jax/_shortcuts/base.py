@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from wlcp_jax._arrays import every, first_code, huge, select, some
+from wlcp_jax._arrays import first_code, huge, select, some
+from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Method, Setting
-from wlcp_jax._problem import scaling, termination
+from wlcp_jax._problem import interior, scaling, termination
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Outcome, Point, Task
+from wlcp_jax._problem.task import Outcome, Task
+from wlcp_jax._shortcuts.rounding import check_proposal
 from wlcp_jax._status import RUNNING, Status
 
 
@@ -27,22 +29,26 @@ class Shortcut(Method):
         raise NotImplementedError
 
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
-        problem = scaling.quickly(task, setting.tuning.quick_stack(task.system))
-        point, spent, interior = self._propose(problem, task.max_iter - old.iterations, prepared, setting)
-        answer, error = termination.judge_proposal(problem, point)
+        problem = scaling.by_diagonal(task, setting.tuning.quick_stack(task.system))
+        point, spent, known = self._propose(problem, task.max_iter - old.iterations, prepared, setting)
+        answer, error = check_proposal(problem, point)
         better = (error <= old.residual) & (error < huge(error))
         (x, s), residual = select(better, (answer, error), (Point(old.x, old.s), old.residual))
-        known, passes = old.interior | interior, error <= task.tol
+        known, passes = old.interior | known, error <= task.tol
 
         def shown() -> Array:
-            return known | (passes & task.judge.has_interior(problem, answer))
+            return known | (
+                passes & interior.shown_by_answer(problem, termination.residuals(problem, answer))
+            )
 
         # The evidence takes two more products with M, so a CPU looks for it only where it is needed.
         if setting.tuning.branches_freely and not setting.tuning.in_lanes:
-            known |= passes & every(~termination.needs_interior(problem))
-            interior = lax.cond(some(passes & ~known), shown, lambda: known)
+            known |= passes & interior.is_not_needed(task)
+            has_interior = lax.cond(some(passes & ~known), shown, lambda: known)
         else:
-            interior = shown()
-        status = first_code(((residual <= task.tol) & interior, Status.SOLVED), otherwise=RUNNING)
+            has_interior = shown()
+        status = first_code(((residual <= task.tol) & has_interior, Status.SOLVED), otherwise=RUNNING)
         iterations = old.iterations + spent
-        return Outcome(x=x, s=s, status=status, iterations=iterations, residual=residual, interior=interior)
+        return Outcome(
+            x=x, s=s, status=status, iterations=iterations, residual=residual, interior=has_interior
+        )

@@ -8,19 +8,20 @@ a solution. The start is a guess at `u = x - s`, with products raised to the squ
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import epsilon, every, norms, select, while_loop
+from wlcp_jax._arrays import epsilon, every, norm, norms, select, totals, while_loop
+from wlcp_jax._cones.points import Iterate
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.base import Plan, Setting
-from wlcp_jax._problem import termination
-from wlcp_jax._problem.problem import Problem, ratio
-from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Point
+from wlcp_jax._problem import interior
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts import descent, market_path
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram, SparseProgram
@@ -34,24 +35,30 @@ _JAMMED = 1e-3
 _MARGIN = 0.1
 """Settling one entry disturbs other rows, so products must be within this share of `tol` of their weights."""
 
+_CLOSEST_EXPONENT = 0.3
+"""Near the solution a step leaves only `eps ** 0.3` of the way to the boundary, which survives rounding."""
+
 _SETTLED = 1e-2
 """The gradient steps end about as far from the answer as from 0 when their pace is this."""
 
 
 class _State(NamedTuple):
-    point: Point
+    iterate: Iterate
     spent: Array
     interior: Array
     running: Array
 
 
-def _start(problem: Problem, opening: bool) -> Point:
-    u, pace = descent.guess(problem) if opening else (jnp.where(problem.free, 0, -problem.q), jnp.inf)
-    miss, extent = norms(problem.residual(*problem.split(u)), jnp.maximum(u, 0))
-    x, s = problem.split(u, jnp.maximum(problem.w, jnp.maximum(miss, problem.tol) ** 2))
+def _start(problem: Problem, opening: bool) -> Iterate:
+    domain = problem.domain
+    u, pace = descent.guess(problem) if opening else (jnp.where(domain.is_bounded, -problem.q, 0), jnp.inf)
+    residual, extent = norms(problem.residual(*domain.project(u, problem.w)), jnp.maximum(u, 0))
+    start = domain.interior(u, jnp.maximum(problem.w, jnp.maximum(residual, problem.tol) ** 2))
+    if not opening:
+        return start
     # Steps shrink x a hundredfold but only double it, so where it was still growing it starts far out.
-    shift = jnp.where(problem.free | (pace == jnp.inf), 0, extent * (pace / _SETTLED) ** 3)
-    return Point(x + shift, s + miss * jnp.minimum(shift, 1))
+    shift = jnp.where(domain.is_bounded & (pace < jnp.inf), extent * (pace / _SETTLED) ** 3, 0)
+    return Iterate((start.x + shift,), (start.s + residual * jnp.minimum(shift, 1),))
 
 
 @pytree
@@ -62,9 +69,9 @@ class CentralPath(Shortcut):
     It takes every model and any weights. A QP needs a definite `P`.
     """
 
-    def _plan(self, system: System, setting: Setting) -> Plan:
-        program = isinstance(system, DenseProgram | SparseProgram)
-        return Plan(setting.tuning.quick_chunk(system), POSITIVE_DIAGONAL if program else ALL_KINDS)
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        program = isinstance(task.system, DenseProgram | SparseProgram)
+        return Plan(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL if program else ALL_KINDS)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         if isinstance(problem.task.system, Market):
@@ -74,30 +81,59 @@ class CentralPath(Shortcut):
 
 
 def _follow(problem: Problem, budget: Array) -> Proposal:
-    opening = isinstance(problem.matrix.system, Dense)
-    start = _start(problem, opening)
+    opening = isinstance(problem.matrix.system, Dense) and problem.domain.is_cone
 
     def advance(state: _State) -> _State:
-        point = x, s = state.point
-        d, residual = ratio(x, s, problem.free), problem.residual(x, s)[None]
-        solve = problem.factor(d)
-
-        def newton(changes: Array, *_: Array) -> mehrotra.Direction:
-            return mehrotra.directions(problem, point, d, solve, changes, residual)
-
-        step = mehrotra.step(problem, point, mehrotra.nth(newton((problem.w - x * s)[None]), 0), newton)
-        moving = state.running & (step.length > _JAMMED)
-        point = select(moving, step.direction.of(point, step.length), point)
+        residual = problem.residual(*state.iterate.point)
+        direction, length = _step(problem, state.iterate, residual)
+        moving = state.running & (length > _JAMMED)
+        iterate = select(moving, mehrotra.moved(state.iterate, direction, length), state.iterate)
         spent = state.spent + state.running.astype(jnp.int32)
-        # What settling would change, and what the step left of the residual.
-        smaller, larger = jnp.minimum(*point), jnp.maximum(*point)
-        miss = jnp.abs(point.x * point.s - problem.w) + (1 - step.length) * jnp.abs(residual[0]) * larger
-        met = miss <= larger * (_MARGIN * problem.tol * smaller + epsilon(x))
-        converged = every(jnp.where(problem.free, step.length == 1, met))
-        interior = state.interior | termination.is_interior(problem, state.point, residual[0])
-        return _State(point, spent, interior, running=moving & ~converged & (spent < budget))
+        has_interior = state.interior | interior.shown_by_iterate(problem, state.iterate, residual)
+        converged = _has_converged(problem, iterate, residual, length)
+        return _State(iterate, spent, has_interior, running=moving & ~converged & (spent < budget))
 
     spent = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
-    first = _State(point=start, spent=spent, interior=jnp.zeros_like(spent, bool), running=spent < budget)
+    first = _State(
+        _start(problem, opening), spent, interior=jnp.zeros_like(spent, bool), running=spent < budget
+    )
     last = while_loop(lambda state: state.running, advance, first, problem.q.dtype)
-    return Proposal(last.point, last.spent, last.interior)
+    return Proposal(last.iterate.point, last.spent, last.interior)
+
+
+def _step(problem: Problem, iterate: Iterate, residual: Array) -> tuple[Iterate, Array]:
+    """The corrector, which aims at the products `max(w, sigma mu)`, and the length of the step along it."""
+    domain, weights = problem.domain, problem.domain.on_each_side(problem.w)
+    solve = problem.factor(domain.barrier_hessian(iterate))
+
+    def towards(targets: Array) -> tuple[Array, ...]:
+        return jax.tree.map(jnp.subtract, domain.on_each_side(targets), iterate.products)
+
+    (predictor,) = mehrotra.newton_directions(domain, iterate, solve, [(towards(problem.w), residual)])
+    reached = mehrotra.moved(
+        iterate, predictor, 1 / jnp.maximum(norm(domain.shrinkage(iterate, predictor)), 1)
+    )
+    gap, predicted_gap, pairs = totals(
+        mehrotra.distances(iterate, weights),
+        mehrotra.distances(reached, weights),
+        mehrotra.count_of_pairs(domain, residual),
+    )
+    sigma = mehrotra.centring_parameter(predicted_gap, gap)
+
+    plain = towards(jnp.maximum(problem.w, sigma * gap / jnp.maximum(pairs, 1)))
+    corrected = jax.tree.map(jnp.subtract, plain, predictor.products)
+    both = mehrotra.newton_directions(domain, iterate, solve, [(plain, residual), (corrected, residual)])
+    limits = [1 / most for most in norms(*(domain.shrinkage(iterate, direction) for direction in both))]
+    direction, limit = mehrotra.guarded(both, limits)
+    fraction = jnp.clip(1 - sigma, mehrotra.FRACTION, 1 - epsilon(sigma) ** _CLOSEST_EXPONENT)
+    return direction, jnp.minimum(fraction * limit, 1)
+
+
+def _has_converged(problem: Problem, iterate: Iterate, last_residual: Array, length: Array) -> Array:
+    """Whether it would change little to meet the weights exactly, and the step has left little residual."""
+    left, converged = (1 - length) * jnp.abs(last_residual), problem.domain.is_bounded | (length == 1)
+    for present, slack, dual in zip(problem.domain.sides, iterate.slacks, iterate.duals, strict=True):
+        smaller, larger = jnp.minimum(slack, dual), jnp.maximum(slack, dual)
+        change = jnp.abs(slack * dual - problem.w) + left * larger
+        converged &= ~present | (change <= larger * (_MARGIN * problem.tol * smaller + epsilon(left)))
+    return every(converged)

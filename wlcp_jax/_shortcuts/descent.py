@@ -37,9 +37,9 @@ class Guess(NamedTuple):
 
 
 def guess(problem: Problem) -> Guess:
-    M, unit = problem.task.system_as(Dense).M, problem.unit
+    M, unit = problem.task.system_as(Dense).M, problem.scale_factors
     apply = Dense((unit[:, :, None] * M * unit[:, None]).astype(jnp.float32)).stack().apply
-    q, w = problem.q.astype(jnp.float32), problem.w.astype(jnp.float32)
+    q, w, has_bound = problem.q.astype(jnp.float32), problem.w.astype(jnp.float32), problem.domain.is_bounded
 
     def power(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return apply(carry[0]), carry[0]
@@ -52,11 +52,11 @@ def guess(problem: Problem) -> Guess:
         x, last = carry[:2]
         s = apply(x) + q
         u = x - t * s + _BETA * (x - last)
-        return jnp.where(problem.free, u, (u + jnp.sqrt(u * u + 4 * t * w)) / 2), x, s
+        return jnp.where(has_bound, (u + jnp.sqrt(u * u + 4 * t * w)) / 2, u), x, s
 
     zero = jnp.zeros_like(q)
     following, x, s = lax.fori_loop(0, _STEPS + 1, step, (zero, zero, zero))
     change, extent = norms(following - x, x)
-    u, pace = (v.astype(problem.q.dtype) for v in (jnp.where(problem.free, x, x - s), divide(change, extent)))
+    u, pace = (v.astype(problem.q.dtype) for v in (jnp.where(has_bound, x - s, x), divide(change, extent)))
     bounded = pace < _DIVERGING
     return Guess(u=jnp.where(bounded, u, -problem.q), pace=jnp.where(bounded, pace, jnp.inf))

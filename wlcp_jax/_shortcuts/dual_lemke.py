@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from wlcp_jax._arrays import diagonal_of, matmul, some
+from wlcp_jax._cones.points import Point
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._problem.task import Task
 from wlcp_jax._shortcuts import tableau
 from wlcp_jax._shortcuts.base import Proposal
 from wlcp_jax._systems.dense import Dense
@@ -50,8 +51,9 @@ def prepare(task: Task, without_lapack: bool = False) -> Dual:
 def propose(problem: Problem, budget: Array, dual: Dual, in_place: bool) -> Proposal:
     task, system = problem.task, problem.task.system_as(DenseProgram)
     P, A, P_inverse = (v.stack() for v in (system.P, system.A, Dense(dual.P_inverse)))
-    unit, c, equality = dual.unit, system.unpack(task.q)[0], system.unpack(task.free)[1]
-    lower, upper = (unit * bound for bound in system.limits(task.q, task.free))
+    unit, c = dual.unit, system.unpack(task.q)[0]
+    equality = ~system.unpack(jnp.asarray(task.domain.is_bounded))[1]
+    lower, upper = (unit * bound for bound in system.limits(task.q, equality))
 
     def improve(x: Array, z: Array | None = None) -> Array:
         """Restore stationarity, with duals or without. Starting from `x` spares it the rounding of `P^-1`."""
@@ -66,7 +68,8 @@ def propose(problem: Problem, budget: Array, dual: Dual, in_place: bool) -> Prop
             z += path.correction(unit * A.apply(x) - path.v(lower, upper))
             return improve(x, z), z
 
-        return *lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z())), path.iterations()
+        x, z = lax.fori_loop(0, 2, refine, (improve(x, path.z()), path.z()))
+        return path.unless_cut_short(x), z, path.iterations()
 
     def stay(x: Array) -> tuple[Array, ...]:
         return improve(x), jnp.zeros_like(rows), jnp.zeros_like(budget)

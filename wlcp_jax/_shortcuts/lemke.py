@@ -7,19 +7,22 @@ one, and the friction problems of Stewart and Trinkle (1996).
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import unless_loose
-from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, Point, Task
+from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts import dual_lemke, tableau
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
-from wlcp_jax._systems.base import System
-from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.qp import DenseProgram
+
+_CORRECTIONS = 3
+"""Between bounds, `x` comes as a bound plus a change, which leaves a small entry with the rounding of that
+bound. Each correction restores as many digits as the tableau has."""
 
 
 @pytree
@@ -28,9 +31,9 @@ class Lemke(Shortcut):
     """Complementary pivoting, for `w = 0` and dense data: an LCP, with or without bounds, or a QP with a
     definite `P`. It is the fastest method up to an order of a few hundred, whatever the condition."""
 
-    def _plan(self, system: System, setting: Setting) -> Plan:
-        match system:
-            case Dense(M) | Box(Dense(M)):
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        match task.system:
+            case Dense(M):
                 return Plan(setting.tuning.tableau_chunk(M.shape[-1]), UNWEIGHTED)
             case DenseProgram(Dense(P), Dense(A)):
                 (m, n), shared, tuning = A.shape[-2:], len(P) == len(A) == 1, setting.tuning
@@ -54,36 +57,34 @@ class Lemke(Shortcut):
                 else dual_lemke.prepare(problem.task, setting.tuning.in_lanes)
             )
             return dual_lemke.propose(problem, budget, dual, in_place)
-        return (_within_bounds if isinstance(system, Box) else _plain)(problem, budget, in_place)
+        return (_plain if problem.domain.is_cone else _within_bounds)(problem, budget, in_place)
 
 
 class LemkeUnlessMonotone(Lemke):
     """For a large matrix, which the robust method solves sooner if it is monotone."""
 
-    def _plan(self, system: System, setting: Setting) -> Plan:
-        return Plan(setting.tuning.quick_chunk(system), UNWEIGHTED)
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        return Plan(setting.tuning.quick_chunk(task.system), UNWEIGHTED)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
-        budget = jnp.where(problem.task.matrix.is_monotone(problem.unit), 0, budget)
+        budget = jnp.where(problem.task.matrix.is_monotone(problem.scale_factors), 0, budget)
         return super()._propose(problem, budget, prepared, setting)
 
 
 def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
-    unit, q = problem.unit, problem.q
+    unit, q = problem.scale_factors, problem.q
     transposed = unit[:, :, None] * problem.task.system_as(Dense).M.mT * unit[:, None]
-    lower, upper = jnp.zeros_like(q), jnp.where(problem.free, 0, jnp.full_like(q, jnp.inf))
+    lower, upper = jnp.zeros_like(q), jnp.where(problem.domain.is_bounded, jnp.full_like(q, jnp.inf), 0)
     path = tableau.follow(transposed, q, lower, upper, budget, in_place)
     x = path.z()
     x += path.correction(problem.apply(x) + q)
-    return Proposal(Point(x, jnp.zeros_like(x)), path.iterations())
+    return Proposal(Point(path.unless_cut_short(x), jnp.zeros_like(x)), path.iterations())
 
 
 def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     """Each variable starts at its smaller bound, and one that has none is an equation."""
-    task, box = problem.task, problem.task.system_as(Box)
-    assert isinstance(box.P, Dense)
-    unit, M, q = box.unpack(problem.unit)[0], box.P.stack(), box.unpack(task.q)[0]
-    lower, upper = box.limits(task.q, task.free)
+    task, unit = problem.task, problem.scale_factors
+    M, q, (lower, upper) = task.matrix, task.q, task.domain.bounds
     # From a loose bound, a singular M would end at an answer too large to pass the test.
     lower, upper = unless_loose(problem, lower / unit, -jnp.inf), unless_loose(problem, upper / unit, jnp.inf)
     low = jnp.where(abs(lower) == abs(upper), (q > 0) | (lower == upper), abs(lower) < abs(upper))
@@ -92,13 +93,12 @@ def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     side, corner = jnp.where(free, 0, jnp.where(low, 1, -jnp.ones_like(q))), jnp.where(free, 0, corner)
     lower, upper = (jnp.where(free, 0, bound) for bound in (lower, upper))
 
-    transposed = unit[:, :, None] * box.P.M.mT * unit[:, None]
+    transposed = unit[:, :, None] * task.system_as(Dense).M.mT * unit[:, None]
     path = tableau.follow(
         transposed, unit * (M.apply(unit * corner) + q), lower, upper, budget, in_place, side
     )
     x = unit * jnp.where(free, path.z(), path.v(lower, upper))
-    x += unit * path.correction(unit * (M.apply(x) + q))
+    x = lax.fori_loop(0, _CORRECTIONS, lambda _, x: x + unit * path.correction(unit * (M.apply(x) + q)), x)
+    # A dual that is as large as the data puts x exactly on its bound. The test then finds its true value.
     side = jnp.where(free, 0, path.side[:, :-1])
-    s = M.apply(x) + q
-    v = jnp.concatenate([x, jnp.where(side > 0, s, 0), jnp.where(side < 0, -s, 0)], axis=1)
-    return Proposal(problem.to_scaled(Point(v, jnp.zeros_like(v))), path.iterations())
+    return Proposal(Point(path.unless_cut_short(x) / unit / problem.data_norm, side), path.iterations())

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, matmul, select
+from wlcp_jax._cones.points import Point
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point
 from wlcp_jax._shortcuts.base import Proposal
 from wlcp_jax._systems.market import Market, Sides, by_buyer, by_good
 

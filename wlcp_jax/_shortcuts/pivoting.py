@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import count, norm, per_problem, select, some
+from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Plan, Setting
-from wlcp_jax._problem import termination
-from wlcp_jax._problem.problem import Problem, ratio
-from wlcp_jax._problem.task import POSITIVE_DIAGONAL, Outcome, Point, Task
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import POSITIVE_DIAGONAL, Outcome, Task
 from wlcp_jax._shortcuts import descent
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
-from wlcp_jax._systems.base import System
+from wlcp_jax._shortcuts.rounding import check_proposal
 from wlcp_jax._systems.dense import Dense
 
 _MAX_FACTORISATIONS = 12
@@ -52,14 +52,16 @@ class _State(NamedTuple):
 class Pivoting(Shortcut):
     """From gradient steps; for a QP from the unconstrained minimum, which pays if few rows are active."""
 
-    def _plan(self, system: System, setting: Setting) -> Plan:
-        return Plan(setting.tuning.quick_chunk(system), POSITIVE_DIAGONAL)
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        return Plan(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         if not isinstance(problem.matrix.system, Dense):
-            return _iterate(problem, problem.settle(jnp.zeros_like(problem.q), problem.q), budget)
+            return _iterate(problem, Point(jnp.zeros_like(problem.q), jnp.zeros_like(problem.q)), budget)
         opening = jnp.minimum(budget, 1)  # the gradient steps cost about one factorisation
-        point, spent, _ = _iterate(problem, problem.split(descent.guess(problem).u), budget - opening)
+        point, spent, _ = _iterate(
+            problem, problem.domain.project(descent.guess(problem).u, problem.w), budget - opening
+        )
         return Proposal(point, spent + opening)
 
 
@@ -69,7 +71,8 @@ class WarmStart(Pivoting):
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         assert problem.task.start is not None
         start = problem.to_scaled(problem.task.start)
-        return _iterate(problem, problem.settle(*start), jnp.where(start.is_cold(), 0, budget))
+        pair = problem.domain.project(start.x - jnp.where(problem.domain.is_bounded, start.s, 0), problem.w)
+        return _iterate(problem, pair, jnp.where(start.is_cold(), 0, budget))
 
 
 class Polish(WarmStart):
@@ -88,16 +91,17 @@ def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
     def assess(point: Point, running: Array, old_miss: Array) -> _Iterate:
         residual = problem.residual(*point)
         miss = norm(residual)
-        running &= (termination.judge_proposal(problem, point)[1] > problem.tol) & jnp.isfinite(miss)
+        running &= (check_proposal(problem, point)[1] > problem.tol) & jnp.isfinite(miss)
         return _Iterate(point, residual, miss, running, reusing=running & (miss < _REUSE * old_miss))
 
     def factor_and_step(state: _State) -> _State:
         old = state.iterate
-        solve, few = problem.factor(ratio(*old.point, problem.free)), count(old.running) // 4
+        solve, few = problem.factor(problem.domain.slope(old.point, problem.w)), count(old.running) // 4
 
         def step(old: _Iterate) -> _Iterate:
             x = old.point.x - solve(old.residual)
-            point = problem.split(jnp.where(problem.free, x, x - problem.apply(x) - problem.q))
+            u = jnp.where(problem.domain.is_bounded, x - problem.apply(x) - problem.q, x)
+            point = problem.domain.project(u, problem.w)
             return assess(select(old.reusing, point, old.point), old.running, old.miss)
 
         new = lax.while_loop(lambda it: count(it.reusing) > few, step, old._replace(reusing=old.running))

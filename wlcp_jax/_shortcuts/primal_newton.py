@@ -14,13 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, every, matmul, norms, select, total, totals, while_loop
+from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._problem.task import Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
-from wlcp_jax._systems.base import System
-from wlcp_jax._systems.box import Box
 from wlcp_jax._systems.woodbury import Woodbury
 
 _MAX_STEPS = 30
@@ -73,42 +72,23 @@ class _State(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class PrimalNewton(Shortcut):
-    def _plan(self, system: System, setting: Setting) -> Plan:
-        return Plan(setting.tuning.quick_chunk(system))
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        return Plan(setting.tuning.quick_chunk(task.system))
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
-        task = problem.task
-        system, q, rows, start = _read(task._replace(system=problem.matrix.system))
+        task, system = problem.task, problem.matrix.system
+        assert isinstance(system, Woodbury)
+        q, start = task.q, task.start
+        d, lower, upper = (v + jnp.zeros_like(q) for v in (system.d, *task.domain.bounds))
+        rows = Rows(d, task.w, lower, upper)
         suits = (rows.d > epsilon(q) * system.lengths()) & ((rows.w == 0) | (rows.upper == jnp.inf))
         budget = jnp.where(every(suits), jnp.minimum(budget, _MAX_STEPS), 0)
         v = q if start is None else jnp.where(start.is_cold(), q, start.s - rows.d * start.x)
         last = _iterate(system, q, rows, v, budget, problem.tol)
         x, gap = _polish(system, q, rows, last)
-        point = _write(task, rows, x, gap, s=last.v + rows.d * last.x, moves=last.theta > 0)
-        point = select(budget > 0, problem.to_scaled(point), Point(0 * problem.q, problem.q))
+        s = jnp.where(rows.w > 0, rows.w / gap, jnp.where(last.theta > 0, 0, last.v + rows.d * last.x))
+        point = select(budget > 0, problem.to_scaled(Point(x, s)), Point(0 * problem.q, problem.q))
         return Proposal(point, last.spent, interior=last.spent > 0)  # since M is definite
-
-
-def _read(task: Task) -> tuple[Woodbury, Array, Rows, Point | None]:
-    system, q, w, start = task.system, task.q, task.w, task.start
-    if isinstance(system, Box):
-        bounds, q, w = system.limits(q, task.free), system.unpack(q)[0], jnp.maximum(*system.unpack(w)[1:])
-        start, system = start and Point(system.unpack(start.x)[0], -system.duals(start.x)), system.P
-    else:
-        bounds = jnp.where(task.free, -jnp.inf, jnp.zeros_like(q)), jnp.full_like(q, jnp.inf)
-    assert isinstance(system, Woodbury)
-    return system, q, Rows(jnp.broadcast_to(system.d, q.shape), w, *bounds), start
-
-
-def _write(task: Task, rows: Rows, x: Array, gap: Array, s: Array, moves: Array) -> Point:
-    s = jnp.where(rows.w > 0, rows.w / gap, jnp.where(moves, 0, s))
-    if not isinstance(task.system, Box):
-        return Point(x, s)
-    low, zero = (s > 0) | (rows.lower == rows.upper), jnp.zeros_like(x)
-    return Point(
-        jnp.concatenate([x, jnp.where(low, s, 0), jnp.where(low, 0, -s)], axis=1),
-        jnp.concatenate([zero, jnp.where(rows.w > 0, gap, 0), zero], axis=1),
-    )
 
 
 def _iterate(system: Woodbury, q: Array, rows: Rows, v: Array, budget: Array, tol: Array) -> _State:

@@ -18,12 +18,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import count, divide, epsilon, matmul, norms, some
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Point, Task
+from wlcp_jax._problem.task import Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
 
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_FIT = 6, 8, 0.5
@@ -103,10 +104,12 @@ def _typical_unit(M: Array, d: Array, known: Array) -> Array:
     return jnp.exp(jnp.mean(log_unit, axis=1, keepdims=True))
 
 
-def _reflection(w: Array, free: Array, q: Array) -> Reflection:
+def _reflection(w: Array, domain: Interval, q: Array) -> Reflection:
+    has_bound = domain.is_bounded.T
+
     def reflect(u: Array) -> tuple[Array, Array]:
-        v = jnp.where(free, u, jnp.sqrt(u * u + 4 * w))
-        return v - q, jnp.where(free, 1, divide(u, v))
+        v = jnp.where(has_bound, jnp.sqrt(u * u + 4 * w), u)
+        return v - q, jnp.where(has_bound, divide(u, v), 1)
 
     return reflect
 
@@ -176,13 +179,13 @@ def _iterate(
     return state.u, state.image
 
 
-def _fit(M: Array, q: Array, w: Array, free: Array) -> Reflector:
+def _fit(M: Array, q: Array, w: Array, domain: Interval) -> Reflector:
     """In units that suit a sample of the problems."""
 
     def refit(carry: tuple) -> tuple:
         _, unit, u, _, rounds = carry
         shared, offset = _reflector(M, unit), unit * q
-        reflect = _reflection(w, free, offset)
+        reflect = _reflection(w, domain, offset)
         u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(shared.R, reflect(u)[0]) - offset, u)
         v = jnp.sqrt(u * u + 4 * w)
         x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
@@ -204,8 +207,9 @@ class Splitting(Shortcut):
     iteration, but each iteration that `max_iter` allows buys a few.
     """
 
-    def _plan(self, system: System, setting: Setting) -> Plan:
-        if not isinstance(system, Dense) or len(system.M) > 1:
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        system = task.system
+        if not isinstance(system, Dense) or len(system.M) > 1 or not task.domain.is_cone:
             raise self._refusal("needs one dense M for the whole batch, and no bounds")
         n, tuning = system.M.shape[-1], setting.tuning
         # For a large matrix even a miss pays, since polishing follows.
@@ -214,14 +218,14 @@ class Splitting(Shortcut):
 
     def _prepare(self, sample: Task) -> Reflector:
         M = sample.system_as(Dense).M[0]
-        return _fit(M, sample.q.T, sample.w.T, sample.free.T).checked(M)
+        return _fit(M, sample.q.T, sample.w.T, sample.domain).checked(M)
 
     def _propose(self, problem: Problem, budget: Array, shared: object, setting: Setting) -> Proposal:
         assert isinstance(shared, Reflector)
         start = problem.task.start and problem.to_scaled(problem.task.start)
-        unit = shared.unit / problem.unit.T
+        unit = shared.unit / problem.scale_factors.T
         q = unit * problem.q.T
-        reflect = _reflection(problem.w.T, problem.free.T, q)
+        reflect = _reflection(problem.w.T, problem.domain, q)
         u = jnp.zeros_like(q) if start is None else start.x.T / unit - start.s.T * unit
         steps = jnp.minimum(budget.T, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
         effort = _ALONE if setting.last else 1

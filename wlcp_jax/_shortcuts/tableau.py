@@ -32,9 +32,12 @@ _MAX_ITERATIONS = 60
 _TOGETHER = 2
 """Pivots to a pass. More gain nothing, and each is compiled."""
 
+_ARRIVED = 128
+"""Epsilons of `t` that rounding may leave at the end of the path of a singular matrix."""
+
 _TIE = 64
 """A variable may overshoot its bound by this many epsilons, as in the ratio test of Harris (1973).
-So among ties the largest pivot wins, and rounding noise is never a pivot."""
+So among ties the largest pivot wins. A rate of no more epsilons is rounding noise, and never a pivot."""
 
 
 class _Piece(NamedTuple):
@@ -72,6 +75,13 @@ class Path(NamedTuple):
         swapped = (self.side == 0) != (self.first_side == 0)
         resting = jnp.where(swapped, _pad(residual, 0), 0)
         return jnp.where(swapped, -matmul(resting[:, None], self.T)[:, 0], 0)[:, :-1]
+
+    def unless_cut_short(self, x: Array) -> Array:
+        """`x`, or NaN if the path ended on a ray before `t` was 0 to rounding.
+
+        The problem then seems to have no solution, even if large terms that cancel let `x` pass the test.
+        """
+        return jnp.where(self.value[:, -1:] > _ARRIVED * epsilon(x), jnp.nan, x)
 
     def iterations(self) -> Array:
         each = _pivots_per_iteration(self.value.shape[1] - 1)
@@ -141,10 +151,10 @@ def follow(
         value, side, rate, pivots, running = piece
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
         gap = jnp.maximum(jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero), 0)
-        p = smallest(jnp.where(rate == 0, jnp.inf, (gap + overshoot) / rate))
+        p = smallest(jnp.where(jnp.abs(rate) <= _TIE * epsilon(q), jnp.inf, (gap + overshoot) / rate))
         rate_p = _at(rate, p)
         step = _at(gap, p) / jnp.abs(rate_p)
-        moves = running & (step < jnp.inf)
+        moves = running & (step < jnp.inf) & (jnp.abs(rate_p) > _TIE * epsilon(q))
 
         here, direction = (pairs == p) & moves, -jnp.sign(rate_p)
         entering = jnp.where(side == 0, 0, jnp.where(side > 0, lower, upper))

@@ -29,11 +29,6 @@ _SKEW_LIMIT = 100.0
 skew part dominates and the diagonal says little about the units."""
 
 
-def rigid(like: Array) -> float:
-    """An entry of `d` large enough to pin its variable at zero, and small enough not to overflow."""
-    return epsilon(like) ** -3
-
-
 class System:
     """The matrix `M` of one problem, as a pytree. Vectors have shape `(n,)`."""
 
@@ -108,13 +103,13 @@ class System:
         """False if `x'Mx < 0` for some `x`, beyond rounding. Asked only to explain a failure."""
         return jnp.asarray(True)
 
+    def is_curved_along(self, y: Array) -> Array:
+        """True if the form of `M` shows that `y'My > 0`, even where rounding hides that in the product."""
+        return jnp.asarray(False)
+
     def natural_unit(self, w: Array) -> Array:
         """The system's own scaling of the variables, if it is `always_balanced`."""
         raise NotImplementedError
-
-    def adjust_unit(self, unit: Array, q: Array, w: Array) -> Array:
-        """`unit`, corrected for what `M` alone does not show. For a chunk."""
-        return unit
 
     def footprint(self) -> int:
         """About how many numbers a factorisation holds; it sets the size of a chunk."""
@@ -126,9 +121,6 @@ class Stack:
 
     Every leaf of `system` has a leading axis, of length 1 where the problems share it.
     """
-
-    sizes_data: ClassVar[bool] = True
-    """Whether `q` has its true size in balanced `units`."""
 
     def __init__(self, system: PyTree) -> None:
         self.system = system
@@ -179,6 +171,9 @@ class Stack:
 
     def is_monotone(self, unit: Array) -> Array:
         return self.map(lambda system, unit: system.is_monotone(unit), unit)[:, None]
+
+    def is_curved_along(self, y: Array) -> Array:
+        return self.map(lambda system, y: system.is_curved_along(y), y)[:, None]
 
     def units(self, w: Array) -> tuple[Array, Array]:
         """A cheap scaling of the variables, and whether it makes the rows of `M` comparable."""

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import Values, count, diagonal_of, every, least, line, matmul
+from wlcp_jax._arrays import Values, count, diagonal_of, every, least, line, matmul, rigid
 from wlcp_jax._pytrees import struct
-from wlcp_jax._systems.base import Solver, rigid
+from wlcp_jax._systems.base import Solver
 from wlcp_jax._systems.dense import Dense, DenseStack
 
 _SHORT, _LONG = 12, 32

@@ -72,11 +72,11 @@ class KKT(System):
         _, lower, upper = self.unpack(v)
         return self.minus * self.has_lower * lower + self.has_upper * upper
 
-    def limits(self, q: Array, free: Array) -> tuple[Array, Array]:
+    def limits(self, q: Array, equality: Array) -> tuple[Array, Array]:
         """The lower and upper bounds that `q` holds, infinite where they are absent."""
         _, minus_lower, upper = self.unpack(q)
         lower = jnp.where(self.has_lower > 0, -minus_lower, -jnp.inf)
-        return lower, jnp.where(self.unpack(free)[1], lower, jnp.where(self.has_upper > 0, upper, jnp.inf))
+        return lower, jnp.where(equality, lower, jnp.where(self.has_upper > 0, upper, jnp.inf))
 
     def apply(self, x: Array) -> Array:
         x, y = self.unpack(x)[0], self.duals(x)
@@ -140,8 +140,6 @@ def _diagonal(system: KKT) -> Array:
 
 class SchurStack(Stack):
     """For a `P` with a positive diagonal, from which all the units follow."""
-
-    sizes_data = False  # a small P makes the costs look large
 
     def units(self, w: Array) -> tuple[Array, Array]:
         diagonal = self.map(_diagonal) * jnp.ones_like(w)

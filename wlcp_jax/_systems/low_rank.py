@@ -94,6 +94,9 @@ class DiagonalPlusLowRank(System):
         definite = jnp.isfinite(diagonal_of(lapack.cholesky(complement))).all()
         return (self.d >= 0).all() | (definite & (e.at[kept].set(1) > 0).all())
 
+    def is_curved_along(self, y: Array) -> Array:
+        return (self.d >= 0).all() & ((self.d > 0) & (y != 0)).any()
+
     def footprint(self) -> int:
         r, n = self.Gt.shape[-2:]
         return (n + r) * r

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, divide, is_traced, join, library, matmul
+from wlcp_jax._arrays import PyTree, divide, is_traced, join, library, matmul, rigid
 from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.base import rigid
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.kkt import KKT, Reduced
 from wlcp_jax._systems.plan import Plan

@@ -1,0 +1,325 @@
+"""Variables that each live in an interval: free, with one bound, with two, or fixed.
+
+With the weight `w`, a pair `(x, s)` is *complementary* if `x` is in its interval and
+
+    s = w / (x - lower) - w / (upper - x).
+
+At `w = 0` that means `s >= 0` at a lower bound, `s <= 0` at an upper one and `s = 0` between them. For the
+usual interval `[0, inf)` it is `x * s = w`. A fixed variable may have any `s`. The weight of a variable that
+is free or fixed is 0.
+
+This class plays the part of a cone in a conic solver. It knows nothing of `M`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, rigid
+from wlcp_jax._cones.points import Iterate, Point, Sides
+from wlcp_jax._pytrees import struct
+
+Mask = Array | np.bool_
+
+_CUBIC_STEPS = 5
+"""Newton steps for the projection between two bounds. They reach float64's precision from any start."""
+
+
+class NearerBound(NamedTuple):
+    """The bound that is nearer to each variable. A free variable is taken to have one at 0."""
+
+    sign: Array | float
+    """1 for a lower bound, and -1 for an upper one."""
+    value: Array | float
+    width: Array | float
+    """The distance to the other bound, which may be infinite."""
+
+    def slack(self, x: Array) -> Array:
+        return self.sign * (x - self.value)
+
+    def at_slack(self, slack: Array) -> Array:
+        return self.value + self.sign * slack
+
+
+class Linearised(NamedTuple):
+    """`stiffness dx + slack ds = by_weight dw + by_lower d_lower + by_upper d_upper`."""
+
+    slack: Array
+    stiffness: Array
+    by_weight: Array | float
+    by_lower: Array | float
+    by_upper: Array | float
+
+
+@struct
+class Interval:
+    """The bounds of each variable, which are infinite where they are absent.
+
+    `None` stands for the usual bound, so that the compiler drops all that concerns other ones. If `upper` is
+    `None`, each `lower` is 0 or `-inf`, and the intervals are cones. Otherwise both are arrays.
+    """
+
+    lower: Array | None = None
+    upper: Array | None = None
+
+    @staticmethod
+    def nonnegative_unless(free: Array | None, like: Array) -> "Interval":
+        return Interval() if free is None else Interval(jnp.where(free, -jnp.inf, jnp.zeros_like(like)))
+
+    @property
+    def is_cone(self) -> bool:
+        return self.upper is None
+
+    @property
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        return 0.0 if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
+
+    @property
+    def is_fixed(self) -> Mask:
+        return np.False_ if self.is_cone else jnp.equal(*self.bounds)
+
+    @property
+    def sides(self) -> tuple[Mask, ...]:
+        """Which variables have a slack at a lower bound, and which at an upper one."""
+        if self.upper is None:
+            return (np.True_ if self.lower is None else self.lower == 0,)
+        return tuple(jnp.isfinite(bound) & ~self.is_fixed for bound in self.bounds)
+
+    @property
+    def is_bounded(self) -> Mask:
+        """Which variables have a bound, and so are not free."""
+        lower, upper = self.bounds
+        return self.sides[0] if self.is_cone else jnp.isfinite(lower) | jnp.isfinite(upper)
+
+    def nearer_bound(self, x: Array) -> NearerBound:
+        if self.is_cone:
+            return NearerBound(1.0, 0.0, np.inf)
+        lower, upper = self.bounds
+        is_lower = x - lower <= upper - x
+        value = jnp.where(self.is_bounded, jnp.where(is_lower, lower, upper), 0)
+        return NearerBound(jnp.where(is_lower, 1, -jnp.ones_like(x)), value, upper - lower)
+
+    # Projections.
+
+    def clip(self, x: Array) -> Array:
+        """The exact projection on the intervals."""
+        return jnp.maximum(x, self.bounds[0]) if self.is_cone else jnp.clip(x, *self.bounds)
+
+    def clip_to_normal_cone(self, x: Array, s: Array) -> Array:
+        """The value nearest to `s` that is complementary to `x` at a weight of 0."""
+        lower, upper = self.bounds
+        return jnp.where(jnp.where(s > 0, x == lower, x == upper), s, 0)
+
+    def project(self, z: Array, w: Array) -> Point:
+        """The smoothed projection: the complementary pair with `x - s = z`."""
+        bound = self.nearer_bound(z)
+        distance = bound.slack(z)
+        if self.is_cone:
+            larger = (jnp.abs(distance) + jnp.sqrt(distance**2 + 4 * w)) / 2
+            point = Point(jnp.where(self.is_bounded, larger, z), larger)
+            return self.project_complementary(point, w, s_leads=distance <= 0)
+        slack = _slack_between_bounds(distance, w, bound.width)
+        s = bound.sign * (divide(w, slack) - _far_dual(w, slack, bound))
+        # Far from its bound, x has more digits as z + s than as that bound plus the slack.
+        x = jnp.where(jnp.abs(s) < slack, z + s, bound.at_slack(slack))
+        x = jnp.where(w > 0, x, self.clip(z))
+        s_leads = jnp.where(w > 0, jnp.abs(s) >= slack, distance <= 0)
+        return self.project_complementary(Point(x, jnp.where(w > 0, s, x - z)), w, s_leads)
+
+    def project_complementary(self, point: Point, w: Array, s_leads: Array) -> Point:
+        """A complementary pair that keeps `s` where `s_leads`, and elsewhere `x`.
+
+        The other one follows by a division. So a zero is exact, and a tiny value has all its digits.
+        """
+        (x, s), bounded = point, self.is_bounded
+        if self.is_cone:
+            leading = jnp.maximum(jnp.where(s_leads, s, x), 0)
+            following = divide(w, leading)
+            x = jnp.where(bounded, jnp.where(s_leads, following, leading), x)
+            return Point(x, jnp.where(bounded, jnp.where(s_leads, leading, following), 0))
+        x, bound, s_leads = self.clip(x), self.nearer_bound(x), s_leads & bounded
+        slack = bound.slack(x)
+        dual = jnp.maximum(bound.sign * s + _far_dual(w, slack, bound), 0)
+        slack = jnp.where(s_leads, jnp.minimum(divide(w, dual), bound.width), slack)
+        dual = jnp.where(w > 0, w / slack - _far_dual(w, slack, bound), jnp.where(s_leads, dual, 0))
+        return Point(
+            jnp.where(s_leads, bound.at_slack(slack), x), jnp.where(self.is_fixed, s, bound.sign * dual)
+        )
+
+    def slack_and_dual(self, point: Point, w: Array) -> tuple[Array, Array]:
+        """Of the nearer bound, for a complementary pair. A free variable has the slack `|x|`."""
+        x, s = point
+        if self.is_cone:
+            return jnp.abs(x), s
+        bound = self.nearer_bound(x)
+        slack = jnp.abs(x - bound.value)
+        dual = jnp.abs(s) + _far_dual(w, slack, bound)
+        return jnp.where(w > 0, divide(w, dual), slack), dual
+
+    def force(self, point: Point, w: Array) -> Array:
+        """The sum of the duals of both bounds, of which `s` is the difference."""
+        if self.is_cone:
+            return point.s
+        bound = self.nearer_bound(point.x)
+        return jnp.abs(point.s) + 2 * _far_dual(w, bound.slack(point.x), bound)
+
+    def slope(self, point: Point, w: Array) -> Array:
+        """`-ds / dx` along the complementary pairs, which is `s / x` for a cone. It is finite at a bound."""
+        slack, stiffness = self.linearised(point, w)[:2]
+        return jnp.where(
+            self.is_bounded, jnp.minimum(divide(stiffness, slack, rigid(slack)), rigid(slack)), 0
+        )
+
+    def linearised(self, point: Point, w: Array) -> Linearised:
+        """How a complementary pair can move, from differentiating `slack * dual = w` at its nearer bound."""
+        x, s = point
+        if self.is_cone:
+            return Linearised(x, s, 1.0, 0.0, 0.0)
+        bound = self.nearer_bound(x)
+        over_far = divide(1.0, jnp.where(self.is_fixed, 0, bound.width - bound.slack(x)))
+        dual = bound.sign * s + w * over_far
+        slack = jnp.where(w > 0, divide(w, dual), bound.slack(x))
+        far = slack * w * over_far * over_far
+        by_lower, by_upper = jnp.where(bound.sign > 0, dual, far), jnp.where(bound.sign > 0, far, dual)
+        return Linearised(slack, dual + far, bound.sign * (1 - slack * over_far), by_lower, by_upper)
+
+    # Scaling.
+
+    def in_units(self, unit: Array) -> "Interval":
+        """The intervals of `x / unit`. Each variable may have a unit of its own."""
+        return self if self.is_cone else Interval(*(bound / unit for bound in self.bounds))
+
+    def stiffened_units(self, unit: Array, w: Array) -> Array:
+        """Midway between two bounds a weight adds `8 w / width^2` to the diagonal, which may dwarf `M`."""
+        if self.is_cone:
+            return unit
+        lower, upper = self.bounds
+        return unit / jnp.hypot(1, divide(jnp.sqrt(8 * w) * unit, upper - lower))
+
+    def driving_part(self, q: Array) -> Array:
+        """`|q|` where it moves `x` from the point that is nearest to 0, and 0 where a bound takes it up."""
+        return jnp.abs(q - self.clip_to_normal_cone(self.clip(jnp.zeros_like(q)), q))
+
+    # Rays.
+
+    def recession_cone(self) -> "Interval":
+        """The directions in which `x` can move for ever."""
+        if self.is_cone:
+            return self
+        return Interval(*(jnp.where(jnp.isfinite(bound), 0, bound) for bound in self.bounds))
+
+    def maximiser(self, slope: Array) -> Array:
+        """The bound at which `slope * x` is largest. It is infinite where that product has no limit."""
+        lower, upper = self.bounds
+        return jnp.where(slope > 0, upper, lower + jnp.zeros_like(slope))
+
+    def feasibility_margin(self, dual: Array) -> Array:
+        """How far `s` can move before some direction in the recession cone has it for a negative slope."""
+        lower, upper = self.bounds
+        return dual if self.is_cone else jnp.where(jnp.isfinite(upper - lower), jnp.inf, dual)
+
+    # Interior-point steps.
+
+    def on_each_side(self, values: Array) -> Sides:
+        """`values` for the bounds that exist, and 0 for the others."""
+        return tuple(jnp.where(present, values, 0) for present in self.sides)
+
+    def unless_fixed(self, residual: Array) -> Array:
+        """The row of a fixed variable is no equation, since its `s` takes up any value."""
+        return jnp.where(self.is_fixed, 0, residual)
+
+    def interior(self, z: Array, products: Array) -> Iterate:
+        """The iterate with `x - s = z` whose slacks and duals have these positive products."""
+        products = jnp.where(self.is_bounded & ~self.is_fixed, products, 0)
+        point = self.project(z, products)
+        if self.is_cone:
+            return Iterate((point.x,), (point.s,))
+        slacks = self._slacks(self.nearer_bound(point.x), self.slack_and_dual(point, products)[0])
+        duals = (dual / slack for dual, slack in zip(self.on_each_side(products), slacks, strict=True))
+        return Iterate(slacks, tuple(duals), point.x)
+
+    def reconciled(self, iterate: Iterate) -> Iterate:
+        """Make `x` and its slacks agree again after rounding, from whichever has the most digits."""
+        if self.is_cone:
+            return iterate
+        x, bound = iterate.x, self.nearer_bound(iterate.x)
+        (lower, upper), (has_lower, has_upper) = iterate.slacks, self.sides
+        is_lower = ~has_upper | (has_lower & (lower <= upper))
+        value = jnp.where(has_lower | has_upper, jnp.where(is_lower, *self.bounds), bound.value)
+        bound = NearerBound(jnp.where(is_lower, 1, -jnp.ones_like(x)), value, bound.width)
+        slack = jnp.where(is_lower, lower, upper)
+        slack_leads = (has_lower | has_upper) & (slack <= 2 * jnp.abs(x))
+        x = jnp.where(slack_leads, bound.at_slack(slack), self.clip(x))
+        return Iterate(self._slacks(bound, jnp.where(slack_leads, slack, bound.slack(x))), iterate.duals, x)
+
+    def _slacks(self, bound: NearerBound, slack: Array) -> Sides:
+        """Of both sides, from that of one. A side that is absent gets 1."""
+        both = (jnp.where(bound.sign == sign, slack, bound.width - slack) for sign in (1, -1))
+        return tuple(jnp.where(present, v, 1) for present, v in zip(self.sides, both, strict=True))
+
+    def barrier_hessian(self, iterate: Iterate) -> Array:
+        """The diagonal that the bounds add to `M` in the Newton equations: `dual / slack` for each."""
+        sides = zip(self.sides, iterate.slacks, iterate.duals, strict=True)
+        hessian = sum(jnp.where(present, dual / slack, 0) for present, slack, dual in sides)
+        return jnp.where(self.is_fixed, rigid(iterate.x), hessian)
+
+    def dual_shift(self, iterate: Iterate, changes: Sides) -> Array:
+        """The change of `s` that would change the products by `changes` if `x` stood still."""
+        sides = zip(self.sides, iterate.slacks, changes, strict=True)
+        shifts = tuple(jnp.where(present, change / slack, 0) for present, slack, change in sides)
+        return Iterate(iterate.slacks, shifts).s
+
+    def direction(self, iterate: Iterate, dx: Array, changes: Sides) -> Iterate:
+        """The whole Newton direction, from `dual d_slack + slack d_dual = change` on each side."""
+        dx = self.unless_fixed(dx)
+        has_lower, *has_upper = self.sides
+        d_slacks = (jnp.where(has_lower, dx, 0), jnp.where(has_upper[0], -dx, 0)) if has_upper else (dx,)
+        sides = zip(self.sides, *iterate[:2], d_slacks, changes, strict=True)
+        d_duals = tuple(
+            jnp.where(present, (change - dual * d_slack) / slack, 0)
+            for present, slack, dual, d_slack, change in sides
+        )
+        return Iterate(d_slacks, d_duals, None if self.is_cone else dx)
+
+    def shrinkage(self, iterate: Iterate, direction: Iterate) -> Array:
+        """The largest share of a slack or a dual that a full step removes, which limits the step's length."""
+        most = jnp.zeros_like(iterate.x)
+        for present, slack, dual, d_slack, d_dual in zip(
+            self.sides, *iterate[:2], *direction[:2], strict=True
+        ):
+            most = jnp.maximum(most, jnp.where(present, jnp.maximum(-d_slack / slack, -d_dual / dual), 0))
+        return most
+
+    def vanishing(self, iterate: Iterate, predicted: Iterate, ratio: Array | float) -> tuple[Array, Array]:
+        """Where a slack falls below `ratio` times its value on the way to `predicted`, and where its dual
+        does so too."""
+        slack_falls = both_fall = jnp.zeros_like(iterate.x, bool)
+        for present, slack, dual, new_slack, new_dual in zip(
+            self.sides, *iterate[:2], *predicted[:2], strict=True
+        ):
+            falls = present & (new_slack < ratio * slack)
+            slack_falls, both_fall = slack_falls | falls, both_fall | (falls & (new_dual < ratio * dual))
+        return slack_falls, both_fall
+
+
+def _far_dual(w: Array, slack: Array, bound: NearerBound) -> Array:
+    """The dual of the farther bound, from the slack of the nearer one."""
+    return divide(w, jnp.where(w > 0, bound.width - slack, 0))
+
+
+def _slack_between_bounds(distance: Array, w: Array, width: Array | float) -> Array:
+    """The root of `slack - distance = w / slack - w / (width - slack)`, for `distance <= width / 2`.
+
+    The last term is smooth there. Each step puts its tangent in its place, which leaves a quadratic.
+    """
+
+    def improve(_: int, slack: Array) -> Array:
+        room = jnp.where(w > 0, width - slack, jnp.inf)
+        slope = w / room / room
+        offset = distance - w / room + slope * slack
+        larger = (jnp.abs(offset) + jnp.hypot(offset, 2 * jnp.sqrt((1 + slope) * w))) / 2
+        return jnp.where(offset > 0, larger / (1 + slope), divide(w, larger))
+
+    return lax.fori_loop(np.int32(0), np.int32(_CUBIC_STEPS), improve, jnp.zeros_like(distance))

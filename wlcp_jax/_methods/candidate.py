@@ -1,0 +1,85 @@
+"""What the robust method makes of the answer that an iteration has extrapolated."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import norms, select
+from wlcp_jax._cones.points import Point
+from wlcp_jax._methods.embedding import Predictor
+from wlcp_jax._methods.newton_system import NewtonSystem
+from wlcp_jax._problem import interior, termination
+from wlcp_jax._problem.task import Outcome
+
+_DETERMINED = 1e-3
+"""An `x` that rounding moves by less than this share of its size is determined. One that is free to move
+shifts by about a tenth, as far as the regularisation lets it."""
+
+_REACH = 2
+"""An answer that is over this many times as large as the iterate is not final. It may have gone along a ray
+until rounding hid a contradiction, and the next iterations would prove that."""
+
+
+class Candidate(NamedTuple):
+    answer: Point
+    error: Array
+    """That of the termination test."""
+    backward_error: Array
+    usable: Array
+    """Whether it passes that test, or at least the normwise one."""
+    is_final: Array
+    """Whether it is usable, and further steps would not improve on it."""
+    shows_interior: Array
+    root_of_work: Array
+
+
+def assess(system: NewtonSystem, predictor: Predictor, answer: Point) -> Candidate:
+    problem, tol = system.problem, system.problem.tol
+    is_barrier_gone = system.is_barrier_gone()
+    rows = termination.residuals(problem, answer)
+    error = termination.error(problem, rows, is_barrier_gone & _is_determined(system, predictor))
+    backward_error = termination.backward_error(rows)
+    usable = (error <= tol) | termination.passes_normwise(problem, rows)
+
+    extent, reach = norms(system.iterate.x, problem.to_scaled(answer).x)
+    is_final = usable & ((error <= tol) | is_barrier_gone)
+    is_final &= termination.has_all_digits(problem, rows) & (reach <= _REACH * extent)
+    return Candidate(
+        answer=answer,
+        error=error,
+        backward_error=backward_error,
+        usable=usable,
+        is_final=is_final,
+        shows_interior=(backward_error <= jnp.sqrt(tol)) & interior.shown_by_answer(problem, rows),
+        root_of_work=jnp.sqrt(rows.work) * jnp.sqrt(problem.data_norm),
+    )
+
+
+def keep_best(old: Outcome, new: Candidate) -> Outcome:
+    """A final answer beats any other, then a usable one beats one that is not, and then the error decides.
+
+    So a final answer may replace one with a smaller error. That one passed only because large terms cancel.
+    """
+    is_better = new.is_final | jnp.where(new.usable == old.usable, new.error < old.residual, new.usable)
+    (x, s), residual, usable = select(
+        is_better, (new.answer, new.error, new.usable), (Point(old.x, old.s), old.residual, old.usable)
+    )
+    return old._replace(
+        x=x,
+        s=s,
+        residual=residual,
+        usable=usable,
+        interior=old.interior | new.shows_interior,
+        root_of_work=new.root_of_work,
+    )
+
+
+def _is_determined(system: NewtonSystem, predictor: Predictor) -> Array | bool:
+    """Whether the problem is a QP whose `x` the rounding of its rows would hardly move."""
+    task = system.problem.task
+    primal = task.formulation.primal_variables(task)
+    if primal is None or predictor.error_of_x is None:
+        return False
+    change, size = norms(*(jnp.where(primal, v, 0) for v in (predictor.error_of_x, system.iterate.x)))
+    return change <= _DETERMINED * size

@@ -1,0 +1,62 @@
+"""When the robust method gives up on an attempt."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import epsilon, norms, per_problem
+from wlcp_jax._methods.candidate import Candidate
+from wlcp_jax._methods.embedding import Predictor
+from wlcp_jax._methods.newton_system import NewtonSystem
+
+_PATIENCE, _GAIN, _GROWTH = 8, 0.9, 2.0
+"""An attempt stalls after this many steps without a gain of 10%, or a doubling of `x` towards a ray."""
+
+_LEAST_MU_EXPONENT = 4
+"""It also ends at `mu = eps ** 4`. A block whose data is the share `t` of the rest has products of `t ** 2`,
+so this resolves those down to about `t = eps ** 1.5`."""
+
+
+class Progress(NamedTuple):
+    merit: Array
+    """At the last gain: `mu`, or the scaled residual in the same units if that lags behind."""
+    extent: Array
+    """The largest entry of the scaled `x` at its last doubling."""
+    idle_steps: Array
+    least_mu: Array
+    """The attempt ends below this."""
+
+    @staticmethod
+    def at_start(like: Array) -> "Progress":
+        zero = per_problem(like, 0)
+        return Progress(
+            zero + jnp.inf, zero, zero.astype(jnp.int32), zero + epsilon(like) ** _LEAST_MU_EXPONENT
+        )
+
+    def after(self, system: NewtonSystem, predictor: Predictor, candidate: Candidate) -> "Progress":
+        mu = system.mu
+        residual, extent = norms(predictor.significant_residual * system.local_scale, system.iterate.x)
+        merit = jnp.maximum(mu, residual * jnp.sqrt(mu))
+        grew = extent > _GROWTH * self.extent
+        gained = grew | (merit < _GAIN * self.merit)  # growth raises the merit, so gains then count afresh
+
+        # With a small backward error in every row, no tiny block is left to resolve. Large terms that cancel
+        # may still hide a better answer, but that comes to light before the barrier is an epsilon of their
+        # rounding.
+        is_near = candidate.backward_error <= system.problem.tol
+        return Progress(
+            merit=jnp.where(gained, merit, self.merit),
+            extent=jnp.where(grew, extent, self.extent),
+            idle_steps=jnp.where(gained, 0, self.idle_steps + 1),
+            least_mu=jnp.where(is_near, epsilon(mu) * system.rounding_of_products(), self.least_mu),
+        )
+
+    def has_diverged(self) -> Array:
+        """Whether `x` is so large that the data is only rounding beside it."""
+        return self.extent * epsilon(self.extent) >= 1
+
+    def has_stalled(self, mu: Array) -> Array:
+        """It has if `mu` is NaN too, and before a diverging `x` overflows."""
+        can_go_on = (mu > self.least_mu) & (self.extent < epsilon(mu) ** -2)
+        return (self.idle_steps > _PATIENCE) | ~can_go_on

@@ -1,0 +1,51 @@
+"""Evidence of a strictly feasible point, without which positive weights cannot be met.
+
+A weighted problem that has no such point has no solution. But it lies within rounding of problems that have
+one, so no test of residuals can tell. An answer with weights is therefore `SOLVED` only once some point has
+shown that `Mx + q` can be positive, beyond doubt, in each weighted row.
+
+If it could not be, some ray `y` would have `y's <= |y|'|r|` at every point, for its residual `r = Mx + q -
+s`, and the point would lie along that ray. With the slacks for `y`, a weighted product is then at most its
+own `slack * |r|`, plus what the rows with `|r| > s` pass on to it: the sum of their `slack * (|r| - s)`. The
+evidence is that each weighted product is over twice as large as that.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import epsilon, every, norm, per_problem, total
+from wlcp_jax._cones.points import Iterate
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Task
+from wlcp_jax._problem.termination import Residuals
+
+_LEVERAGE = 64
+"""Far from an answer, a residual in one row may shift another by this many times as much, in scaled units."""
+
+
+def is_not_needed(task: Task) -> Array:
+    return per_problem(task.w, True, bool) if task.formulation.always_has_interior else every(task.w == 0)
+
+
+def shown_by_answer(problem: Problem, rows: Residuals) -> Array:
+    """For an answer whose residuals are small."""
+    task = problem.task
+    slack, dual = task.domain.slack_and_dual(rows.answer, task.w)
+    doubt = rows.row_residual + epsilon(slack) * rows.row_magnitude
+    return _is_inside(task, slack, dual, doubt, leverage=slack)
+
+
+def shown_by_iterate(problem: Problem, iterate: Iterate, residual: Array) -> Array:
+    """For a scaled iterate. The magnitudes of its rows are bounded and not computed, to spare a product."""
+    extent = jnp.maximum(norm(iterate.x), 1)
+    magnitude = problem.apply_magnitudes(jnp.ones_like(residual)) * extent + jnp.abs(problem.q)
+    doubt = jnp.abs(residual) + epsilon(residual) * magnitude
+    slack = jnp.abs(problem.domain.nearer_bound(iterate.x).slack(iterate.x))
+    return _is_inside(problem.task, slack, jnp.abs(iterate.s), doubt, leverage=_LEVERAGE * extent)
+
+
+def _is_inside(task: Task, slack: Array, dual: Array, doubt: Array, leverage: Array) -> Array:
+    margin = task.domain.feasibility_margin(dual)
+    passed_on = total(leverage * jnp.maximum(doubt - margin, 0))
+    clear = (margin == jnp.inf) | (slack * margin > 2 * (slack * doubt + passed_on))
+    return every((task.w == 0) | clear) | task.formulation.always_has_interior
