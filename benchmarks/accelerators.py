@@ -85,10 +85,10 @@ MANY = _shapes(BATCH, N)
 # depends on the compiler, and these limits are for that of JAX 0.11.2.
 PROGRAMS = {
     "qpax": (qpax_lcp, MANY, None),
-    "many M": (_x, MANY, 250),
-    "one M": (_x, ((N, N), *MANY[1:]), 325),
-    "gradient": (jax.grad(lambda *v: _x(*v).sum(), 2), MANY, 425),
-    "CentralPath": (lambda *v: _x(*v, method=wlcp.CentralPath()), MANY, 110),
+    "many M": (_x, MANY, 200),
+    "one M": (_x, ((N, N), *MANY[1:]), 275),
+    "gradient": (jax.grad(lambda *v: _x(*v).sum(), 2), MANY, 385),
+    "CentralPath": (lambda *v: _x(*v, method=wlcp.CentralPath()), MANY, 60),
     "Lemke": (lambda M, q: _x(M, q, method=wlcp.Lemke()), MANY[:2], None),
     "PredictorCorrector": (partial(_x, method=wlcp.PredictorCorrector()), MANY, None),
     "order 4": (_x, _shapes(10**6, 4), None),

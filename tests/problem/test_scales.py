@@ -193,3 +193,12 @@ def test_a_slice_of_the_stress_run(rng, family, dtype):
     verdicts = quietly(stress.family_verdicts, rng, family, dtype)
     assert not [verdict for verdict in verdicts if verdict.startswith("false")]
     assert verdicts.count("ok") >= 0.9 * (len(verdicts) - verdicts.count("beyond the dtype"))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("family", "batch"), [("closed_routes", 8), ("closed_routes", 16), ("cancelling", 11), ("cancelling", 51)]
+)
+def test_rounding_that_drowns_the_costs_does_not_excuse_the_gap(family, batch):
+    verdicts = quietly(stress.family_verdicts, np.random.default_rng([0, batch]), family)
+    assert not [verdict for verdict in verdicts if verdict.startswith("false")]

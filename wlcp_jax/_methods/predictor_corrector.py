@@ -137,6 +137,8 @@ def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array) -> Outcome:
     x, s = select(seeking | (checking & ~is_unbounded), (old.x, old.s), (new.x, new.s))
     iterations = jnp.where(seeking, old.iterations, new.iterations)
     residual, usable = select(seeking | checking, (old.residual, old.usable), (new.residual, new.usable))
+    # A refitted start may be far too small, so growth from it says nothing against an earlier answer.
+    usable |= old.usable & (attempt == Attempt.REFIT)
     has_answer = (residual <= task.tol) | usable
     verdict = first_code(
         (is_unbounded, Status.UNBOUNDED),

@@ -34,7 +34,8 @@ _ROUNDING_LIMIT = 100
 """Rounding excuses a residual only up to this many times `tol` of the data. Beyond that it would drown it."""
 
 _GAP = 1e-3
-"""The duality gap may be this share of the objective, or else no more than rounding."""
+"""The duality gap may be this share of the objective. If the costs cancel it may be rounding instead, but
+then no more than this share of their terms."""
 
 _NORMWISE_GAP = 1e-2
 """In the normwise test, the gap with all its rounding may be this share of the objective's terms."""
@@ -70,6 +71,8 @@ class Residuals(NamedTuple):
     objective_value: Array
     objective_terms: Array
     """The size of a QP's objective, after and before its costs cancel. For another model, both are `work`."""
+    has_cost: Array | bool
+    """Whether a QP's linear cost has terms beyond those that the rounding of `x` would give it."""
 
     @property
     def share_of_data(self) -> Array:
@@ -92,20 +95,27 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
     sums = [jnp.abs(scaled_x) * v for v in (row_magnitude, row_residual)]
     if objective is None:
         total_magnitude, gap, work = totals(*sums, jnp.abs(scaled_x) * row_data)
-        value = terms = work
+        value, terms, has_cost = work, work, False
     else:
         # The primal objective is `c'x + x'Px / 2`, and the dual one is `-b'y - x'Px / 2` for the bounds `b`.
         # Both have logarithms, whose terms are about the weights.
         Px, linear = beyond_rounding(objective.Px), scaled_x * task.q
         cx, by = jnp.where(objective.primal, linear, 0), jnp.where(objective.primal, 0, linear)
-        total_magnitude, gap, cost, primal_terms, dual_terms, nonlinear_terms = totals(
-            *sums, cx, jnp.abs(cx), jnp.abs(by), scaled_x * Px + task.w / problem.data_norm
+        nonlinear, costs_paid = scaled_x * Px + task.w / problem.data_norm, jnp.where(cx == 0, 0, task.q)
+        total_magnitude, gap, cost, primal_terms, dual_terms, nonlinear_terms, cost_norm = totals(
+            *sums, cx, jnp.abs(cx), jnp.abs(by), nonlinear, jnp.abs(costs_paid)
         )
-        row_data, nonlinear_terms = row_data + jnp.abs(Px), jnp.abs(nonlinear_terms)
+        has_cost = primal_terms > ROUNDING * epsilon(x) * cost_norm * norm(
+            jnp.where(objective.primal, scaled_x, 0)
+        )
+        nonlinear_terms = jnp.abs(nonlinear_terms)
         # Huge duals inflate one objective and hide the costs, and a huge `x` does so to the other and the
         # bounds.
         work = jnp.minimum(primal_terms, dual_terms) + nonlinear_terms
         value, terms = jnp.abs(cost) + nonlinear_terms, primal_terms + nonlinear_terms
+        # An objective that is zero but for the rounding of `x` is no data, and nor is its gradient.
+        is_idle = ~has_cost & (terms <= (ROUNDING * epsilon(x)) ** 2 * problem.data_norm)
+        work, row_data = jnp.where(is_idle, 0, work), row_data + jnp.where(is_idle, 0, jnp.abs(Px))
 
     # A solution may decay from row to row until it underflows, so that no row of its tail can be met to its
     # own magnitude. A row with no data of its own is therefore met once it is rounding beside the answer.
@@ -127,6 +137,7 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
         gap,
         value,
         terms,
+        has_cost,
     )
 
 
@@ -155,7 +166,10 @@ def error(problem: Problem, rows: Residuals, is_determined: Array | bool = False
     worst = norm(jnp.where((task.w > 0) & ~(jnp.minimum(slack, dual) > 0), jnp.inf, errors))
 
     if rows.objective is not None:
-        gap_size = jnp.maximum(_GAP / task.tol * rows.objective_value, rounding * rows.total_magnitude)
+        # The rounding of huge duals or bounds must not drown the costs.
+        most_gap = jnp.where(rows.has_cost, _GAP / task.tol * rows.objective_terms, jnp.inf)
+        excused_gap = jnp.minimum(rounding * rows.total_magnitude, most_gap)
+        gap_size = jnp.maximum(_GAP / task.tol * rows.objective_value, excused_gap)
         worst = jnp.maximum(worst, share(rows.gap, gap_size))
     worst = jnp.maximum(worst, task.formulation.own_error(task, rows.answer))
     return jnp.where(worst < huge(worst), worst, huge(worst))
