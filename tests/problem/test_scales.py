@@ -1,5 +1,6 @@
 """Data that spans many orders of magnitude, or cancels. Each answer is known without the package."""
 
+import hard_models
 import hard_problems
 import hard_scales
 import jax
@@ -201,4 +202,11 @@ def test_a_slice_of_the_stress_run(rng, family, dtype):
 )
 def test_rounding_that_drowns_the_costs_does_not_excuse_the_gap(family, batch):
     verdicts = quietly(stress.family_verdicts, np.random.default_rng([0, batch]), family)
+    assert not [verdict for verdict in verdicts if verdict.startswith("false")]
+
+
+@slow
+def test_an_answer_that_drifts_along_its_face_still_meets_its_rows():
+    rng, options = np.random.default_rng([0, 20, 36, 24]), (20, 36, "nearly_crossing", "noisy")
+    verdicts = quietly(stress.model_verdicts, wlcp.solve_qp, hard_models.qp, rng, options, "float32")
     assert not [verdict for verdict in verdicts if verdict.startswith("false")]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import norms, select
+from wlcp_jax._arrays import epsilon, norm, norms, select, share
 from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.embedding import Predictor
 from wlcp_jax._methods.newton_system import NewtonSystem
@@ -15,6 +15,9 @@ from wlcp_jax._problem.task import Outcome
 _DETERMINED = 1e-3
 """An `x` that rounding moves by less than this share of its size is determined. One that is free to move
 shifts by about a tenth, as far as the regularisation lets it."""
+
+_PINNED = 128
+"""At a well-conditioned vertex, rounding moves each variable by fewer than this many epsilons of itself."""
 
 _REACH = 2
 """An answer that is over this many times as large as the iterate is not final. It may have gone along a ray
@@ -38,7 +41,8 @@ def assess(system: NewtonSystem, predictor: Predictor, answer: Point) -> Candida
     problem, tol = system.problem, system.problem.tol
     is_barrier_gone = system.is_barrier_gone()
     rows = termination.residuals(problem, answer)
-    error = termination.error(problem, rows, is_barrier_gone & _is_determined(system, predictor))
+    is_determined, is_pinned = _withstands_rounding(system, predictor, answer)
+    error = termination.error(problem, rows, is_barrier_gone & is_determined, is_barrier_gone & is_pinned)
     backward_error = termination.backward_error(rows)
     usable = (error <= tol) | termination.passes_normwise(problem, rows)
 
@@ -75,11 +79,17 @@ def keep_best(old: Outcome, new: Candidate) -> Outcome:
     )
 
 
-def _is_determined(system: NewtonSystem, predictor: Predictor) -> Array | bool:
-    """Whether the problem is a QP whose `x` the rounding of its rows would hardly move."""
+def _withstands_rounding(
+    system: NewtonSystem, predictor: Predictor, answer: Point
+) -> tuple[Array | bool, Array | bool]:
+    """Whether the rounding of a QP's rows would hardly move `x`, and whether it would keep each cost."""
     task = system.problem.task
     primal = task.formulation.primal_variables(task)
     if primal is None or predictor.error_of_x is None:
-        return False
-    change, size = norms(*(jnp.where(primal, v, 0) for v in (predictor.error_of_x, system.iterate.x)))
-    return change <= _DETERMINED * size
+        return False, False
+    change, x = (jnp.where(primal, v, 0) for v in (predictor.error_of_x, system.iterate.x))
+    largest_change, size = norms(change, x)
+    noise = termination.ROUNDING * epsilon(x) * size
+    pays = primal & (task.q != 0) & (jnp.abs(system.problem.to_scaled(answer).x) > noise)
+    change_of_costs = norm(jnp.where(pays, share(change, jnp.abs(x)), 0))
+    return largest_change <= _DETERMINED * size, change_of_costs <= _PINNED * epsilon(x)

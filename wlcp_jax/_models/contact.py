@@ -147,7 +147,8 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
     a, force = hints.unconstrained + matmul(matmul(Gt, solution.x), inverse), matmul(solution.x, J)
     if method is None:
         rows = Rows(d, w + jnp.zeros_like(d), lower, jnp.where(friction, upper, jnp.inf))
-        a, force = _refine_acceleration(scene, rows, slack, (a, force), solution.status == Status.STALLED)
+        stalled = (solution.status == Status.STALLED) | (solution.status == Status.INACCURATE)
+        a, force = _refine_acceleration(scene, rows, slack, (a, force), stalled)
     return a, force, solution
 
 

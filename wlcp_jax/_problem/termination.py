@@ -141,16 +141,23 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
     )
 
 
-def error(problem: Problem, rows: Residuals, is_determined: Array | bool = False) -> Array:
+def error(
+    problem: Problem, rows: Residuals, is_determined: Array | bool = False, is_pinned: Array | bool = False
+) -> Array:
     """The `residual` of a result. An answer is `SOLVED` if it is at most `tol`, that is, if each row has
 
     row_residual + its own rounding <= tol * max(held_to, excused).
 
     `is_determined` says that rounding is known not to move `x`, so that it is harmless if it drowns a row's
-    data.
+    data. `is_pinned` says that it leaves the cost all its digits, so that it may drown the gap too.
     """
     task, magnitude, eps = problem.task, rows.row_magnitude, epsilon(rows.force)
     data = jnp.minimum(rows.row_data + _SPREAD * rows.share_of_data * magnitude, magnitude)
+    if rows.objective is not None:
+        # A QP's `x` may drift along its optimal face until the terms of a row drown every bound. That row's
+        # dual is then too small for the share to show it.
+        bounds = jnp.where(rows.objective.primal, 0, task.q)
+        data = jnp.where(bounds == 0, data, jnp.minimum(data, rows.row_data + _SPREAD * norm(bounds)))
     held_to = jnp.where(task.w > 0, jnp.minimum(data, _WEIGHT_LIMIT * rows.force), data)
 
     # No method can do better than rounding, so that is excused, unless it drowns the row's data or half of
@@ -167,7 +174,8 @@ def error(problem: Problem, rows: Residuals, is_determined: Array | bool = False
 
     if rows.objective is not None:
         # The rounding of huge duals or bounds must not drown the costs.
-        most_gap = jnp.where(rows.has_cost, _GAP / task.tol * rows.objective_terms, jnp.inf)
+        may_drown = jnp.logical_not(rows.has_cost) | is_pinned
+        most_gap = jnp.where(may_drown, jnp.inf, _GAP / task.tol * rows.objective_terms)
         excused_gap = jnp.minimum(rounding * rows.total_magnitude, most_gap)
         gap_size = jnp.maximum(_GAP / task.tol * rows.objective_value, excused_gap)
         worst = jnp.maximum(worst, share(rows.gap, gap_size))
