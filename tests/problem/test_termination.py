@@ -165,6 +165,23 @@ def test_what_once_misled_the_search_for_an_interior(n, batch, dtype):
 
 
 @slow
+@pytest.mark.parametrize(
+    ("n", "batch", "kind", "units", "dtype"),
+    [(2, 247, "no_interior", "overall", "float64"), (4, 610, "infeasible", "overall", "float32")],
+    ids=["noise in a ray, on a row with a bound", "a huge slack beside rows that cross"],
+)
+def test_what_once_misled_a_qp_from_a_far_start(n, batch, kind, units, dtype):
+    verdicts = stress.unsolvable_verdicts(np.random.default_rng([0, n, batch]), "qp", n, kind, units, dtype)
+    assert not [verdict for verdict in quietly(list, verdicts) if verdict.startswith("false")]
+
+
+@slow
+def test_duals_of_two_bounds_that_cancel_excuse_no_other_row():
+    batch = stress.boxed_batch(np.random.default_rng([0, 3, 36]), "low_rank", "wide", 3, stress.LARGE_BATCH)
+    assert "false SOLVED" not in quietly(list, stress.boxed_verdicts(batch, "float32"))
+
+
+@slow
 @pytest.mark.parametrize("as_qp", [False, True])
 def test_a_far_bound_on_a_null_vector_excuses_no_miss(rng, as_qp):
     shape = 400, 8

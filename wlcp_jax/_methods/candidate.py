@@ -41,12 +41,13 @@ def assess(system: NewtonSystem, predictor: Predictor, answer: Point) -> Candida
     problem, tol = system.problem, system.problem.tol
     is_barrier_gone = system.is_barrier_gone()
     rows = termination.residuals(problem, answer)
-    is_determined, is_pinned = _withstands_rounding(system, predictor, answer)
+    scaled_x = problem.to_scaled(answer).x
+    is_determined, is_pinned = _withstands_rounding(system, predictor.error_of_x, scaled_x, rows.primal)
     error = termination.error(problem, rows, is_barrier_gone & is_determined, is_barrier_gone & is_pinned)
     backward_error = termination.backward_error(rows)
     usable = (error <= tol) | termination.passes_normwise(problem, rows)
 
-    extent, reach = norms(system.iterate.x, problem.to_scaled(answer).x)
+    extent, reach = norms(system.iterate.x, scaled_x)
     is_final = usable & ((error <= tol) | is_barrier_gone)
     is_final &= termination.has_all_digits(problem, rows) & (reach <= _REACH * extent)
     return Candidate(
@@ -80,16 +81,14 @@ def keep_best(old: Outcome, new: Candidate) -> Outcome:
 
 
 def _withstands_rounding(
-    system: NewtonSystem, predictor: Predictor, answer: Point
+    system: NewtonSystem, error_of_x: Array | None, scaled_x: Array, primal: Array | None
 ) -> tuple[Array | bool, Array | bool]:
     """Whether the rounding of a QP's rows would hardly move `x`, and whether it would keep each cost."""
-    task = system.problem.task
-    primal = task.formulation.primal_variables(task)
-    if primal is None or predictor.error_of_x is None:
+    if primal is None or error_of_x is None:
         return False, False
-    change, x = (jnp.where(primal, v, 0) for v in (predictor.error_of_x, system.iterate.x))
+    change, x = (jnp.where(primal, v, 0) for v in (error_of_x, system.iterate.x))
     largest_change, size = norms(change, x)
     noise = termination.ROUNDING * epsilon(x) * size
-    pays = primal & (task.q != 0) & (jnp.abs(system.problem.to_scaled(answer).x) > noise)
+    pays = primal & (system.problem.task.q != 0) & (jnp.abs(scaled_x) > noise)
     change_of_costs = norm(jnp.where(pays, share(change, jnp.abs(x)), 0))
     return largest_change <= _DETERMINED * size, change_of_costs <= _PINNED * epsilon(x)

@@ -21,7 +21,7 @@ from wlcp_jax._cones.points import Iterate, Point
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.embedding import Predictor
 from wlcp_jax._methods.newton_system import NewtonSystem, unless_rounding
-from wlcp_jax._problem.termination import ROUNDING
+from wlcp_jax._problem.termination import ROUNDING, norm_by_block
 
 _VANISHES = 0.6
 """A value vanishes if the predictor leaves less than this share of it. That is just above a half."""
@@ -81,11 +81,11 @@ def extrapolate(system: NewtonSystem, predictor: Predictor) -> Limits:
     problem, iterate, zero = system.problem, system.iterate, jnp.zeros_like(system.hessian)
     towards_answer = mehrotra.moved(iterate, predictor.affine)
     towards_ray = mehrotra.moved(iterate, predictor.direction.iterate)
-    predicted_extent, extent, overshoot = norms(
-        towards_ray.x, iterate.x, problem.domain.shrinkage(iterate, predictor.affine)
-    )
+    extent, overshoot = norms(iterate.x, problem.domain.shrinkage(iterate, predictor.affine))
     diverges = (predictor.direction.tau < -_TAU_FALLS) | (extent > _FAR)
-    ray_ratio = _VANISHES_IN_RAY * share(predicted_extent, extent)
+    # A QP's `x` and its duals may each run along a ray of their own, at different speeds.
+    primal = problem.task.formulation.primal_variables(problem.task)
+    ray_ratio = _VANISHES_IN_RAY * share(*(norm_by_block(primal, v.x) for v in (towards_ray, iterate)))
     answer_face = _guess_face(system, towards_answer, problem.domain, problem.w, _VANISHES)
     ray_face = _guess_face(system, towards_ray, problem.domain.recession_cone(), zero, ray_ratio)
 

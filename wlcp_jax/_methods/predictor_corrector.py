@@ -120,7 +120,7 @@ def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
         earlier if task.start is None else select(old.residual < _CLOSE, earlier, task.start)
     )
     z = given.x - jnp.where(problem.domain.is_bounded, given.s, 0)
-    residual = norm(problem.residual(*problem.domain.project(z, problem.w)))
+    residual = norm(problem.residual(problem.domain.clip(given.x), problem.domain.project(z, problem.w).s))
     room = jnp.maximum(residual, epsilon(z) ** 0.5) ** 2
     is_warm = (attempt == Attempt.WARM) & jnp.isfinite(room)
     z = jnp.where(is_warm, z, problem.domain.clip(jnp.zeros_like(z)))

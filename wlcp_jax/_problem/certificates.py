@@ -13,7 +13,18 @@ coefficient of a large variable is not taken for rounding.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, first_code, norm, norms, per_problem, select, share, some, totals
+from wlcp_jax._arrays import (
+    divide,
+    epsilon,
+    first_code,
+    norm,
+    norms,
+    per_problem,
+    select,
+    share,
+    some,
+    totals,
+)
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._status import RUNNING, Status
 
@@ -24,10 +35,6 @@ _EXACT, _EXACT_ROUNDING = 6e-13, 8
 _MARGIN = 128
 """The contradiction must be this many times as large as the error in `M'y`, and as rounding. So data whose
 sums merely differ by rounding is solved, and not called infeasible."""
-
-_LEAST_ENTRY = 1 / 16
-"""A small entry of `y` may be noise. So in the terms of the contradiction it counts for at least this share
-of the largest."""
 
 
 def exactness(like: Array) -> float:
@@ -72,7 +79,10 @@ def check_ray(problem: Problem, ray: Array) -> Array:
         share(jnp.where(unlimited, image, 0), terms),
         jnp.where(problem.task.w > 0, jnp.abs(y) + jnp.where(counts, jnp.abs(image), 0), 0),
     )
-    uncertain = jnp.where(y == 0, 0, jnp.maximum(jnp.abs(y), _LEAST_ENTRY))
+    # A small entry of `y` may be noise that `M'y` is too large to show. So in the terms of the contradiction
+    # it counts as the value at which it would make up the terms of its rows.
+    effect = factors * problem.magnitudes.apply(factors * divide(1.0, terms))
+    uncertain = jnp.where(y == 0, 0, jnp.maximum(jnp.abs(y), divide(1.0, effect)))
     largest_value, value_terms, uncertain_terms = totals(
         problem.q * y + image * bound,
         *(v * jnp.abs(problem.q) + terms * jnp.abs(bound) for v in (jnp.abs(y), uncertain)),

@@ -36,7 +36,8 @@ def by_diagonal(task: Task, matrix: Stack) -> Problem:
     """For the shortcuts: in the units that the system suggests, which give a plain matrix a unit diagonal."""
     factors, balanced = matrix.units(task.w)
     factors = task.domain.stiffened_units(factors, task.w)
-    driving, whole = _norms_of_data(task, factors)
+    driving, whole = norms(_driving_data(task, factors), factors * task.q)
+    whole = jnp.where((driving > 0) | (whole > 0), jnp.maximum(driving, whole), 1)
     data_norm = jnp.where((driving > 0) & (whole > _LOOSE * driving), driving, whole)
     return _scaled(task, matrix, _within_data_norm(task, factors, data_norm), data_norm, balanced)
 
@@ -45,14 +46,15 @@ def by_sinkhorn(task: Task, given_norm: Array) -> Problem:
     """For the robust method: the non-zeros in each row of `|M|` get a mean of 1, unless `q` would exceed 1.
 
     This is Sinkhorn's iteration. The `data_norm` is `given_norm` where that is positive, and elsewhere that
-    of the data which drives `x`.
+    of the data which drives `x`. If none does, it is that of the least entry of `q`.
     """
     matrix = task.matrix
     magnitudes, entries = matrix.entrywise(jnp.abs), matrix.map(entries_in_rows, jnp.ones_like(task.q))
 
     def data_norm_in(factors: Array) -> Array:
-        driving, whole = _norms_of_data(task, factors)
-        return jnp.where(given_norm > 0, given_norm, jnp.where(driving > 0, driving, whole))
+        driving, inverse_of_least = norms(_driving_data(task, factors), divide(1.0, factors * task.q))
+        own_norm = jnp.where(driving > 0, driving, divide(1.0, inverse_of_least, 1.0))
+        return jnp.where(given_norm > 0, given_norm, own_norm)
 
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         factors, data_norm, going, sweeps = carry
@@ -87,16 +89,13 @@ def entries_in_rows(system: System, ones: Array) -> Array:
     return (pattern.apply(ones) + pattern.apply_transposed(ones)) / 2
 
 
-def _norms_of_data(task: Task, factors: Array) -> tuple[Array, Array]:
-    """Of the data that drives `x` away from 0, and of all the data, or 1 if there is none.
+def _driving_data(task: Task, factors: Array) -> Array:
+    """The sizes of the data that drives `x` away from 0.
 
     A weight counts by its root, since the square of a norm may underflow or overflow.
     """
     forced = jnp.maximum(jnp.abs(task.domain.clip(jnp.zeros_like(task.q))) / factors, jnp.sqrt(task.w))
-    driving, whole = norms(
-        *(jnp.maximum(factors * q, forced) for q in (task.domain.driving_part(task.q), jnp.abs(task.q)))
-    )
-    return driving, jnp.where(whole > 0, whole, 1)
+    return jnp.maximum(factors * task.domain.driving_part(task.q), forced)
 
 
 def _within_data_norm(task: Task, factors: Array, data_norm: Array) -> Array:

@@ -75,6 +75,10 @@ class Residuals(NamedTuple):
     """Whether a QP's linear cost has terms beyond those that the rounding of `x` would give it."""
 
     @property
+    def primal(self) -> Array | None:
+        return None if self.objective is None else self.objective.primal
+
+    @property
     def share_of_data(self) -> Array:
         """How much of the magnitudes the data accounts for. If they do no work, nothing has cancelled."""
         return divide(self.work, self.total_magnitude, 1.0)
@@ -148,8 +152,8 @@ def error(
 
     row_residual + its own rounding <= tol * max(held_to, excused).
 
-    `is_determined` says that rounding is known not to move `x`, so that it is harmless if it drowns a row's
-    data. `is_pinned` says that it leaves the cost all its digits, so that it may drown the gap too.
+    `is_determined` says that rounding is known not to move `x`, so that it is harmless if it drowns a small
+    cost. `is_pinned` says that it leaves the cost all its digits, so that it may drown the gap too.
     """
     task, magnitude, eps = problem.task, rows.row_magnitude, epsilon(rows.force)
     data = jnp.minimum(rows.row_data + _SPREAD * rows.share_of_data * magnitude, magnitude)
@@ -161,10 +165,12 @@ def error(
     held_to = jnp.where(task.w > 0, jnp.minimum(data, _WEIGHT_LIMIT * rows.force), data)
 
     # No method can do better than rounding, so that is excused, unless it drowns the row's data or half of
-    # the largest data. A row without any data has none to drown.
+    # the largest data. A row without any data has none to drown. The duals of two bounds count for the
+    # other rows only by their difference.
     rounding = ROUNDING * eps / task.tol
-    largest = _norm_by_block(rows, rows.row_data) / 2
-    most_excused = _ROUNDING_LIMIT * jnp.where(is_determined, largest, jnp.minimum(data, largest))
+    largest = norm_by_block(rows.primal, rows.row_data - (rows.force - jnp.abs(rows.answer.s))) / 2
+    may_drown_cost = False if rows.primal is None else rows.primal & is_determined
+    most_excused = _ROUNDING_LIMIT * jnp.where(may_drown_cost, largest, jnp.minimum(data, largest))
     excused = jnp.minimum(rounding * magnitude, jnp.where(most_excused > 0, most_excused, jnp.inf))
 
     errors = share(rows.row_residual + eps / 2 * magnitude, jnp.maximum(held_to, excused))
@@ -183,11 +189,10 @@ def error(
     return jnp.where(worst < huge(worst), worst, huge(worst))
 
 
-def _norm_by_block(rows: Residuals, v: Array) -> Array:
-    """The largest entry. A QP's stationarity and its rows are in different units, so each has its own."""
-    if rows.objective is None:
+def norm_by_block(primal: Array | None, v: Array) -> Array:
+    """The largest entry. A QP's `primal` entries and the others differ in units, so each has its own."""
+    if primal is None:
         return norm(v)
-    primal = rows.objective.primal
     return jnp.where(primal, *norms(jnp.where(primal, v, 0), jnp.where(primal, 0, v)))
 
 
@@ -205,12 +210,12 @@ def passes_normwise(problem: Problem, rows: Residuals) -> Array:
     """The usual test of residuals and gap, as in OSQP or Clarabel, which makes an answer `INACCURATE`."""
     task, tol, eps = problem.task, problem.tol, epsilon(rows.force)
     absolute, terms = _ABSOLUTE * tol, rows.row_magnitude - jnp.abs(task.q) - rows.force
-    is_small = rows.row_residual <= tol * _norm_by_block(rows, terms)
+    is_small = rows.row_residual <= tol * norm_by_block(rows.primal, terms)
     # The terms grow along a ray, but `Mx` stays bounded, and so does the data's share of the terms.
     sums = (
         rows.image if rows.objective is None else jnp.maximum(jnp.abs(rows.image), jnp.abs(rows.objective.Px))
     )
-    steady = jnp.maximum(_norm_by_block(rows, sums), rows.share_of_data * terms)
+    steady = jnp.maximum(norm_by_block(rows.primal, sums), rows.share_of_data * terms)
     is_visible = rows.row_residual + eps / 2 * terms <= jnp.sqrt(tol) * steady + absolute
     gap = rows.gap + eps / 2 * rows.total_magnitude
     has_small_gap = jnp.isfinite(gap) & (

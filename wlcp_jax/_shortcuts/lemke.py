@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
+from wlcp_jax._arrays import epsilon, norm
 from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
@@ -77,7 +78,7 @@ def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     lower, upper = jnp.zeros_like(q), jnp.where(problem.domain.is_bounded, jnp.full_like(q, jnp.inf), 0)
     path = tableau.follow(transposed, q, lower, upper, budget, in_place)
     x = path.z()
-    x += path.correction(problem.apply(x) + q)
+    x = _without_noise(x + path.correction(problem.apply(x) + q))
     return Proposal(Point(path.unless_cut_short(x), jnp.zeros_like(x)), path.iterations())
 
 
@@ -101,4 +102,10 @@ def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     x = lax.fori_loop(0, _CORRECTIONS, lambda _, x: x + unit * path.correction(unit * (M.apply(x) + q)), x)
     # A dual that is as large as the data puts x exactly on its bound. The test then finds its true value.
     side = jnp.where(free, 0, path.side[:, :-1])
-    return Proposal(Point(path.unless_cut_short(x) / unit / problem.data_norm, side), path.iterations())
+    x = _without_noise(x / unit / problem.data_norm)
+    return Proposal(Point(path.unless_cut_short(x), side), path.iterations())
+
+
+def _without_noise(x: Array) -> Array:
+    """A degenerate basic variable comes out as rounding, and a row of such variables needs exact zeros."""
+    return jnp.where(jnp.abs(x) <= epsilon(x) * norm(x), 0, x)
