@@ -11,6 +11,8 @@ from wlcp_jax._arrays import is_traced
 from wlcp_jax._pytrees import Class, pytree
 from wlcp_jax._status import Status
 
+_CONSTANT_FIELDS = "status", "iterations", "residual", "_fault", "certificate", "ray", "history"
+
 
 class SolveError(RuntimeError):
     """Raised by `raise_for_status()` when a problem is not solved."""
@@ -54,6 +56,10 @@ class Result:
             )
         if message := self._failures():
             raise SolveError(message)
+
+    def _differentiable(self) -> dict[str, Array]:
+        """The fields that have a derivative."""
+        return {name: value for name, value in vars(self).items() if name not in _CONSTANT_FIELDS}
 
     def _failures(self) -> str:
         return _messages.failures(self.status, self._fault, self._advice, self.residual.dtype)

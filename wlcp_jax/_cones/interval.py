@@ -191,6 +191,12 @@ class Interval:
         """The intervals of `x / unit`. Each variable may have a unit of its own."""
         return self if self.is_cone else Interval(*(bound / unit for bound in self.bounds))
 
+    def relative_to(self, x: Array, slack: Array) -> "Interval":
+        """The intervals of a change of `x`, which has this `slack` at its nearer bound."""
+        bound = self.nearer_bound(x)
+        near, far = jnp.where(self.is_bounded, slack, jnp.inf), bound.width - slack
+        return Interval(-jnp.where(bound.sign > 0, near, far), jnp.where(bound.sign > 0, far, near))
+
     def stiffened_units(self, unit: Array, w: Array) -> Array:
         """Midway between two bounds a weight adds `8 w / width^2` to the diagonal, which may dwarf `M`."""
         if self.is_cone:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import as_chunk, divide, epsilon, first_code, norm, some, totals, while_loop
-from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
+from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.newton import Newton
 from wlcp_jax._derivative.units import balancing_unit
 from wlcp_jax._driver import engine
@@ -25,9 +25,13 @@ from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
 from wlcp_jax._methods.tuning import IN_TURN, Tuning
 from wlcp_jax._status import RUNNING, Status
-from wlcp_jax._systems.base import NOISE_ROW, Stack, System
+from wlcp_jax._systems.base import Stack
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.refinement import refine
+
+_ROUNDING_EXPONENT, _LEVERAGE = 0.75, 16
+"""A row is in doubt by `eps ** 0.75` of its magnitude and by this many times its residual, which allows for
+the problem's condition; but by no more than `tol` of its magnitude."""
 
 _CAUTION = 8
 """`x[i]` must be this much nearer to zero than `s[i]`: taking it for zero drops a force, whereas a
@@ -40,25 +44,15 @@ _STAYS = 0.75
 """In the end a step multiplies an entry by 1 if it stays positive, and by at most 0.55 if it vanishes."""
 
 
-class Answer(NamedTuple):
-    """One problem and its answer, in the user's units."""
-
-    system: System
-    q: Array
-    w: Array
-    domain: Interval
-    point: Point
-    tol: Array
-    usable: Array
-
-
 class ActiveSet(NamedTuple):
     x_moves: Array
     """Where `x[i]` is the larger of its pair, or can be."""
     paired: Array
     """Where `x[i] * s[i] = w[i]` moves the smaller one: not where `x[i]` is free or both are zero."""
-    terms: Array
-    """The sum of the magnitudes in each row where `x_moves`, and 0 in the others."""
+    falls: Array
+    """Where the weight is zero and could be positive. Not where `s[i]` is a positive constant."""
+    row_magnitude: Array
+    """`|M||x| + |q| + |s|`."""
 
 
 class _State(NamedTuple):
@@ -76,24 +70,25 @@ def _sort(answer: Answer) -> _State:
     system, q, w, domain, point, tol, usable = answer
     (x, s), free, fixed = domain.slack_and_dual(point, w), ~domain.is_bounded, domain.is_fixed
     sizes = system.entrywise(jnp.abs)
-    by_x, binding = sizes.apply(jnp.abs(point.x)), free | (x > 0)
-    terms = by_x + jnp.abs(q) + s
-    # A change of x[k] by 1 / effect[k] changes the binding rows by as much as their terms.
-    effect = sizes.apply_transposed(jnp.where(binding, divide(1.0, terms), 0))
-    doubt = terms + sizes.apply(jnp.where(binding, divide(1.0, effect), 0))
-
-    zero = jnp.minimum(tol, epsilon(x) ** 0.5)
-    only_noise = terms <= NOISE_ROW * norm(jnp.where(free, 0, by_x))
-    weightless = (x == 0) | ((x * effect <= zero / _CAUTION) & (effect > 0))
-    degenerate = usable & ~free & ~fixed & (w == 0) & weightless & ((s <= zero * doubt) | only_noise)
-    x_moves = usable & (free | (~degenerate & (x > 0) & (x * effect >= divide(s, terms))))
-    # A variable that has its row to itself, as an idle contact or an empty constraint has, shares no force.
-    alone = sizes.apply(jnp.ones_like(x)) == system.diagonal()
-    status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
-    active = ActiveSet(
-        x_moves, paired=usable & ~free & ~fixed & ~degenerate, terms=jnp.where(x_moves, terms, 0)
+    binding, terms = free | (x > 0), sizes.apply(jnp.abs(point.x)) + jnp.abs(q) + s
+    residual = jnp.abs(system.apply(point.x) + q - point.s)
+    eps = epsilon(x)
+    doubt = jnp.minimum(
+        eps**_ROUNDING_EXPONENT * terms + _LEVERAGE * residual, jnp.minimum(tol, eps**0.5) * terms
     )
-    return _State(active, status)
+    # A change of x[k] by 1 / effect[k] changes the binding rows by as much as they are in doubt.
+    effect = sizes.apply_transposed(jnp.where(binding, divide(1.0, doubt), 0))
+    doubt_of_s = doubt + sizes.apply(jnp.where(binding, divide(1.0, effect), 0))
+
+    x_is_zero = (x == 0) | ((x * effect <= 1 / _CAUTION) & (effect > 0))
+    degenerate = usable & ~free & ~fixed & (w == 0) & x_is_zero & (s <= doubt_of_s)
+    x_moves = usable & (free | (~degenerate & (x > 0) & (x * effect >= divide(s, doubt))))
+    # A variable that has its row to itself, as an idle contact or an empty constraint has, shares no force.
+    row_sums = sizes.apply(jnp.ones_like(x))
+    alone, is_pair = row_sums == system.diagonal(), usable & ~free & ~fixed
+    falls = is_pair & (w == 0) & (degenerate | (row_sums > 0))
+    status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
+    return _State(ActiveSet(x_moves, is_pair & ~degenerate, falls, terms), status)
 
 
 class _Path(NamedTuple):
@@ -111,7 +106,7 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
     positive entries. Those are told by Tapia's indicator, the ratio of two successive values.
     """
     vectors = answer.q, answer.w, answer.domain, answer.point, old.active
-    q, w, domain, point, (x_moves, paired, _) = as_chunk(vectors, len(old.status))
+    q, w, domain, point, (x_moves, paired, *_) = as_chunk(vectors, len(old.status))
     degenerate, sign = ~paired & domain.is_bounded & ~domain.is_fixed, domain.nearer_bound(point.x).sign
     matrix = answer.system.stack()
     unit = balancing_unit(matrix, q, w, x_moves, point.x)
@@ -148,7 +143,7 @@ def _sort_in_turn(answer: Answer, old: _State, prepared: None) -> _State:
 
 def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _State, Array]:
     none = jnp.zeros_like(answer.q, bool)
-    blank = _State(ActiveSet(none, none, answer.q), jnp.int32(RUNNING))
+    blank = _State(ActiveSet(none, none, none, answer.q), jnp.int32(RUNNING))
     return answer, blank if in_turn else _sort(answer), jnp.int32(0)
 
 

@@ -14,13 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import PyTree, as_chunk, epsilon, every, first_code, norm
+from wlcp_jax._derivative import sides, undefined
+from wlcp_jax._derivative.active_set import ActiveSet
+from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.newton import Newton
 from wlcp_jax._derivative.units import balancing_unit
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.lanes import laid_out
-from wlcp_jax._driver.primitive import batched
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, kind_of
 from wlcp_jax._problem.termination import ROUNDING
@@ -38,40 +40,46 @@ _DOUBTFUL = 1 / 256
 
 
 class Linearisation(NamedTuple):
-    system: System
+    answer: Answer
+    active: ActiveSet
+    """Where `x_moves`, `a` is 1. Elsewhere `b` is."""
     a: Array
     b: Array
-    x_moves: Array
-    """Where `a` is 1. Elsewhere `b` is."""
-    terms: Array
-    q: Array
-    w: Array
-    x: Array
-    """These four only give the rows their sizes."""
-    tol: Array
-    usable: Array
+
+
+class Sides(NamedTuple):
+    """Vectors `(n,)`. The engine sees `(k, n)`, for those that share a factorisation, and a chunk has
+    `(k, batch, n)`."""
+
+    r: Array
+    if_singular: Array | None = None
+    """What is to take the place of `r` if the matrix is singular."""
 
 
 class _Task(NamedTuple):
     equations: Linearisation
-    r: Array
-    """The right-hand sides that share a factorisation: `(k, n)`, or in a chunk `(k, batch, n)`."""
+    sides: Sides
 
     def newton(self, matrix: Stack, unit: Array) -> tuple[Newton, Array, Array]:
         """The matrix and the right-hand sides in these units, and the error at which a solve is accepted."""
-        equations = self.equations
-        goal = jnp.maximum(_MARGIN * equations.tol, ROUNDING * epsilon(unit))
-        return Newton.at(matrix, unit, equations.a, equations.b, equations.terms), unit[None] * self.r, goal
+        answer, active, a, b = self.equations
+        goal = jnp.maximum(_MARGIN * answer.tol, ROUNDING * epsilon(unit))
+        terms = jnp.where(active.x_moves, active.row_magnitude, 0)
+        return Newton.at(matrix, unit, a, b, terms), unit[None] * self.sides.r, goal
 
 
 class _State(NamedTuple):
     z: Array
     status: Array
+    is_singular: Array | None
 
 
-def solve(equations: Linearisation, r: Array, transposed: bool) -> Array:
-    """`du` for one problem, or under `vmap` a batch. Where not usable, the matrix is the identity."""
-    return batched(_Work(transposed), (equations, r))
+def solve(equations: Linearisation, given: Sides, transposed: bool) -> tuple[Array, Array]:
+    """`du` for one problem, or under `vmap` a batch, and whether the matrix is singular.
+
+    Where the answer is not usable, the matrix is the identity. Where the solve fails, `du` is NaN.
+    """
+    return sides.solve(_JOBS[transposed], equations, given)
 
 
 def product(system: System, usable: Array, v: Array) -> Array:
@@ -79,60 +87,57 @@ def product(system: System, usable: Array, v: Array) -> Array:
     return jnp.where(usable, system.apply(jnp.where(usable, v, 0)), 0)
 
 
-@dataclass(frozen=True)
-class _Work:
-    transposed: bool
-
-    def output(self, tree: tuple[Linearisation, Array], rank: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(tree[1].shape[rank:], tree[1].dtype)
-
-    def run(self, tree: tuple[Linearisation, PyTree], rank: int, tuning: Tuning, eager: bool) -> Array:
-        """Axes along which only `r` varies, as in a Jacobian, share one factorisation."""
-        equations, r = tree
-        shape, matrices, n = batch_shape(tree, rank), batch_shape(equations, rank), r.shape[-1]
-        own = [axis for axis in range(rank) if matrices[axis] != shape[axis]]
-        behind, xp = range(rank - len(own), rank), r.__array_namespace__()
-        moved = xp.moveaxis(xp.broadcast_to(r, (*shape, n)), own, tuple(behind))
-        if n == 0:
-            return xp.broadcast_to(r, (*shape, n))
-        task = _Task(equations, moved.reshape(*matrices, -1, n))
-        du = _JOBS[self.transposed].run(task, rank, tuning, eager)
-        return xp.moveaxis(du.reshape(moved.shape), tuple(behind), own)
+def apply(equations: Linearisation, du: Array) -> Array:
+    answer, _, a, b = equations
+    return product(answer.system, answer.usable, a * du) + b * du
 
 
-def _begin(transposed: bool, data: _Task) -> tuple[_Task, _State, Array]:
-    equations, r = data
-    system, x_moves = equations.system, equations.x_moves[None]
+def side_of_shift(equations: Linearisation, shift: Array) -> Array:
+    """The right-hand side `ds0 - M dx0`, from a shift of the smaller of each pair."""
+    answer, x_moves = equations.answer, equations.active.x_moves
+    return jnp.where(x_moves, shift, 0) - product(answer.system, answer.usable, jnp.where(x_moves, 0, shift))
+
+
+def _begin(transposed: bool, data: tuple[Linearisation, Sides]) -> tuple[_Task, _State, Array]:
+    equations, (r, if_singular) = data
+    answer, x_moves = equations.answer, equations.active.x_moves[None]
     if transposed:
-        image = jax.vmap(partial(product, system.transposed(), equations.usable))(jnp.where(x_moves, 0, r))
+        image = jax.vmap(partial(product, answer.system.transposed(), answer.usable))(
+            jnp.where(x_moves, 0, r)
+        )
         r = jnp.where(x_moves, r, 0) - image
-    status = first_code((equations.usable, RUNNING), otherwise=Status.SOLVED)
-    return _Task(equations, r), _State(jnp.zeros_like(r), status), kind_of(system, equations.w)
+    status = first_code((answer.usable, RUNNING), otherwise=Status.SOLVED)
+    state = _State(jnp.zeros_like(r), status, is_singular=jnp.zeros_like(answer.usable))
+    return _Task(equations, Sides(r, if_singular)), state, kind_of(answer.system, answer.w)
 
 
-def _end(transposed: bool, data: _Task, _: _Task, state: _State) -> Array:
+def _end(transposed: bool, data: tuple[Linearisation, Sides], _: _Task, state: _State) -> tuple[Array, Array]:
     """`du[i]` is `z[i]` where `x` moves, and `(r - Mz)[i]` elsewhere."""
-    (equations, r), x_moves = data, data.equations.x_moves[None]
+    (answer, active, _, _), (r, if_singular) = data
+    x_moves, is_singular = active.x_moves[None], jnp.broadcast_to(state.is_singular, r.shape[:1])
     if transposed:
-        return state.z + jnp.where(x_moves, 0, r)
-    image = jax.vmap(partial(product, equations.system, equations.usable))(state.z)
-    return jnp.where(x_moves, state.z, r - image)
+        return state.z + jnp.where(x_moves, 0, r), is_singular
+    r = r if if_singular is None else jnp.where(state.is_singular, if_singular, r)
+    image = jax.vmap(partial(product, answer.system, answer.usable))(state.z)
+    return jnp.where(x_moves, state.z, r - image), is_singular
 
 
 def _stages(transposed: bool, task: _Task, sharing: int, tuning: Tuning) -> list[Stage]:
-    system, (sides, n) = task.equations.system, task.r.shape[-2:]
-    footprint = system.footprint() + sides * n
+    system, (count, n) = task.equations.answer.system, task.sides.r.shape[-2:]
+    if n == 0:
+        return []
+    footprint = system.footprint() + count * n
     tuning, stages = tuning.for_block(system, batch_shape(task, 1)[0]), []
-    if isinstance(system, Dense) and sharing >= tuning.min_batch and sides == 1 and not tuning.in_lanes:
+    if isinstance(system, Dense) and sharing >= tuning.min_batch and count == 1 and not tuning.in_lanes:
         kinds = POSITIVE_DIAGONAL & WEIGHTED if n <= tuning.small_order else POSITIVE_DIAGONAL
         steps = _Step(_split, transposed), tuning.splitting_chunk(n), kinds, _Step(_prepare, transposed)
         stages += [Stage(*steps, tentative=True)]
 
     def quick(tuning: Tuning, kinds: Kinds) -> Stage:
-        width = tuning.quick_chunk(system, (sides - 1) * n)
+        width = tuning.quick_chunk(system, (count - 1) * n)
         return laid_out(Stage(_Step(_quick, transposed, tuning), width, kinds), tuning)
 
-    if tuning.for_active_sets().inverts(system) and not tuning.inverts(system) and sides == 1:
+    if tuning.for_active_sets().inverts(system) and not tuning.inverts(system) and count == 1:
         stages += [quick(tuning.for_active_sets(), POSITIVE_DIAGONAL & UNWEIGHTED)]
     if tuning.in_lanes or (
         tuning.tests_symmetry(system) if isinstance(system, Dense) else system.has_quick_factor
@@ -142,7 +147,7 @@ def _stages(transposed: bool, task: _Task, sharing: int, tuning: Tuning) -> list
 
 
 _JOBS = [
-    engine.Job(partial(_begin, t), partial(_stages, t), partial(_end, t), lambda data: data.equations.system)
+    engine.Job(partial(_begin, t), partial(_stages, t), partial(_end, t), lambda data: data[0].answer.system)
     for t in (False, True)
 ]
 
@@ -158,50 +163,55 @@ class _Step:
     def __call__(
         self, task: _Task, old: _State | None = None, prepared: splitting.Reflector | None = None
     ) -> PyTree:
-        system, *rest = task.equations
-        *rest, r = as_chunk([*rest, task.r], batch_shape(task, 1)[0])
-        task = _Task(
-            Linearisation(system.transposed() if self.transposed else system, *rest), r.swapaxes(0, 1)
-        )
+        (answer, *rest), (width,) = task.equations, batch_shape(task, 1)
+        answer = answer._replace(system=answer.system.transposed()) if self.transposed else answer
+        given = jax.tree.map(lambda v: v.swapaxes(0, 1), as_chunk(task.sides, width))
+        task = _Task(Linearisation(answer.as_chunk(width), *as_chunk(rest, width)), given)
         if old is None:
             return self.f(task)
-        z, accepted = self.f(task, self.tuning or prepared)
-        return _State(z.swapaxes(0, 1), first_code((accepted, Status.SOLVED), otherwise=RUNNING))
+        z, accepted, is_singular = self.f(task, self.tuning or prepared)
+        return _State(z.swapaxes(0, 1), first_code((accepted, Status.SOLVED), otherwise=RUNNING), is_singular)
+
+
+_Attempt = tuple[Array, Array, Array | None]
+"""`z`, whether it is accepted, and whether the matrix is singular, if the stage can accept such a one."""
 
 
 def _prepare(task: _Task) -> splitting.Reflector:
-    system, a, b = task.equations[:3]
-    assert isinstance(system, Dense)
-    return splitting.prepare_linear(system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)
+    answer, _, a, b = task.equations
+    assert isinstance(answer.system, Dense)
+    return splitting.prepare_linear(answer.system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)
 
 
-def _split(task: _Task, shared: splitting.Reflector) -> tuple[Array, Array]:
+def _split(task: _Task, shared: splitting.Reflector) -> _Attempt:
     """The splitting cannot tell a singular matrix, so it takes only those that are known not to be."""
-    system, a, b = task.equations[:3]
+    answer, _, a, b = task.equations
     unit = shared.unit.T * jnp.ones_like(a)
-    newton, r, goal = task.newton(system.stack(), unit)
+    newton, r, goal = task.newton(answer.system.stack(), unit)
     regular = shared.definite | every(b > 0)
     z = splitting.solve_linear(shared, newton.d.T, jnp.where(regular, r[0], 0).T, goal.T).T[None]
-    return unit[None] * z, regular & (newton.residual(r, z)[1][0] <= goal)
+    return unit[None] * z, regular & (newton.residual(r, z)[1][0] <= goal), None
 
 
-def _quick(task: _Task, tuning: Tuning) -> tuple[Array, Array]:
-    matrix = tuning.quick_stack(task.equations.system)
-    unit, balanced = matrix.units(task.equations.w)
+def _quick(task: _Task, tuning: Tuning) -> _Attempt:
+    matrix = tuning.quick_stack(task.equations.answer.system)
+    unit, balanced = matrix.units(task.equations.answer.w)
     newton, r, goal = task.newton(matrix, unit)
     z, error, _ = newton.solve(newton.factor(), newton.with_probe(r), goal)
     regular = REGULARISATION * epsilon(z) * norm(z[-1]) < _DOUBTFUL
-    return unit[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal)
+    return unit[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal), None
 
 
-def _stable(task: _Task, prepared: None) -> tuple[Array, Array]:
-    equations, matrix = task.equations, task.equations.system.stack()
-    unit = balancing_unit(matrix, equations.q, equations.w, equations.x_moves, equations.x)
+def _stable(task: _Task, prepared: None) -> _Attempt:
+    answer, active, _, _ = task.equations
+    matrix = answer.system.stack()
+    unit = balancing_unit(matrix, answer.q, answer.w, active.x_moves, answer.point.x)
     newton, r, goal = task.newton(matrix, unit)
-    if equations.system.iterative:
-        z, error, _ = newton.solve(newton.factor(), r, goal)
-        # The status is fixed by now, so NaN is the one way left to say that this failed.
-        z = jnp.where(error <= jnp.sqrt(goal)[None], z, jnp.nan)
+    if answer.system.iterative:
+        (z, error, _), is_singular = newton.solve(newton.factor(), r, goal), None
     else:
-        z = newton.least_squares(r, goal)
-    return unit[None] * z, jnp.ones_like(goal, bool)
+        if_singular = r if task.sides.if_singular is None else unit[None] * task.sides.if_singular
+        z, error, is_singular = newton.least_squares(r, if_singular, goal)
+    # The status is fixed by now, so NaN is the one way left to say that this failed.
+    z = jnp.where(error <= jnp.sqrt(goal)[None], z, undefined.unless_zero(True, norm(r)))
+    return unit[None] * z, jnp.ones_like(goal, bool), is_singular

@@ -97,18 +97,18 @@ class Newton(NamedTuple):
         probe = generic_vector(self.d.shape[1], self.d.dtype)[None] * jnp.ones_like(self.d)
         return jnp.concatenate([r, probe[None]])
 
-    def least_squares(self, r: Array, goal: Array) -> Array:
+    def least_squares(self, r: Array, if_singular: Array, goal: Array) -> tuple[Array, Array, Array]:
         """`K^-1 r`, or for a singular `K` its pseudo-inverse, from solves with `K + S` for a diagonal `S`.
 
         A monotone `K` has the null space of its transpose, so `(K + S)^-1 S` keeps that space and shrinks
         everything else. `S` follows the diagonal of `K`, so that a small one is not taken for zero.
         """
-        eps, r = epsilon(r), self.with_probe(r)
+        eps, r, if_singular = epsilon(r), self.with_probe(r), self.with_probe(if_singular)
         diagonal = self.matrix.diagonal() * self.unit * self.unit + self.d
         pattern = jnp.where(diagonal > 0, jnp.clip(diagonal, eps, 1), 1)
 
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            _, singular, count = carry
+        def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            *_, singular, count = carry
             shift = jnp.where(singular, eps**_FILTER_EXPONENT, REGULARISATION * eps) * pattern
             solver = self.factor(shift)
 
@@ -119,9 +119,13 @@ class Newton(NamedTuple):
 
                 return lax.fori_loop(0, count * _FILTER_PASSES, once, v)
 
-            solved = self.solve(solver, without(lambda v: shift[None] * solver(v), r), goal, least=2)
+            side = without(lambda v: shift[None] * solver(v), jnp.where(singular[None], if_singular, r))
+            solved = self.solve(solver, side, goal, least=2)
             z = without(lambda v: solver(shift[None] * v), solved.z)
-            return z, ~(solved.change[-1] < _SINGULAR), count + 1
+            return z, solved.error, singular | ~(solved.change[-1] < _SINGULAR), count + 1
 
-        first = r, jnp.zeros_like(goal, bool), jnp.int32(0)
-        return lax.while_loop(lambda c: (c[2] == 0) | ((c[2] == 1) & some(c[1])), attempt, first)[0][:-1]
+        first = r, r[..., :1], jnp.zeros_like(goal, bool), jnp.int32(0)
+        z, error, singular, _ = lax.while_loop(
+            lambda c: (c[3] == 0) | ((c[3] == 1) & some(c[2])), attempt, first
+        )
+        return z[:-1], error[:-1], singular

@@ -1,7 +1,7 @@
 """The one derivative rule: implicit differentiation at the answer, for every method and model.
 
 `x * s = w` gives `s dx + x ds = dw`. Where `x[i]` is the larger of its pair, put `du = dx`, `a = 1` and
-`b = s / x`; elsewhere put `du = -ds`, `a = x / s` and `b = 1`. With `dx0` and `ds0` for the change that
+`b = s / x`; elsewhere put `du = -ds`, `a = x / s` and `b = 1`. With `dx0` and `ds0` for the *shift* that
 `dw` makes in the smaller of each pair,
 
     dx = dx0 + a du,        ds = ds0 - b du,
@@ -18,18 +18,19 @@ linear solve are compiled apart, which leaves that solve concrete under a bare `
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from wlcp_jax._arrays import PyTree, Tree, divide, finite_or_zero
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import active_set, linear
-from wlcp_jax._derivative.active_set import ActiveSet, Answer
-from wlcp_jax._derivative.linear import Linearisation, product
+from wlcp_jax._derivative import active_set, linear, undefined, weights
+from wlcp_jax._derivative.active_set import ActiveSet
+from wlcp_jax._derivative.answer import Answer
+from wlcp_jax._derivative.linear import Linearisation, Sides, product
 from wlcp_jax._problem.task import Outcome, Task
 from wlcp_jax._status import is_usable
 from wlcp_jax._systems.base import System
@@ -39,91 +40,102 @@ Data = tuple[System, Array, Array, Interval]
 
 
 def attach(task: Task, outcome: Outcome) -> Outcome:
-    """Give its derivative to an outcome that was computed from `stop_gradient` of the same task."""
+    """Give its derivative to an outcome that was computed from `stop_gradient` of the same task.
+
+    That of a problem without an answer is zero here. `undefined` marks it, in the model's own result.
+    """
     data = task.system, task.q, task.w, task.domain
     point, usable = Point(outcome.x, outcome.s), is_usable(outcome.status)
-    fixed = lax.stop_gradient(Answer(*data, point, task.tol, usable))
-    x, s = _attach(data, point, active_set.find(fixed), task.tol, usable)
+    active = active_set.find(lax.stop_gradient(Answer(*data, point, task.tol, usable)))
+    x, s = _attach(task.formulation.zero_weights_can_move, data, point, active, task.tol, usable)
     return outcome._replace(x=x, s=s)
 
 
-@jax.custom_jvp
-def _attach(data: Data, point: Point, active: ActiveSet, tol: Array, usable: Array) -> Point:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(
+    takes_limit: bool, data: Data, point: Point, active: ActiveSet, tol: Array, usable: Array
+) -> Point:
     return point
 
 
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    (system, q, w, _), _, active, tol, usable = primals
-    answer = _attach(*primals)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not _is_zero(t)}
-    a, b, by_weight, r = _equations(primals[0], moving, answer, active, usable)
-    equations = Linearisation(system, a, b, active.x_moves, active.terms, q, w, answer.x, tol, usable)
+@partial(_attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(takes_limit: bool, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    data, _, active, tol, usable = primals
+    answer = Answer(*data, _attach(takes_limit, *primals), tol, usable)
+    moving, dw = _moving(tangents[0]), tangents[0][2]
+    a, b, r, by_weight, by_bounds = _equations(answer, active, moving)
+    equations = Linearisation(answer, active, a, b)
+    if takes_limit and not undefined.is_zero(dw):
+        du, by_weight, limit = weights.solve(equations, r, by_weight, dw, undefined.movement_of(data))
+        return answer.point, _changes(equations, du, (by_weight, by_bounds), limit)
     du = lax.custom_linear_solve(
-        lambda u: _matrix(equations, u),
-        r,
-        lambda _, r: linear.solve(equations, r, transposed=False),
-        lambda _, r: linear.solve(equations, r, transposed=True),
+        lambda du: _apply(equations, du),
+        r if by_weight is None else r + _side_of_shift(equations, by_weight),
+        lambda _, r: linear.solve(equations, Sides(r), transposed=False)[0],
+        lambda _, r: linear.solve(equations, Sides(r), transposed=True)[0],
     )
-    return answer, _changes(equations, by_weight, du)
-
-
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+    return answer.point, _changes(equations, du, (by_weight, by_bounds), None)
 
 
 @jax.jit
-def _equations(
-    data: Data, moving: dict[int, Array], answer: Point, active: ActiveSet, usable: Array
-) -> tuple:
-    (system, _, w, domain), x_moves = data, active.x_moves
-    x, s = (jnp.where(usable, v, 0) for v in answer)
-    pair = domain.linearised(Point(x, s), jnp.where(usable, w, 0))
+def _equations(answer: Answer, active: ActiveSet, moving: dict[int, Array]) -> tuple:
+    """`a`, `b`, the right-hand side without the weights' part, and the shifts by weights and by bounds."""
+    system, _, w, domain, point, _, usable = answer
+    x, s = (jnp.where(usable, v, 0) for v in point)
+    pair, x_moves = domain.linearised(Point(x, s), jnp.where(usable, w, 0)), active.x_moves
     over_larger = divide(1.0, jnp.where(active.paired, jnp.where(x_moves, pair.slack, pair.stiffness), 0))
     a, b = (jnp.where(active.paired, v, 0) * over_larger for v in pair[:2])
     a, b = jnp.where(x_moves, 1, a), jnp.where(x_moves, b, 1)
 
+    def shift(coefficient: Array | float, change: Array) -> Array:
+        return over_larger * jnp.where(active.paired, coefficient, 0) * jnp.where(active.paired, change, 0)
+
     count = len(jax.tree.leaves(system))
     dq, dw, d_lower, d_upper = (moving.get(count + i) for i in range(4))
     d_system = {i: t for i, t in moving.items() if i < count}
-    r = jnp.zeros_like(x)
-    by_weight = Point(r, r)
-    if dw is not None or d_lower is not None or d_upper is not None:
-        dw, d_lower, d_upper = (r if d is None else d for d in (dw, d_lower, d_upper))
-        causes = zip(pair[2:], (dw, d_lower, d_upper), strict=True)
-        shifts = [jnp.where(active.paired, by, 0) * jnp.where(active.paired, d, 0) for by, d in causes]
-        shift = over_larger * shifts[0]
-        if not domain.is_cone:
-            shift += over_larger * (shifts[1] + shifts[2])
-            # A variable that is fixed, or at a kink, follows its bound.
-            d_nearer = jnp.where(domain.nearer_bound(x).sign > 0, d_lower, d_upper)
-            shift += jnp.where(usable & ~active.paired & ~x_moves, d_nearer, 0)
-        by_weight = Point(jnp.where(x_moves, 0, shift), jnp.where(x_moves, shift, 0))
-        r = by_weight.s - product(system, usable, by_weight.x)
+    r, by_weight, by_bounds = jnp.zeros_like(x), None if dw is None else shift(pair.by_weight, dw), None
+    if not domain.is_cone and (d_lower is not None or d_upper is not None):
+        d_lower, d_upper = (r if d is None else d for d in (d_lower, d_upper))
+        # A variable that is fixed, or at a kink, follows its bound.
+        d_nearer = jnp.where(domain.nearer_bound(x).sign > 0, d_lower, d_upper)
+        by_bounds = shift(pair.by_lower, d_lower) + shift(pair.by_upper, d_upper)
+        by_bounds += jnp.where(usable & ~active.paired & ~x_moves, d_nearer, 0)
+        r = linear.side_of_shift(Linearisation(answer, active, a, b), by_bounds)
     if dq is not None:
         r -= jnp.where(usable, dq, 0)
     if d_system:  # the derivative of `GG'` reads `G`, which must not bring a NaN
         finite = jax.tree.map(lambda v: finite_or_zero(v) if v.dtype == x.dtype else v, system)
         r -= _partial_jvp(lambda system: product(system, usable, x), finite, d_system)[1]
-    return a, b, by_weight, r
+    return a, b, r, by_weight, by_bounds
+
+
+_apply, _side_of_shift = jax.jit(linear.apply), jax.jit(linear.side_of_shift)
 
 
 @jax.jit
-def _matrix(equations: Linearisation, du: Array) -> Array:
-    return product(equations.system, equations.usable, equations.a * du) + equations.b * du
+def _changes(
+    equations: Linearisation, du: Array, shifts: tuple[Array | None, ...], limit: Point | None
+) -> Point:
+    answer, active, a, b = equations
+    change = Point(a * du, -b * du)
+    parts = [
+        Point(jnp.where(active.x_moves, 0, v), jnp.where(active.x_moves, v, 0))
+        for v in shifts
+        if v is not None
+    ]
+    for part in parts if limit is None else [*parts, limit]:
+        change = jax.tree.map(jnp.add, change, part)
+    return jax.tree.map(lambda v: jnp.where(answer.usable, v, 0), change)
 
 
-@jax.jit
-def _changes(equations: Linearisation, by_weight: Point, du: Array) -> Point:
-    dx, ds = by_weight.x + equations.a * du, by_weight.s - equations.b * du
-    return Point(jnp.where(equations.usable, dx, 0), jnp.where(equations.usable, ds, 0))
-
-
-def _is_zero(tangent: Array | SymbolicZero) -> bool:
-    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+def _moving(tangents: PyTree) -> dict[int, Array]:
+    """The leaves that are not symbolic zeros, by their places."""
+    return {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not undefined.is_zero(t)}
 
 
 def jvp_of_moving(f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
     """`jax.jvp` in only those leaves whose tangents are not symbolic zeros."""
-    return _partial_jvp(f, tree, {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not _is_zero(t)})
+    return _partial_jvp(f, tree, _moving(tangents))
 
 
 def _partial_jvp(f: Callable[[PyTree], Tree], tree: PyTree, moving: dict[int, Array]) -> tuple[Tree, Tree]:

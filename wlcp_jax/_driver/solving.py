@@ -1,7 +1,8 @@
 """The engine's job for a solve: pose each model, run its methods, and read the answer back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,18 +32,29 @@ class Options:
     history_length: int | None = field(default=None, metadata=STATIC)
 
 
-class Model(Protocol):
+class Model:
     """One of the public problems, as a pytree of its data."""
 
-    @property
-    def options(self) -> Options: ...
+    options: Options
+    start: object
 
     def matrices(self) -> object:
         """The part of the data that it pays for a group of problems to share."""
+        raise NotImplementedError
 
-    def pose(self) -> Task: ...
+    def pose(self) -> Task:
+        raise NotImplementedError
 
-    def read(self, task: Task, out: Outcome) -> Result: ...
+    def read(self, task: Task, out: Outcome) -> Result:
+        raise NotImplementedError
+
+    def differentiable(self, out: Outcome, through_task: Callable[["Model"], Result]) -> Result:
+        """The result with its derivative. `through_task` gives the part that goes through the posed task."""
+        return through_task(self)
+
+    def data(self) -> list:
+        """The arguments in which the result has a derivative."""
+        return jax.tree.leaves(replace(self, start=None, options=None))
 
 
 class _Posed(NamedTuple):

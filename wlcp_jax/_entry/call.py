@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from wlcp_jax._arrays import PyTree, Values, is_traced
-from wlcp_jax._derivative import rule
+from wlcp_jax._derivative import rule, undefined
 from wlcp_jax._driver import batch, engine, primitive, solving
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.sharding import on_each_device
@@ -18,6 +18,7 @@ from wlcp_jax._driver.tuning import MEMORY_ENTRIES
 from wlcp_jax._messages import warn
 from wlcp_jax._problem.task import ALL_KINDS, UNWEIGHTED, Kinds, Outcome
 from wlcp_jax._results import Result, SolveWarning
+from wlcp_jax._status import is_usable
 
 
 def call(model: PyTree, kinds: Kinds = ALL_KINDS) -> PyTree:
@@ -85,8 +86,18 @@ def _by_blocks(work: Solving, model: Model, rank: int, limit: int, keep: bool) -
 
 def _attach_and_read(pair: tuple[Model, Outcome]) -> Result:
     model, outcome = pair
-    task = _pose(model)
-    return _read(model, task, rule.attach(task, outcome))
+
+    def through_task(model: Model) -> Result:
+        task = _pose(model)
+        return _read(model, task, rule.attach(task, outcome))
+
+    return _undefined_unless_usable(model, model.differentiable(outcome, through_task))
+
+
+@jax.jit
+def _undefined_unless_usable(model: Model, result: Result) -> Result:
+    movement = undefined.movement_of(model.data())
+    return replace(result, **undefined.where(~is_usable(result.status), result._differentiable(), movement))
 
 
 _pose = jax.jit(lambda model: model.pose())

@@ -15,6 +15,7 @@ from wlcp_jax._arrays import epsilon, finite_or_zero, first_code, matmul, norm, 
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
@@ -169,7 +170,7 @@ class _Equations(Formulation):
 
 
 @struct
-class _General:
+class _General(Model):
     P: Array
     Q: Array
     R: Array

@@ -14,6 +14,7 @@ from wlcp_jax._arrays import PyTree, matmul
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import INFINITE, Inputs
@@ -153,7 +154,7 @@ def _read_low_rank(inputs: Inputs) -> DiagonalPlusLowRank:
 
 
 @struct
-class _LCP:
+class _LCP(Model):
     M: Array | Sparse | DiagonalPlusLowRank
     q: Array
     w: Array

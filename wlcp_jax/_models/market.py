@@ -1,19 +1,24 @@
 """Linear Fisher markets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import ClassVar, SupportsIndex
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, finite_or_zero, matmul, norm
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
+from wlcp_jax._derivative import undefined
 from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
+from wlcp_jax._models import newcomers
 from wlcp_jax._models.common import Check, constant_unless, first_fault, not_finite
 from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
@@ -76,7 +81,7 @@ def fisher_market(
 
 
 @struct
-class _Market:
+class _Market(Model):
     """Posed in shares of each good, with utilities up to 1 and a mean price of 1."""
 
     U: Array
@@ -144,11 +149,29 @@ class _Market:
         )
         return MarketSolution(**out.common(), **constant_unless(is_usable(out.status), values))
 
+    def differentiable(self, out: Outcome, through_task: Callable[[Model], Result]) -> Result:
+        """A buyer without a budget is cut off from the task. What they would buy comes off the supply."""
+        purchases = _first_purchases(self, out)
+        result = through_task(replace(self, supply=self.supply - purchases.demand))
+        assert isinstance(result, MarketSolution)
+        return replace(result, **jax.tree.map(jnp.add, result._differentiable(), purchases.changes))
+
+
+@jax.jit
+def _first_purchases(market: _Market, out: Outcome) -> newcomers.Purchases:
+    fixed = lax.stop_gradient(market)
+    result, (U, budgets, supply, _) = fixed.read(fixed.pose(), out), fixed._data()
+    equilibrium = newcomers.Equilibrium(U, supply, result.prices, result.allocation, market.options.tol)
+    is_new = is_usable(out.status) & (budgets == 0)
+    movement = undefined.movement_of(market.data())
+    return newcomers.first_purchases(jnp.broadcast_to(market.w, is_new.shape), is_new, equilibrium, movement)
+
 
 @struct
 class _Equilibrium(Formulation):
     names = None, None
     always_has_interior = True
+    zero_weights_can_move = False
 
     def own_error(self, task: Task, answer: Point) -> Array:
         """Every wanted good sells out, and every buyer spends their budget on goods of the best value."""

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, epsilon, finite_or_zero, first_code, matmul
 from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry import sparse
 from wlcp_jax._entry.arrays import Argument, ArrayLike, refuse_if_too_large
 from wlcp_jax._entry.call import call
@@ -137,7 +138,7 @@ def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
 
 
 @struct
-class _QP:
+class _QP(Model):
     """Posed as its optimality conditions, in `x` and a dual for each side of each row."""
 
     P: PyTree

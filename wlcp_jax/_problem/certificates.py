@@ -79,10 +79,10 @@ def check_ray(problem: Problem, ray: Array) -> Array:
         share(jnp.where(unlimited, image, 0), terms),
         jnp.where(problem.task.w > 0, jnp.abs(y) + jnp.where(counts, jnp.abs(image), 0), 0),
     )
-    # A small entry of `y` may be noise that `M'y` is too large to show. So in the terms of the contradiction
-    # it counts as the value at which it would make up the terms of its rows.
+    # A small entry of `y` may be noise that `M'y` is too large to show. So if it adds to the contradiction,
+    # it counts in its terms as the value at which it would make up the terms of its rows.
     effect = factors * problem.magnitudes.apply(factors * divide(1.0, terms))
-    uncertain = jnp.where(y == 0, 0, jnp.maximum(jnp.abs(y), divide(1.0, effect)))
+    uncertain = jnp.maximum(jnp.abs(y), jnp.where(problem.q * y < 0, divide(1.0, effect), 0))
     largest_value, value_terms, uncertain_terms = totals(
         problem.q * y + image * bound,
         *(v * jnp.abs(problem.q) + terms * jnp.abs(bound) for v in (jnp.abs(y), uncertain)),

@@ -54,6 +54,8 @@ class Formulation:
     names: ClassVar[tuple[str | None, str | None]] = "M", "q"
     """The arguments that hold the task's matrix and its `q`, unless the model derived them."""
     always_has_interior: ClassVar[bool] = False
+    zero_weights_can_move: ClassVar[bool] = True
+    """False if the task's zero weights are constants, and so need no derivative."""
 
     def primal_variables(self, task: "Task") -> Array | None:
         """`Objective.primal`, if the problem minimises something."""

@@ -1,0 +1,38 @@
+"""A problem with its answer: all that a derivative may depend on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import as_chunk, finite_or_zero, norm
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
+from wlcp_jax._problem import scaling
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import Formulation, Task
+from wlcp_jax._systems.base import System
+
+
+class Answer(NamedTuple):
+    """In the user's units."""
+
+    system: System
+    q: Array
+    w: Array
+    domain: Interval
+    point: Point
+    tol: Array
+    usable: Array
+    """Whether the point is `SOLVED` or `INACCURATE`."""
+
+    def as_chunk(self, width: int) -> "Answer":
+        """From leaves with a leading axis of length `width`, or 1 where they are shared."""
+        return Answer(self.system, *as_chunk(self[1:], width))
+
+    def scaled(self, row_magnitude: Array) -> Problem:
+        """A chunk in units in which the largest work of a variable, `|x[i]| * row_magnitude[i]`, is 1."""
+        none = jnp.zeros_like(self.tol, jnp.int32)
+        task = Task(self.system, Formulation(), self.q, self.w, self.domain, None, self.tol, none, none)
+        root_of_work = norm(jnp.sqrt(jnp.abs(self.point.x)) * jnp.sqrt(row_magnitude))
+        return scaling.by_sinkhorn(task, finite_or_zero(root_of_work))

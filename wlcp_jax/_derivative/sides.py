@@ -1,0 +1,55 @@
+"""Hands the right-hand sides of a linear problem to the engine, so that those of one matrix go together."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+from wlcp_jax._arrays import PyTree
+from wlcp_jax._driver import engine
+from wlcp_jax._driver.batch import batch_shape
+from wlcp_jax._driver.primitive import batched
+from wlcp_jax._methods.tuning import Tuning
+
+
+def solve(job: engine.Job, equations: PyTree, sides: PyTree) -> PyTree:
+    """Run `job` for one problem, or under `vmap` a batch.
+
+    `sides` holds vectors. The job gets the pair of `equations` and those, with a new first axis for the `k`
+    sides that share the equations, as the columns of a Jacobian do. Its outputs must have that axis too.
+    """
+    return batched(_Work(job), (equations, sides))
+
+
+@dataclass(frozen=True)
+class _Work:
+    job: engine.Job
+
+    def output(self, tree: tuple[PyTree, PyTree], rank: int) -> PyTree:
+        def one_side(v: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((*v.shape[:rank], 1, v.shape[-1]), v.dtype)
+
+        outputs = self.job.output((tree[0], jax.tree.map(one_side, tree[1])), rank)
+        return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), outputs)
+
+    def run(self, tree: tuple[PyTree, PyTree], rank: int, tuning: Tuning, eager: bool) -> PyTree:
+        """The batch axes along which only the sides vary are moved last, and made into one."""
+        equations, sides = tree
+        shape, matrices = batch_shape(tree, rank), batch_shape(equations, rank)
+        own = tuple(axis for axis in range(rank) if matrices[axis] != shape[axis])
+        behind = tuple(range(rank - len(own), rank))
+        order = [*(axis for axis in range(rank) if axis not in own), *own]
+
+        def gather(v: Array) -> Array:
+            xp = v.__array_namespace__()
+            moved = xp.moveaxis(xp.broadcast_to(v, (*shape, v.shape[-1])), own, behind)
+            return moved.reshape(*matrices, math.prod(shape[axis] for axis in own), v.shape[-1])
+
+        def scatter(v: Array) -> Array:
+            moved = v.reshape((*(shape[axis] for axis in order), *v.shape[rank + 1 :]))
+            return v.__array_namespace__().moveaxis(moved, behind, own)
+
+        return jax.tree.map(
+            scatter, self.job.run((equations, jax.tree.map(gather, sides)), rank, tuning, eager)
+        )

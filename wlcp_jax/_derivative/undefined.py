@@ -1,0 +1,65 @@
+"""Derivatives that do not exist: NaN wherever they are used, and exactly 0 wherever they are not.
+
+A tangent that is simply NaN would spoil a loss that masks it, since reverse mode multiplies it by the mask's
+zero. So the NaN comes from a map that JAX takes for linear, and that keeps 0 and makes anything else NaN. It
+is its own transpose. A problem that a loss leaves out has a cotangent of 0, and one whose data stands still
+has a tangent of 0, so neither is touched.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from wlcp_jax._arrays import PyTree, Tree, generic_vector
+
+
+def unless_zero(failed: Array, v: Array) -> Array:
+    """NaN where `failed` and `v` is not 0, and 0 elsewhere."""
+    return jnp.where(failed & (v != 0), jnp.nan, jnp.zeros_like(v))
+
+
+def if_used(failed: Array, v: Array) -> Array:
+    """`unless_zero`, as a linear map."""
+    return lax.custom_linear_solve(lambda u: u, v, lambda _, u: unless_zero(failed, u), symmetric=True)
+
+
+def where(failed: Array, values: Tree, movement: Array) -> Tree:
+    """The same values. Where `failed`, their derivatives of every order are undefined.
+
+    `movement` is the `movement_of` the data on which they depend.
+    """
+    cause = jnp.expm1(movement)  # unlike `movement` itself, this has a second derivative too
+    return jax.tree.map(lambda v: v + if_used(failed, jnp.broadcast_to(cause, v.shape)), values)
+
+
+@jax.custom_jvp
+def movement_of(data: PyTree) -> Array:
+    """Zero, even if the data holds a NaN. Its tangent is not zero if that of any entry of the data is not."""
+    # Sums of no entries. Under `vmap` they have the data's batch axes, as the tangent will.
+    sums = [leaf.ravel()[:0].sum() for leaf in jax.tree.leaves(data) if leaf.dtype.kind == "f"]
+    return sum(sums[1:], sums[0])
+
+
+@partial(movement_of.defjvp, symbolic_zeros=True)
+def _movement_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    zero = movement_of(*primals)
+    moving = (tangent for tangent in jax.tree.leaves(tangents) if not is_zero(tangent))
+    return zero, sum((_generic_sum(v, shift) for shift, v in enumerate(moving)), jnp.zeros_like(zero))
+
+
+def is_zero(tangent: Array | SymbolicZero) -> bool:
+    """Whether JAX knows it to be, without looking at values."""
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+
+
+def _generic_sum(v: Array, shift: int) -> Array:
+    """A sum with generic factors, so that no tangent cancels. They differ by axis, and by `shift`."""
+    v = v[None]
+    while v.ndim:
+        skipped = shift + v.ndim
+        factors = generic_vector(skipped + v.shape[-1], v.dtype)[skipped:]
+        v = lax.dot_general(v, factors, (((v.ndim - 1,), (0,)), ((), ())), lax.Precision.HIGHEST)
+    return v

@@ -1,0 +1,101 @@
+"""The rule's linear equations when the weights move too.
+
+Mostly a weight just shifts the smaller of its pair, as `rule` explains. But at a kink, or among many answers,
+the derivative in a zero weight is the limit that `limit` finds. That there are many answers shows only when
+the matrix is factored, which is inside the linear solve. So the choice is made there, in both directions.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import generic_vector
+from wlcp_jax._cones.points import Point
+from wlcp_jax._derivative import limit, linear, undefined
+from wlcp_jax._derivative.linear import Linearisation, Sides, product
+
+
+class Unknowns(NamedTuple):
+    du: Array
+    shift: Array
+    """That of each pair, or 0 where the limit takes its place."""
+    limit: Point
+    """`dx` and `ds` from those weights."""
+
+
+def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement: Array) -> Unknowns:
+    """`shift` is what `dw` does to each pair by itself, and `movement` is that of the problem's data."""
+
+    def matrix(v: Unknowns) -> Unknowns:
+        return _matrix(equations, movement, v)
+
+    def forward(_: object, given: Unknowns) -> Unknowns:
+        du, is_singular = linear.solve(equations, _sides(equations, given), transposed=False)
+        shift, dw, second_order = _choose(equations, is_singular, given.shift, given.limit)
+        return Unknowns(du, shift, _add(limit.forward(*equations[:2], dw.x), second_order))
+
+    def backward(_: object, given: Unknowns) -> Unknowns:
+        r, is_singular = linear.solve(equations, Sides(given.du), transposed=True)
+        shift, cotangent, second_order = _choose_backward(equations, is_singular, r, given)
+        return Unknowns(r, shift, Point(limit.backward(*equations[:2], cotangent), second_order))
+
+    return lax.custom_linear_solve(matrix, _given(equations, r, shift, dw), forward, backward)
+
+
+@jax.jit
+def _given(equations: Linearisation, r: Array, shift: Array, dw: Array) -> Unknowns:
+    """The last part is zero, until the equations are differentiated again; see `_matrix`."""
+    zero = jnp.where(False, dw, 0)  # JAX transposes a solve only if every part of its side is a tangent
+    return Unknowns(r + zero, shift, Point(jnp.where(equations.active.falls, dw, 0), zero))
+
+
+@jax.jit
+def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
+    """JAX reads this only for higher derivatives. The limit has none that we know, so its change with the
+    data goes where the solves will find it, and make it NaN."""
+    (dx, ds), generic = v.limit, generic_vector(len(v.du), v.du.dtype)
+    image = linear.apply(equations, v.du) - linear.side_of_shift(equations, v.shift)
+    return Unknowns(image, v.shift, Point(dx, ds + movement * (dx + generic * ds)))
+
+
+@jax.jit
+def _sides(equations: Linearisation, given: Unknowns) -> Sides:
+    active = equations.active
+    without_limit = jnp.where(active.falls, 0, given.shift)
+    shifts = jnp.where(_has_kink(equations), without_limit, given.shift), without_limit
+    return Sides(*(given.du + linear.side_of_shift(equations, shift) for shift in shifts))
+
+
+@jax.jit
+def _choose(
+    equations: Linearisation, is_singular: Array, shift: Array, given: Point
+) -> tuple[Array, Point, Array]:
+    """The shifts that stand, what the limit gets, and NaN if that was a second derivative."""
+    falls = equations.active.falls & (is_singular | _has_kink(equations))
+    takes_limit = falls.any()
+    wanted = jax.tree.map(lambda v: jnp.where(takes_limit, v, 0), given)
+    second_order = undefined.unless_zero(takes_limit, jnp.abs(given.s).max(initial=0))
+    return jnp.where(falls, 0, shift), wanted, second_order
+
+
+@jax.jit
+def _choose_backward(
+    equations: Linearisation, is_singular: Array, r: Array, given: Unknowns
+) -> tuple[Array, Point, Array]:
+    answer, x_moves = equations.answer, equations.active.x_moves
+    shift = given.shift + jnp.where(x_moves, r, -product(answer.system.transposed(), answer.usable, r))
+    shift, cotangent, _ = _choose(equations, is_singular, shift, given.limit)
+    is_used = (jnp.abs(cotangent.x) + jnp.abs(cotangent.s)).max(initial=0)
+    return shift, cotangent, jnp.broadcast_to(undefined.unless_zero(True, is_used), shift.shape)
+
+
+@jax.jit
+def _add(point: Point, number: Array) -> Point:
+    return Point(point.x + number, point.s + number)
+
+
+def _has_kink(equations: Linearisation) -> Array:
+    """Whether both of some pair are zero, though it may be only a corner of a set of answers."""
+    return (equations.active.falls & ~equations.active.paired).any()
