@@ -13,7 +13,9 @@ import wlcp_jax as wlcp
 def _both_modes(solve, arguments, changes, weights):
     """The change of each output, and by reverse mode the change of each argument's share of their sum."""
     _, forward, status = jax.linearize(solve, *arguments, has_aux=True)
-    return forward(*changes), jax.linear_transpose(forward, *arguments)(weights), status
+    usable = (status == wlcp.Status.SOLVED) | (status == wlcp.Status.INACCURATE)
+    masked = tuple(jax.vmap(jax.numpy.where, (0, 0, None))(usable, v, 0) for v in weights)
+    return forward(*changes), jax.linear_transpose(forward, *arguments)(masked), status
 
 
 _jitted_modes = jax.jit(_both_modes, static_argnums=0)
@@ -38,18 +40,24 @@ def derivative_verdicts(rng, case, dtype="float64", jit=False):
         np.abs((np.asarray(found[i]) / case.units[i]).reshape(count, -1) - v).max(axis=1) / scales[i]
         for i, v in compared
     ]
+    # The limit in a zero weight may be NaN. Where that weight stands still, it is counted apart.
+    in_w = case.place_of_w
+    is_idle = np.isnan(gradients[in_w]) & (arguments[in_w] == 0) & (changes[in_w] == 0)
+    gradients = [np.where(is_idle, 0, g) if i == in_w else g for i, g in enumerate(gradients)]
     products = [np.asarray(g, float) * v for g, v in zip(gradients, changes, strict=True)]
     slope = sum(v.reshape(count, -1).sum(axis=1) if len(v) == count else chosen * v.sum() for v in products)
     weights = weights[pulled].reshape(count, -1)
     reverse = np.abs(slope - (weights * dict(compared)[pulled]).sum(axis=1))
     misses.append(reverse / (np.abs(weights).sum(axis=1) * scales[pulled] + 1e-300))
     allowed = hard_derivatives.LIMIT[dtype] * np.maximum(case.condition / hard_derivatives.CONDITION, 1)
-    for code, miss, limit in zip(status.tolist(), np.max(misses, axis=0), allowed, strict=True):
+    for code, miss, limit, idle in zip(
+        status.tolist(), np.max(misses, axis=0), allowed, is_idle, strict=True
+    ):
         status = wlcp.Status(code)
         if status == wlcp.Status.INACCURATE:
             limit *= TOL[dtype] ** -0.25  # as much as its tolerance is looser
         wrong = status in (wlcp.Status.SOLVED, wlcp.Status.INACCURATE) and not miss <= limit
-        yield "false derivative" if wrong else status.name if code else "ok"
+        yield "false derivative" if wrong else status.name if code else "NaN in w" if idle.any() else "ok"
 
 
 DERIVATIVES = {

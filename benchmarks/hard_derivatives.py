@@ -38,6 +38,8 @@ class Case(NamedTuple):
     condition: np.ndarray
     units: tuple
     """Of each output."""
+    place_of_w: int = -1
+    """Among the arguments."""
 
 
 def times(M, v):
@@ -183,6 +185,7 @@ def lcp(rng, n, kind, weighted, shared, count, eps, form, rank=None):
         np.maximum(size, np.abs(pushed).max(axis=1)),
         condition,
         (1 / unit, unit),
+        place_of_w=2,
     )
 
 
@@ -315,4 +318,4 @@ def market(rng, buyers, goods, kind, weighted, shared, count, eps):
     z, size, condition = solve_equations(K, r)
     expected = z[:, -goods:], None if kind == "ties" else z[:, : buyers * goods].reshape(X.shape)
     arguments, changes = (tuple(v[0] if len(v) == 1 else v for v in vs) for vs in (arguments, changes))
-    return Case(_solve_market, arguments, changes, expected, size, condition, (1, 1))
+    return Case(_solve_market, arguments, changes, expected, size, condition, (1, 1), place_of_w=1)

@@ -11,6 +11,7 @@ from collections import Counter, defaultdict
 
 import common
 import hard_derivatives
+import hard_limits
 import hard_models
 import hard_problems
 import hard_scales
@@ -24,7 +25,7 @@ import wlcp_jax as wlcp
 
 PASS = {"float64": 1e-6, "float32": 1e-3}
 LARGE_BATCH = 200  # small problems then run with the batch last
-NO_INTERIOR_SHARE, SCALES_SHARE = 0.9, 0.97
+NO_INTERIOR_SHARE, SCALES_SHARE, LIMITS_SHARE = 0.9, 0.97, 0.95
 SIZES = {1: 0.04, 2: 0.14, 3: 0.14, 5: 0.2, 10: 0.2, 25: 0.18, 60: 0.08, 200: 0.02}  # order: share
 
 
@@ -196,6 +197,10 @@ def _scales(rng, options, dtype):
     return family_verdicts(rng, options[0], dtype)
 
 
+def _limits(rng, options, dtype):
+    return hard_limits.verdicts(rng, options[0], dtype, BATCH)
+
+
 def _derivatives(model, count, *shapes):
     """A group. Its first shape is also run under `jit`."""
 
@@ -252,6 +257,7 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
     "far_start": (_far_start, 100_000, {(2,): 0.3, (4,): 0.4, (10,): 0.3}, (RAYS, no_solution.UNITS)),
     "no_interior": (_no_interior, 18_000, {(4,): 0.5, (10,): 0.5}, (no_solution.MODELS, no_solution.UNITS)),
     "scales": (_scales, 20_000, {(): 1}, (hard_scales.FAMILIES,)),
+    "derivative_limits": (_limits, 20_000, {(): 1}, (hard_limits.FAMILIES,)),
     "derivative_plain": _derivatives("plain", 8400, (8,), (30,)),
     "derivative_free": _derivatives("free", 2800, (8,)),
     "derivative_boxed": _derivatives("boxed", 4200, (8,), (30,)),
@@ -304,6 +310,7 @@ def main():
         failed |= group == "no_interior" and tally["ok"] < NO_INTERIOR_SHARE * tally.total()
         held = tally.total() - tally["beyond the dtype"]
         failed |= group == "scales" and tally["ok"] < SCALES_SHARE * held
+        failed |= group == "derivative_limits" and tally["ok"] < LIMITS_SHARE * tally.total()
         failed |= any(verdict.startswith("false") for verdict in tally)
         failed |= (
             dtype == "float64"

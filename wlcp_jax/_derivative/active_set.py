@@ -18,7 +18,6 @@ from wlcp_jax._arrays import as_chunk, divide, epsilon, first_code, norm, some, 
 from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.newton import Newton
-from wlcp_jax._derivative.units import balancing_unit
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
@@ -105,11 +104,11 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
     Its solutions are the directions along the set of answers, and the path ends at one with the most
     positive entries. Those are told by Tapia's indicator, the ratio of two successive values.
     """
-    vectors = answer.q, answer.w, answer.domain, answer.point, old.active
-    q, w, domain, point, (x_moves, paired, *_) = as_chunk(vectors, len(old.status))
+    answer, given = answer.as_chunk(len(old.status)), as_chunk(old.active, len(old.status))
+    (_, q, w, domain, point, *_), (x_moves, paired, *_) = answer, given
     degenerate, sign = ~paired & domain.is_bounded & ~domain.is_fixed, domain.nearer_bound(point.x).sign
     matrix = answer.system.stack()
-    unit = balancing_unit(matrix, q, w, x_moves, point.x)
+    unit = answer.scaled(given.row_magnitude).scale_factors
     slack, stiffness = domain.linearised(point, w)[:2]
     slack = jnp.where(paired | domain.is_fixed, slack, 1)
     newton = Newton.at(matrix, unit, slack, jnp.where(paired, stiffness, 0))

@@ -10,7 +10,8 @@ from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._problem import scaling
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._problem.task import Formulation, Task
+from wlcp_jax._problem.task import Formulation, Outcome, Task
+from wlcp_jax._status import is_usable
 from wlcp_jax._systems.base import System
 
 
@@ -25,6 +26,11 @@ class Answer(NamedTuple):
     tol: Array
     usable: Array
     """Whether the point is `SOLVED` or `INACCURATE`."""
+
+    @staticmethod
+    def of(task: Task, outcome: Outcome) -> "Answer":
+        point = Point(outcome.x, outcome.s)
+        return Answer(task.system, task.q, task.w, task.domain, point, task.tol, is_usable(outcome.status))
 
     def as_chunk(self, width: int) -> "Answer":
         """From leaves with a leading axis of length `width`, or 1 where they are shared."""

@@ -14,18 +14,28 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, generic_vector, norms, per_problem, select, while_loop
+from wlcp_jax._arrays import (
+    divide,
+    epsilon,
+    every,
+    generic_vector,
+    norm,
+    norms,
+    per_problem,
+    select,
+    while_loop,
+)
 from wlcp_jax._cones.interval import Interval
-from wlcp_jax._cones.points import Iterate, Point, Sides
+from wlcp_jax._cones.points import Iterate, Sides
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.newton_system import NewtonSystem, unless_rounding
 from wlcp_jax._problem.problem import Problem
 
-_FRACTION, _CUT, _MAX_STEPS = 0.99, 0.02, 200
-"""A step goes this share of the way to the boundary, and aims at no less than this share of `t`. Twenty to
-forty are usual, and a block that is `1e-12` times the rest takes fifty more."""
+_FRACTION, _CUT, _MAX_STEPS = 0.99, 0.02, 300
+"""A step goes this share of the way to the boundary, and aims at no less than this share of `t`. About
+twenty are usual, and a block that is `1e-12` times the rest takes up to a hundred more."""
 
 _NEAR_PATH = 0.5
 """`t` is cut once the iterate is off the path by less than this share of its distance from the end. A step
@@ -34,15 +44,21 @@ that cuts `t` hardly moves it along a set of answers, so centring has steps of i
 _NOISE_MARGIN = 4
 """An error within this many times the effect of rounding cannot be made smaller."""
 
-_USABLE_ERROR = 5e-3
-"""A path that rounding stops with a larger error gives no derivative. This keeps that within about 1%."""
+_AFFORDABLE_NOISE, _NEAR_END = 1.5e-3, 2e-3
+"""Among many answers, rounding moves the iterate ever more as `t` falls. Once it does so by the first share,
+or a cut no longer halves the distance, the second distance from the end will do. Otherwise the goal is
+`sqrt(eps)`."""
 
-_ESCAPED, _SUSPECT, _NOISY = -0.75, -0.25, 0.03
-"""A variable has escaped if it grows to `eps ** -0.75` times the answer's scale; or to `eps ** -0.25` times,
-if rounding then moves the iterate by this share."""
+_CURVATURE = 6
+"""A derivative may be this many times as far from its limit as the exponents are."""
 
-_ESCAPES_TOGETHER, _MAX_ESCAPES = 1 / 16, 8
-"""Those within this share of the largest are taken to lie on the same ray. Each ray costs a new start."""
+_USABLE_ERROR = 1e-2
+"""A path that rounding stops with a larger error gives no derivative. The true error is about a tenth of
+this."""
+
+_RAY_ROUNDING, _MAX_RAYS = 8, 16
+"""A ray must meet each row to this many times `sqrt(eps)` of its terms. Each that is found costs a new
+start."""
 
 
 class Centre(NamedTuple):
@@ -53,24 +69,31 @@ class Centre(NamedTuple):
     iterate: Iterate
     t: Array
     local_scale: Array
-    """That of the last Newton system."""
+    """For the next Newton system."""
     exponents: Sides
     """For each slack, `d log(slack) / d log(t)`."""
     noise: Array
-    """The share by which rounding and the last Newton step leave the iterate in doubt."""
-    error: Array
-    """That, or the distance of the exponents from their limits if it is larger."""
+    """The share by which the iterate is off the path, or moved by rounding."""
+    distance: Array
+    """Of the exponents from their limits."""
+    distance_at_cut: Array
+    """That distance, when `t` was last cut."""
+    softest: Array
+    """The change of `x` that rounding brings about most easily, as far as the last step showed."""
     steps: Array
     running: Array
     escaped: Array
 
     @property
     def is_found(self) -> Array:
-        return (self.error <= _USABLE_ERROR) & ~self.escaped
+        """Extrapolating to `t = 0` squares the distance, but at a kink it does no better than halve it."""
+        is_smooth = every(jnp.all(jnp.stack(limits_of(self.exponents)) != 0.5, axis=0))
+        left = jnp.where(is_smooth, self.distance, 1) * _CURVATURE * self.distance
+        return (jnp.maximum(self.noise, left) <= _USABLE_ERROR) & ~self.escaped
 
 
-def find(problem: Problem, answer: Point) -> Centre:
-    """`problem` is in the change of `x`, so its `q` is the `s` of the scaled `answer`.
+def find(problem: Problem) -> Centre:
+    """`problem` is in the change of `x`, so its `q` is the answer's `s`.
 
     Positive weights need a strictly feasible point. Without one, some `x[i]` or `s[i]` grows without limit,
     since its partner is zero at every feasible point. That pair is then stated as an equality, which has no
@@ -79,15 +102,14 @@ def find(problem: Problem, answer: Point) -> Centre:
 
     def follow_again(carry: tuple[Centre, Array]) -> tuple[Centre, Array]:
         old, starts = carry
-        domain = _without_escaped(old, answer, wanted=starts > 0)
-        new = _follow(replace(problem, domain=domain), answer, _start(problem, domain, old.escaped))
+        domain = _find_ray(replace(problem, domain=old.domain), old.iterate.x)[0]
+        domain = select(starts > 0, domain, old.domain)
+        new = _follow(replace(problem, domain=domain), _start(problem, domain, old.escaped))
         return select(old.escaped, new, old), starts + 1
 
     wanted = per_problem(problem.q, True, bool)
     first = _start(problem, problem.domain, wanted)._replace(escaped=wanted), per_problem(problem.q, 0)
-    return while_loop(lambda c: c[0].escaped & (c[1] <= _MAX_ESCAPES), follow_again, first, problem.q.dtype)[
-        0
-    ]
+    return while_loop(lambda c: c[0].escaped & (c[1] <= _MAX_RAYS), follow_again, first, problem.q.dtype)[0]
 
 
 def limits_of(exponents: Sides) -> Sides:
@@ -99,13 +121,26 @@ def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
     iterate = domain.interior(-problem.q, jnp.where(problem.w > 0, problem.w, one))
     exponents = domain.on_each_side(jnp.zeros_like(problem.q))
     return Centre(
-        domain, iterate, one, jnp.ones_like(problem.q), exponents, one, one, 0 * one, running, false
+        domain=domain,
+        iterate=iterate,
+        t=one,
+        local_scale=jnp.ones_like(problem.q),
+        exponents=exponents,
+        noise=one,
+        distance=one,
+        distance_at_cut=0 * one,
+        softest=one * generic_vector(problem.q.shape[1], one.dtype)[None],
+        steps=0 * one,
+        running=running,
+        escaped=false,
     )
 
 
-def _follow(problem: Problem, answer: Point, first: Centre) -> Centre:
+def _follow(problem: Problem, first: Centre) -> Centre:
     domain, eps = problem.domain, epsilon(problem.q)
-    generic = generic_vector(problem.q.shape[1], problem.q.dtype)[None]
+
+    # Equal rounding errors in two equal rows would not show the direction in which those trade their forces.
+    uneven = 1 + generic_vector(problem.q.shape[1], problem.q.dtype)[None] / 2
 
     def step(old: Centre) -> Centre:
         iterate, t = old.iterate, old.t
@@ -113,41 +148,46 @@ def _follow(problem: Problem, answer: Point, first: Centre) -> Centre:
         residual = unless_rounding(problem.residual(*iterate.point), system.row_magnitude)
         falling = domain.on_each_side(jnp.where(problem.w > 0, 0, t))
         weights = domain.on_each_side(jnp.where(problem.w > 0, problem.w, t))
+        terms = uneven * (system.row_magnitude + problem.apply_magnitudes(jnp.abs(old.softest)))
         equations = [
             (tuple(w - product for w, product in zip(weights, iterate.products, strict=True)), residual),
             (falling, 0 * residual),
-            (tuple(0 * v for v in falling), eps * system.row_magnitude * generic),
+            (tuple(0 * v for v in falling), eps / 2 * jnp.where(old.softest < 0, -terms, terms)),
         ]
         to_path, tangent, by_rounding = mehrotra.newton_directions(domain, iterate, system.solve, equations)
 
         exponents = tuple(d / slack for d, slack in zip(tangent.slacks, iterate.slacks, strict=True))
-        off_path, rounding, distance, growth = norms(
+        off_path, rounding, distance = norms(
             _relative_size(domain, iterate, to_path),
             _relative_size(domain, iterate, by_rounding),
             _distance_from_limits(problem, exponents),
-            jnp.maximum(*_growth(domain, iterate, answer)),
         )
         floor = _NOISE_MARGIN * jnp.maximum(rounding, _NOISE_MARGIN * eps)
-        is_far = distance > jnp.maximum(floor, eps**0.5)
+        goal = jnp.where(
+            (rounding > _AFFORDABLE_NOISE) | (2 * distance > old.distance_at_cut), _NEAR_END, eps**0.5
+        )
+        # A large `t` holds `x` at the centre of the whole feasible set. There the distance is small, but
+        # grows.
+        is_far = distance > jnp.maximum(floor / 2, jnp.minimum(2 * old.distance_at_cut, goal))
         has_arrived = ~is_far & (off_path <= floor)
-        escaped = (growth > eps**_ESCAPED) | ((growth > eps**_SUSPECT) & (rounding > _NOISY))
+        escaped = _find_ray(problem, iterate.x)[1]
         running = ~has_arrived & ~escaped & (old.steps < _MAX_STEPS) & jnp.isfinite(off_path)
 
         is_near = off_path < _NEAR_PATH * jnp.minimum(distance, 1)
-        # The distance falls with `t` as fast as rounding grows, so the two meet at this share of it.
-        cut = jnp.where(is_far & is_near, jnp.maximum(jnp.sqrt(rounding / distance), _CUT), 1)
+        cut = jnp.where(is_far & is_near, jnp.clip(rounding / (2 * _AFFORDABLE_NOISE), _CUT, 0.5), 1)
         direction = mehrotra.moved(to_path, tangent, cut - 1)
         (shrinkage,) = norms(domain.shrinkage(iterate, direction))
         length = _FRACTION / jnp.maximum(shrinkage, _FRACTION)
         moved = domain.reconciled(mehrotra.moved(iterate, direction, length)), t * (1 + length * (cut - 1))
-        noise = jnp.maximum(off_path, rounding)
         new = Centre(
             domain,
             *select(running, moved, (iterate, t)),
-            local_scale=system.local_scale,
+            local_scale=_next_scale(system),
             exponents=exponents,
-            noise=noise,
-            error=jnp.maximum(noise, distance),
+            noise=jnp.maximum(off_path, rounding),
+            distance=distance,
+            distance_at_cut=jnp.where(cut < 1, distance, old.distance_at_cut),
+            softest=jnp.where(domain.is_bounded, divide(by_rounding.x, rounding), 0),
             steps=old.steps + 1,
             running=running,
             escaped=escaped,
@@ -155,6 +195,13 @@ def _follow(problem: Problem, answer: Point, first: Centre) -> Centre:
         return select(old.running, new, old)
 
     return while_loop(lambda centre: centre.running, step, first, problem.q.dtype)
+
+
+def _next_scale(system: NewtonSystem) -> Array:
+    """An LP's matrix is the same if its primal scale grows as its dual one shrinks, and in the change of `x`
+    no data settles that. So each pair's scale is drawn towards that at which its slack equals its dual."""
+    own = lax.rsqrt(jnp.where(system.hessian > 0, system.hessian, 1))
+    return jnp.where(system.hessian > 0, jnp.sqrt(system.local_scale) * jnp.sqrt(own), system.local_scale)
 
 
 def _relative_size(domain: Interval, iterate: Iterate, direction: Iterate) -> Array:
@@ -173,25 +220,22 @@ def _distance_from_limits(problem: Problem, exponents: Sides) -> Array:
     return distance
 
 
-def _growth(domain: Interval, iterate: Iterate, answer: Point) -> Point:
-    """Of `x` and of `s` in each pair, as a multiple of the answer's or of the unit, whichever is larger."""
-    is_pair = domain.is_bounded & ~domain.is_fixed
-    return Point(
-        *(
-            jnp.where(is_pair, jnp.abs(new) / jnp.maximum(jnp.abs(old), 1), 0)
-            for new, old in zip(iterate.point, answer, strict=True)
-        )
-    )
+def _find_ray(problem: Problem, change: Array) -> tuple[Interval, Array]:
+    """The intervals without the pairs that a ray leaves no interior, and whether there are any.
 
-
-def _without_escaped(centre: Centre, answer: Point, wanted: Array) -> Interval:
-    """An `x[i]` that has escaped becomes free, and one whose `s[i]` has becomes fixed."""
-    growth = _growth(centre.domain, centre.iterate, answer)
-    least = _ESCAPES_TOGETHER * jnp.maximum(*norms(*growth))
-    is_free, is_fixed = (wanted & (v > least) for v in growth)
-    return Interval(
-        *(
-            jnp.where(is_fixed, 0, jnp.where(is_free, infinity, bound))
-            for bound, infinity in zip(centre.domain.bounds, (-jnp.inf, jnp.inf), strict=True)
-        )
+    The large entries of `change` are tried as a direction in which the answers go on for ever. An `x[i]` that
+    grows along it becomes free, and one whose `s[i]` does becomes fixed.
+    """
+    domain = problem.domain
+    is_large = (jnp.abs(change) > jnp.sqrt(norm(change))) & (problem.q == 0)
+    ray = domain.recession_cone().clip(jnp.where(is_large, change, 0))
+    image = problem.apply(ray)
+    rounding = _RAY_ROUNDING * epsilon(ray) ** 0.5 * problem.apply_magnitudes(jnp.abs(ray))
+    image = jnp.where(jnp.abs(image) > rounding, domain.unless_fixed(image), 0)
+    allowed = jnp.where(ray == 0, domain.clip_to_normal_cone(jnp.zeros_like(ray), image), 0)
+    is_free, is_fixed = domain.is_bounded & (ray != 0), allowed != 0
+    bounds = (
+        jnp.where(is_fixed, 0, jnp.where(is_free, infinity, bound))
+        for bound, infinity in zip(domain.bounds, (-jnp.inf, jnp.inf), strict=True)
     )
+    return Interval(*bounds), every(image == allowed) & ~every(~is_free & ~is_fixed)

@@ -1,8 +1,8 @@
 """The derivative in zero weights, at a kink or among many answers: its limit as they fall evenly to 0.
 
 At the weight `t` on that path it is `dx = K^-1 (b dw)`, with the Newton matrix `K` and `b = 1 / slack`. Each
-entry of `dx` and of `ds = M dx` either has a limit, or grows as `1 / t` or `1 / sqrt(t)`. Its slope in
-`log(t)` tells which, and takes one more solve with `K`. An entry that grows is NaN.
+entry of `dx` and of `ds = M dx` either has a limit, or grows as `1 / t` or `1 / sqrt(t)`. Its values at `t`
+and at `2 t` tell which. An entry that grows is NaN, and the others are extrapolated to `t = 0`.
 """
 
 from dataclasses import replace
@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from wlcp_jax._arrays import as_chunk, epsilon, first_code, generic_vector, some
-from wlcp_jax._cones.points import Iterate, Point, Sides
+from wlcp_jax._cones.points import Iterate, Point
 from wlcp_jax._derivative import centre, sides
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
@@ -25,11 +26,15 @@ from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._status import RUNNING, Status
 
-_GROWS = 0.25
-"""An entry grows if it goes as at least this power of `1 / t`: half of the least that can occur."""
+_GROWS = 0.15
+"""An entry grows if doubling `t` takes this share of it away. One that goes as `1 / sqrt(t)` loses 0.29."""
 
-_NOISE_MARGIN = 16
-"""Its growth must also be this many times what rounding could cause, since its limit may be zero."""
+_MARGIN_EXPONENT = -0.2
+"""Its growth must also be `eps ** -0.2` times what the error of the centre could cause, since its limit may
+be zero."""
+
+_SOLVES = 3
+"""The regularisation may be a tenth of the barrier, and each solve multiplies the error by that."""
 
 _Data = tuple[tuple[Answer, ActiveSet], Point]
 
@@ -78,7 +83,7 @@ def _step(transposed: bool, data: _Data, old: _State, prepared: None) -> _State:
     )
     s = jnp.where(weighted | active.paired & ~active.x_moves, point.s, 0)
     problem = replace(problem, q=s, domain=domain)
-    end = centre.find(problem, point)
+    end = centre.find(problem)
 
     result = _differentiate(replace(problem, domain=end.domain), end, given, transposed)
     is_wanted = jnp.any(jnp.stack(jax.tree.leaves(given)) != 0, axis=(0, 3))[..., None]
@@ -100,75 +105,105 @@ _JOBS = [
 ]
 
 
-class _Coefficients(NamedTuple):
-    hessian: Array
-    by_weight: Array
+class _Entries(NamedTuple):
+    """Of a derivative, at some weight `t`."""
+
+    value: Array
+    finite_part: Array
+    """The value without its term in `1 / t`, which rounding alone may bring in."""
+    noise: Array
 
 
 def _differentiate(problem: Problem, end: Centre, given: Point, transposed: bool) -> Point:
     """In the user's units. Vectors have the shape `(k, batch, n)`."""
-    to_x, to_s = (
-        v[None] / problem.data_norm[None] for v in (problem.scale_factors, 1 / problem.scale_factors)
-    )
+    factors = problem.scale_factors[None]
+    units = Point(factors / problem.data_norm[None], 1 / factors / problem.data_norm[None])
     if transposed:
         matrix = problem.task.system.transposed().stack()
         problem = replace(problem, matrix=matrix, magnitudes=matrix.entrywise(jnp.abs))
-    system = NewtonSystem.factor(problem, end.iterate, end.t, end.local_scale)
-    here = _coefficients(problem, end.iterate)
-    # The measured exponents give the true slope. Their limits give the part that grows, without the effect
-    # of rounding on the point. Taking that away leaves the limit, even where rounding alone grows.
-    slopes = [_slopes(problem, end.iterate, e) for e in (end.exponents, centre.limits_of(end.exponents))]
+        given = jax.tree.map(jnp.multiply, given, units)
 
+    def at_multiple_of_t(multiple: Array) -> list[_Entries]:
+        newton = _Newton.at(problem, end, multiple)
+        return newton.backward(given) if transposed else newton.forward(given.x)
+
+    changes = map(_limit, lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype)))
     if transposed:
-        for_x, for_s = to_x * given.x, to_s * given.s
-        rhs, rhs_slopes = for_x + problem.apply(for_s), [0.0, 0.0]
-        rhs_terms = jnp.abs(for_x) + problem.apply_magnitudes(jnp.abs(for_s))
-    else:
-        rhs, rhs_slopes = here.by_weight * given.x, [slope.by_weight * given.x for slope in slopes]
-        rhs_terms = jnp.abs(rhs)
-    z = system.solve(rhs)
-
-    doubt = (end.noise[None] + epsilon(z)) * (rhs_terms + here.hessian * jnp.abs(z))
-    doubt += epsilon(z) * problem.apply_magnitudes(jnp.abs(z))
-    generic = generic_vector(z.shape[-1] + 1, z.dtype)[None, None]
-    more = [part - slope.hessian * z for part, slope in zip(rhs_slopes, slopes, strict=True)]
-    more += [doubt * generic[..., 1:], doubt * generic[..., :-1]]
-    z_slope, z_growing, *noises = jnp.split(system.solve(jnp.concatenate(more)), len(more))
-    noise = jnp.hypot(*noises)
-
-    if transposed:
-        slope, growing = (
-            s.by_weight * z + here.by_weight * v for s, v in zip(slopes, (z_slope, z_growing), strict=True)
-        )
-        return Point(_limit(here.by_weight * z, slope, growing, jnp.abs(here.by_weight) * noise), None)
-    images = jnp.split(problem.apply(jnp.concatenate([z, z_slope, z_growing])), 3)
-    ds = _limit(*images, problem.apply_magnitudes(noise + epsilon(z) * jnp.abs(z)))
-    dx = _limit(z, z_slope, z_growing, noise)
-    domain = problem.domain
+        return Point(*changes, None)
+    dx, ds = (unit * change for unit, change in zip(units, changes, strict=True))
     return Point(
-        to_x * jnp.where(domain.is_fixed[None], 0, dx), to_s * jnp.where(domain.is_bounded[None], ds, 0)
+        jnp.where(problem.domain.is_fixed[None], 0, dx), jnp.where(problem.domain.is_bounded[None], ds, 0)
     )
 
 
-def _coefficients(problem: Problem, iterate: Iterate) -> _Coefficients:
-    """With a first axis of length 1, for the sides."""
-    domain = problem.domain
-    falls = domain.on_each_side((problem.w == 0).astype(problem.w.dtype))
-    return _Coefficients(domain.barrier_hessian(iterate)[None], domain.dual_shift(iterate, falls)[None])
+def _limit(entries: _Entries) -> Array:
+    """From the entries at `t` and at `2 t`."""
+    (near, far), finite_part, noise = jnp.abs(entries.value), entries.finite_part, entries.noise[0]
+    grows = near - far > jnp.maximum(_GROWS * near, epsilon(noise) ** _MARGIN_EXPONENT * noise)
+    return jnp.where(grows, jnp.nan, 2 * finite_part[0] - finite_part[1])
 
 
-def _slopes(problem: Problem, iterate: Iterate, exponents: Sides) -> _Coefficients:
-    """Of the coefficients in `log(t)`, if each slack goes as `t` to its exponent."""
-    falls = (problem.w == 0).astype(problem.w.dtype)
-    sides = zip(iterate.duals, exponents, strict=True)
-    hessian = problem.domain.barrier_hessian(
-        iterate._replace(duals=tuple(d * (falls - 2 * e) for d, e in sides))
-    )
-    by_weight = problem.domain.dual_shift(iterate, tuple(-falls * exponent for exponent in exponents))
-    return _Coefficients(problem.domain.unless_fixed(hessian)[None], by_weight[None])
+class _Newton(NamedTuple):
+    """The equations `K dx = by_weight dw` at a point of the path, with a first axis of length 1."""
 
+    system: NewtonSystem
+    by_weight: Array
+    by_weight_slope: Array
+    hessian_slope: Array
+    """Both slopes are in `log(t)`, at the end of the path."""
+    error: Array
 
-def _limit(value: Array, slope: Array, growing: Array, noise: Array) -> Array:
-    """`value` without the part that goes as `1 / t`, whose slope is `growing`; or NaN if it does grow."""
-    grows = -slope * jnp.sign(value) > jnp.maximum(_GROWS * jnp.abs(value), _NOISE_MARGIN * noise)
-    return jnp.where(grows, jnp.nan, value + growing)
+    @staticmethod
+    def at(problem: Problem, end: Centre, multiple: Array) -> "_Newton":
+        """At this multiple of the centre's `t`. A slack goes as `t` to its limit, times a line in `t`."""
+        domain, limits = problem.domain, centre.limits_of(end.exponents)
+        falls = (problem.w == 0).astype(problem.w.dtype)
+        ratios = [
+            multiple**limit * (1 + (multiple - 1) * (e - limit))
+            for e, limit in zip(end.exponents, limits, strict=True)
+        ]
+        slacks = tuple(slack * ratio for slack, ratio in zip(end.iterate.slacks, ratios, strict=True))
+        duals = tuple(
+            dual * multiple**falls / ratio for dual, ratio in zip(end.iterate.duals, ratios, strict=True)
+        )
+        iterate = Iterate(slacks, duals, end.iterate.x)
+        slopes = tuple(dual * (falls - 2 * limit) for dual, limit in zip(duals, limits, strict=True))
+        return _Newton(
+            system=NewtonSystem.factor(problem, iterate, multiple * end.t, end.local_scale),
+            by_weight=domain.dual_shift(iterate, domain.on_each_side(falls))[None],
+            by_weight_slope=domain.dual_shift(iterate, tuple(-falls * limit for limit in limits))[None],
+            hessian_slope=domain.unless_fixed(domain.barrier_hessian(iterate._replace(duals=slopes)))[None],
+            error=jnp.maximum(end.noise, end.distance)[None] + epsilon(falls),
+        )
+
+    def forward(self, dw: Array) -> list[_Entries]:
+        """Of `dx` and of `ds`."""
+        problem, rhs = self.system.problem, self.by_weight * dw
+        dx = self._entries(rhs, self.by_weight_slope * dw, jnp.abs(rhs))
+        images = jnp.split(problem.apply(jnp.concatenate(dx[:2])), 2)
+        return [dx, _Entries(*images, problem.apply_magnitudes(dx.noise + epsilon(dw) * jnp.abs(dx.value)))]
+
+    def backward(self, cotangent: Point) -> list[_Entries]:
+        """Of the cotangent of `w`, if the problem holds the transpose of `M`."""
+        problem, (x, s) = self.system.problem, cotangent
+        z = self._entries(x + problem.apply(s), 0.0, jnp.abs(x) + problem.apply_magnitudes(jnp.abs(s)))
+        finite_part = self.by_weight * z.finite_part + self.by_weight_slope * z.value
+        return [_Entries(self.by_weight * z.value, finite_part, jnp.abs(self.by_weight) * z.noise)]
+
+    def _entries(self, rhs: Array, rhs_slope: Array | float, rhs_terms: Array) -> _Entries:
+        """Adding its slope in `log(t)` to a solution takes away its term in `1 / t`."""
+        z = self._solve(rhs)
+        doubt = self.error * (rhs_terms + self.system.hessian[None] * jnp.abs(z))
+        doubt += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
+        generic = generic_vector(z.shape[-1] + 1, z.dtype)[None, None]
+        sides = rhs + rhs_slope - self.hessian_slope * z, doubt * generic[..., 1:], doubt * generic[..., :-1]
+        finite_part, *noises = jnp.split(self._solve(jnp.concatenate(sides)), len(sides))
+        return _Entries(z, finite_part, jnp.hypot(*noises))
+
+    def _solve(self, rhs: Array) -> Array:
+        """The regularisation is no longer small beside the barrier, so its effect is refined away."""
+
+        def refine(_: int, z: Array) -> Array:
+            return z + self.system.solve(rhs - self.system.problem.apply(z) - self.system.hessian[None] * z)
+
+        return lax.fori_loop(np.int32(0), np.int32(_SOLVES), refine, jnp.zeros_like(rhs))

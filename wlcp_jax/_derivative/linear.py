@@ -18,7 +18,6 @@ from wlcp_jax._derivative import sides, undefined
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.newton import Newton
-from wlcp_jax._derivative.units import balancing_unit
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
@@ -197,7 +196,7 @@ def _quick(task: _Task, tuning: Tuning) -> _Attempt:
     matrix = tuning.quick_stack(task.equations.answer.system)
     unit, balanced = matrix.units(task.equations.answer.w)
     newton, r, goal = task.newton(matrix, unit)
-    z, error, _ = newton.solve(newton.factor(), newton.with_probe(r), goal)
+    z, error, *_ = newton.solve(newton.factor(), newton.with_probe(r), goal)
     regular = REGULARISATION * epsilon(z) * norm(z[-1]) < _DOUBTFUL
     return unit[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal), None
 
@@ -205,10 +204,10 @@ def _quick(task: _Task, tuning: Tuning) -> _Attempt:
 def _stable(task: _Task, prepared: None) -> _Attempt:
     answer, active, _, _ = task.equations
     matrix = answer.system.stack()
-    unit = balancing_unit(matrix, answer.q, answer.w, active.x_moves, answer.point.x)
+    unit = answer.scaled(active.row_magnitude).scale_factors
     newton, r, goal = task.newton(matrix, unit)
     if answer.system.iterative:
-        (z, error, _), is_singular = newton.solve(newton.factor(), r, goal), None
+        (z, error, *_), is_singular = newton.solve(newton.factor(), r, goal), None
     else:
         if_singular = r if task.sides.if_singular is None else unit[None] * task.sides.if_singular
         z, error, is_singular = newton.least_squares(r, if_singular, goal)

@@ -30,6 +30,7 @@ class Solved(NamedTuple):
     error: Array
     change: Array
     """The last correction, as a share of `z`."""
+    residual: Array
 
 
 class Newton(NamedTuple):
@@ -78,19 +79,24 @@ class Newton(NamedTuple):
         error. That of a row of zeros stays near 1 while it shrinks, so progress is read from the corrections.
         """
 
-        def correct(carry: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:
-            old, residual, going, count = carry
-            step = solver(residual)
+        def correct(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
+            old, going, count = carry
+            step = solver(old.residual)
             z = jnp.where(going, old.z + step, old.z)
             residual, error = self.residual(r, z)
             change = jnp.where(going, divide(*norms(step, z)), old.change)
             gaining = (change < old.change) | (change < _SINGULAR)
             going &= (count + 1 < least) | ((error > goal[None]) & gaining & (count + 1 < _MAX_SOLVES))
-            return Solved(z, error, change), residual, going, count + 1
+            return Solved(z, error, change, residual), going, count + 1
 
         unknown = jnp.full_like(r[..., :1], jnp.inf)
-        first = Solved(jnp.zeros_like(r), unknown, unknown), r, unknown > 0, jnp.int32(0)
-        return lax.while_loop(lambda carry: some(carry[2]), correct, first)[0]
+        first = Solved(jnp.zeros_like(r), unknown, unknown, r), unknown > 0, jnp.int32(0)
+        return lax.while_loop(lambda carry: some(carry[1]), correct, first)[0]
+
+    def _normwise_error(self, r: Array, solved: Solved) -> Array:
+        weight = lax.rsqrt(1 + self.d)[None]
+        residual, given, size = norms(weight * solved.residual, weight * r, solved.z)
+        return share(residual, given + size)
 
     def with_probe(self, r: Array) -> Array:
         """A generic last right-hand side shows a singular matrix whatever `r` is, so solves stay linear."""
@@ -99,6 +105,9 @@ class Newton(NamedTuple):
 
     def least_squares(self, r: Array, if_singular: Array, goal: Array) -> tuple[Array, Array, Array]:
         """`K^-1 r`, or for a singular `K` its pseudo-inverse, from solves with `K + S` for a diagonal `S`.
+
+        Also gives the normwise error of each side, and whether `K` is singular. Then `if_singular` takes the
+        place of `r`.
 
         A monotone `K` has the null space of its transpose, so `(K + S)^-1 S` keeps that space and shrinks
         everything else. `S` follows the diagonal of `K`, so that a small one is not taken for zero.
@@ -122,7 +131,7 @@ class Newton(NamedTuple):
             side = without(lambda v: shift[None] * solver(v), jnp.where(singular[None], if_singular, r))
             solved = self.solve(solver, side, goal, least=2)
             z = without(lambda v: solver(shift[None] * v), solved.z)
-            return z, solved.error, singular | ~(solved.change[-1] < _SINGULAR), count + 1
+            return z, self._normwise_error(r, solved), singular | ~(solved.change[-1] < _SINGULAR), count + 1
 
         first = r, r[..., :1], jnp.zeros_like(goal, bool), jnp.int32(0)
         z, error, singular, _ = lax.while_loop(

@@ -31,24 +31,20 @@ from wlcp_jax._derivative import active_set, linear, undefined, weights
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.linear import Linearisation, Sides, product
-from wlcp_jax._problem.task import Outcome, Task
-from wlcp_jax._status import is_usable
 from wlcp_jax._systems.base import System
 
 Data = tuple[System, Array, Array, Interval]
 """`M`, `q`, `w` and the bounds."""
 
 
-def attach(task: Task, outcome: Outcome) -> Outcome:
-    """Give its derivative to an outcome that was computed from `stop_gradient` of the same task.
+def attach(answer: Answer, takes_limit: bool) -> Point:
+    """The answer's point, which was computed from `stop_gradient` of its problem, with its derivative.
 
-    That of a problem without an answer is zero here. `undefined` marks it, in the model's own result.
+    That is zero where the point is not usable; `undefined` marks those, in the model's own result. Zero
+    weights that can only be constants do without the `limit`.
     """
-    data = task.system, task.q, task.w, task.domain
-    point, usable = Point(outcome.x, outcome.s), is_usable(outcome.status)
-    active = active_set.find(lax.stop_gradient(Answer(*data, point, task.tol, usable)))
-    x, s = _attach(task.formulation.zero_weights_can_move, data, point, active, task.tol, usable)
-    return outcome._replace(x=x, s=s)
+    active = active_set.find(lax.stop_gradient(answer))
+    return _attach(takes_limit, answer[:4], answer.point, active, answer.tol, answer.usable)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -10,6 +10,7 @@ from jax import lax
 
 from wlcp_jax._arrays import PyTree, Values, is_traced
 from wlcp_jax._derivative import rule, undefined
+from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._driver import batch, engine, primitive, solving
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.sharding import on_each_device
@@ -89,7 +90,8 @@ def _attach_and_read(pair: tuple[Model, Outcome]) -> Result:
 
     def through_task(model: Model) -> Result:
         task = _pose(model)
-        return _read(model, task, rule.attach(task, outcome))
+        x, s = rule.attach(Answer.of(task, outcome), task.formulation.zero_weights_can_move)
+        return _read(model, task, outcome._replace(x=x, s=s))
 
     return _undefined_unless_usable(model, model.differentiable(outcome, through_task))
 

@@ -16,7 +16,7 @@ from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 
 Methods = Method | tuple[Method, ...] | None
 
-_DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
+DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
 """Loose enough for ill-conditioned problems, and about half of float64's digits."""
 
 _SMALLEST_TOL = 8
@@ -34,7 +34,7 @@ def read_options(
     methods = _check_methods(method, record)
     defaults = methods or (Method(),)
     limit = (
-        min(m._tol or _DEFAULT_TOL[dtype.name] for m in defaults) if tol is None else _check_tol(tol, dtype)
+        min(m._tol or DEFAULT_TOL[dtype.name] for m in defaults) if tol is None else _check_tol(tol, dtype)
     )
     count = max(m._max_iter for m in defaults) if max_iter is None else _check_max_iter(max_iter)
     if record and is_traced(count):

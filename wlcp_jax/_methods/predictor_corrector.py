@@ -3,6 +3,7 @@
 An attempt is one run of `path_following.follow_path`. Each `Attempt` names one way to set it up:
 
     WARM --> COLD --> REFIT                      while there is no answer that passes the test
+      any of those --> RESET                     if a part of the answer has drifted along a ray
       any of those --> SEEK_INTERIOR             if positive weights still lack their evidence
       any of those --> CHECK_FEASIBILITY         if a QP has a ray of descent
 
@@ -18,6 +19,7 @@ from jax import Array
 
 from wlcp_jax._arrays import epsilon, every, finite_or_zero, first_code, huge, norm, select, share, total
 from wlcp_jax._cones.points import Iterate, Point
+from wlcp_jax._methods import drift
 from wlcp_jax._methods.base import Iterative, Plan, Setting
 from wlcp_jax._methods.path_following import follow_path
 from wlcp_jax._problem import interior, scaling
@@ -39,10 +41,13 @@ class Attempt(enum.IntEnum):
     REFIT = 3
     """From a point as large as the data that the last attempt found to be in force. A huge cost that the
     answer avoids makes the cold start so large that rounding hides the rest, and this start is free of it."""
-    SEEK_INTERIOR = 4
+    RESET = 4
+    """From the last answer, with the part that `drift` found put back. The start's products are then as small
+    as that part's data, so it stays."""
+    SEEK_INTERIOR = 5
     """With large weights in place of the positive ones. Their answer lies well inside the feasible set, and
     if there is no such point they bring out the ray that proves it."""
-    CHECK_FEASIBILITY = 5
+    CHECK_FEASIBILITY = 6
     """Without costs and weights, since a ray of descent makes a QP unbounded only if it is feasible."""
 
 
@@ -77,7 +82,12 @@ class PredictorCorrector(Iterative):
             attempt=None,
         )
         new = follow_path(problem, _start(problem, old, attempt), first, until_interior=seeking)
-        return _recover(task, old, new, attempt), problem
+        has_drifted, reset = drift.find(problem, Point(new.x, new.s))
+        has_drifted &= new.usable & ~is_auxiliary
+        discarded = *reset, jnp.full_like(new.residual, huge(new.residual)), jnp.zeros_like(new.usable)
+        x, s, residual, usable = select(has_drifted, discarded, (new.x, new.s, new.residual, new.usable))
+        new = new._replace(x=x, s=s, residual=residual, usable=usable)
+        return _recover(task, old, new, attempt, has_drifted), problem
 
 
 def _due_attempt(task: Task, old: Outcome) -> Array:
@@ -116,18 +126,19 @@ def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
 def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
     """A point whose products exceed their weights by its squared residual, which gives it room to move."""
     task, earlier = problem.task, Point(old.x, old.s)
+    resetting = attempt == Attempt.RESET
     given = problem.to_scaled(
-        earlier if task.start is None else select(old.residual < _CLOSE, earlier, task.start)
+        earlier if task.start is None else select((old.residual < _CLOSE) | resetting, earlier, task.start)
     )
     z = given.x - jnp.where(problem.domain.is_bounded, given.s, 0)
     residual = norm(problem.residual(problem.domain.clip(given.x), problem.domain.project(z, problem.w).s))
-    room = jnp.maximum(residual, epsilon(z) ** 0.5) ** 2
-    is_warm = (attempt == Attempt.WARM) & jnp.isfinite(room)
+    room = jnp.maximum(residual, jnp.where(resetting, epsilon(z), epsilon(z) ** 0.5)) ** 2
+    is_warm = ((attempt == Attempt.WARM) | resetting) & jnp.isfinite(room)
     z = jnp.where(is_warm, z, problem.domain.clip(jnp.zeros_like(z)))
     return problem.domain.interior(z, problem.w + jnp.where(is_warm, room, 1))
 
 
-def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array) -> Outcome:
+def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted: Array) -> Outcome:
     """The status that an attempt has earned, or `AGAIN` with the attempt that is due next."""
     seeking, checking = attempt == Attempt.SEEK_INTERIOR, attempt == Attempt.CHECK_FEASIBILITY
     proved = (new.status == Status.INFEASIBLE) | (new.status == Status.NO_INTERIOR)
@@ -138,7 +149,7 @@ def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array) -> Outcome:
     iterations = jnp.where(seeking, old.iterations, new.iterations)
     residual, usable = select(seeking | checking, (old.residual, old.usable), (new.residual, new.usable))
     # A refitted start may be far too small, so growth from it says nothing against an earlier answer.
-    usable |= old.usable & (attempt == Attempt.REFIT)
+    usable |= old.usable & (attempt == Attempt.REFIT) & ~has_drifted
     has_answer = (residual <= task.tol) | usable
     verdict = first_code(
         (is_unbounded, Status.UNBOUNDED),
@@ -156,6 +167,7 @@ def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array) -> Outcome:
     can_restart = (residual > task.tol) & (attempt < Attempt.REFIT) & (iterations < task.max_iter)
     following = first_code(
         (descends, Attempt.CHECK_FEASIBILITY),
+        (has_drifted & ~proved & (attempt < Attempt.RESET), Attempt.RESET),
         (undecided & can_restart & (attempt == Attempt.WARM), Attempt.COLD),
         (undecided & can_restart, Attempt.REFIT),
         (undecided & ~new.interior, Attempt.SEEK_INTERIOR),

@@ -4,8 +4,7 @@
 
 where `s` pairs with `x` as in `solve`. Eliminating `a` leaves a `LowRank` problem in `x`.
 
-The derivative eliminates `x` instead. Stiff rows hold `a` nearly still, and its change as a sum of the
-changes of their forces would lose the digits by which they are stiff.
+The derivative is that of the problem in both, whose matrix is a `Mechanism`.
 """
 
 from collections.abc import Callable
@@ -20,8 +19,6 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import (
     PyTree,
-    diagonal_of,
-    divide,
     epsilon,
     finite_or_zero,
     is_traced,
@@ -29,15 +26,19 @@ from wlcp_jax._arrays import (
     norms,
     totals,
 )
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
+from wlcp_jax._derivative import rule, undefined
+from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.inputs import INFINITE
-from wlcp_jax._entry.options import Methods
+from wlcp_jax._entry.options import DEFAULT_TOL, Methods
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._models.lcp import solve
 from wlcp_jax._results import Solution
 from wlcp_jax._shortcuts.primal_newton import PrimalNewton, Rows
 from wlcp_jax._status import Status, is_usable
-from wlcp_jax._systems import lapack
+from wlcp_jax._systems.mechanism import Hessian, Mechanism
 
 _LIVE_ROWS = 16
 """Room is made for two live rows to a degree of freedom, and for these of one more face on another."""
@@ -46,10 +47,7 @@ _WORTH_PACKING = 0.4
 """The largest share of the rows to which they are packed. More would not repay the odd second solve."""
 
 _NEWTON_STEPS = 8
-"""Two are enough once the rows that bear a force are the right ones."""
-
-_SOLVES = 3
-"""The sum that is factored rounds away some of `H` beside stiff rows. Each further solve restores as much."""
+"""Three are enough once the rows that bear a force are the right ones."""
 
 
 class Counts(NamedTuple):
@@ -164,7 +162,8 @@ def _refine_acceleration(
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, _, steps = carry
         x, theta = rows.answer(slack(a))
-        da = _solve_hessian(scene.H, scene.J, theta, scene.force + matmul(x, scene.J) - matmul(scene.H, a))
+        unbalanced = scene.force + matmul(x, scene.J) - matmul(scene.H, a)
+        da = Hessian.factor(scene.H, scene.J, theta).solve(unbalanced)
         change, size = norms(da, a + da)
         return a + da, (change <= epsilon(a) ** 0.5 * size)[0], steps + 1
 
@@ -179,56 +178,37 @@ def _idle(counts: Counts, scene: Scene) -> Array:
     return ~equality & ~friction & ~scene.J.any(axis=1) & (scene.aim == 0)
 
 
-@_constrain.defjvp
+@partial(_constrain.defjvp, symbolic_zeros=True)
 def _constrain_jvp(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
     with undisturbed(primals):
-        return _differentiate(counts, primals, tangents)
+        return rule.jvp_of_moving(partial(_differentiable, counts, primals[1]), primals[0], tangents[0])
 
 
-def _differentiate(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
-    """Each row has `dx = own - theta J da`, which leaves `H + J' diag(theta) J` to solve with."""
-    a, _, solution = outputs = _constrain(counts, *primals)
-    usable, idle = is_usable(solution.status), _idle(counts, primals[0])
-    given = primals[0], tangents[0], a, solution.x, solution.s
-    scene, change, a, x, s = jax.tree.map(lambda v: jnp.where(usable, v, 0), given)
-    J, (equality, friction) = scene.J, counts.masks(len(x))
-    w, dw = (0.0, 0.0) if scene.w is None else (scene.w, change.w)
-
-    moves = usable & jnp.where(friction, jnp.abs(x) < scene.friction, equality | (x > 0))
-    over_x = divide(1.0, jnp.where(moves & ~equality & ~friction, x, 0))
-    barrier = w * over_x * over_x
-    theta = divide(1.0, jnp.where(moves, scene.softness + barrier, 0))
-    pushed = matmul(change.J, a) - change.aim + change.softness * x
-    held = jnp.where(friction, -jnp.sign(s) * change.friction, divide(dw, jnp.where(idle, 0, s)))
-    own = jnp.where(moves, theta * (dw * over_x - pushed), held)
-
-    H, unbalanced = (
-        jnp.where(usable, scene.H, np.eye(len(a), dtype=a.dtype)),
-        change.force - matmul(change.H, a),
+def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Answer:
+    """The same results, with the derivative of the problem in `a` and `x` together."""
+    a, force, solution = _constrain(counts, lax.stop_gradient(scene), hints)
+    (equality, friction), idle, zero = counts.masks(len(scene.J)), _idle(counts, scene), jnp.zeros_like(a)
+    # A friction row needs only the bound that holds it, which is then clear even if its limit is 0.
+    lower = jnp.where(
+        friction & (solution.s >= 0), -scene.friction, jnp.where(equality | friction, -jnp.inf, 0)
     )
-    da = _solve_hessian(H, J, theta, unbalanced + matmul(x, change.J) + matmul(own, J))
-    dx = own - theta * matmul(J, da)
-    ds = jnp.where(moves, dw * over_x - barrier * dx, pushed + matmul(J, da) + scene.softness * dx)
-    changes = replace(jax.tree.map(_zero_tangent, solution), x=dx, s=jnp.where(idle, 0, ds))
-    return outputs, (da, matmul(H, da) - unbalanced, changes)
-
-
-def _solve_hessian(H: Array, J: Array, theta: Array, r: Array) -> Array:
-    def product(v: Array) -> Array:
-        return matmul(H, v) + matmul(theta * matmul(J, v), J)
-
-    K = lax.stop_gradient(H + matmul(J.T, theta[:, None] * J))
-    unit = lax.rsqrt(diagonal_of(K))
-    factors = lapack.lu(unit[:, None] * K * unit[None])
-
-    def refined(product: Callable[[Array], Array], r: Array) -> Array:
-        def correct(_: int, v: Array) -> Array:
-            return v + unit * lapack.lu_solve(factors, (unit * (r - product(v)))[None])[0]
-
-        return lax.fori_loop(np.int32(0), np.int32(_SOLVES), correct, jnp.zeros_like(r))
-
-    return lax.custom_linear_solve(product, r, refined, symmetric=True)
-
-
-def _zero_tangent(v: Array) -> Array | np.ndarray:
-    return jnp.zeros_like(v) if v.dtype.kind == "f" else np.zeros(v.shape, jax.dtypes.float0)
+    upper = jnp.where(friction & (solution.s <= 0), scene.friction, jnp.inf)
+    system, usable = Mechanism(scene.H, scene.J, scene.softness), is_usable(solution.status)
+    answer = Answer(
+        system=system,
+        q=jnp.concatenate([-scene.force, jnp.where(idle, 1, -scene.aim)]),
+        w=jnp.concatenate(
+            [zero, jnp.where(idle, 0, jnp.zeros_like(scene.aim) if scene.w is None else scene.w)]
+        ),
+        domain=Interval(jnp.concatenate([zero - jnp.inf, lower]), jnp.concatenate([zero + jnp.inf, upper])),
+        point=Point(jnp.concatenate([a, solution.x]), jnp.concatenate([zero, solution.s])),
+        tol=jnp.asarray(DEFAULT_TOL[a.dtype.name], a.dtype),
+        usable=usable,
+    )
+    # A row's weight is zero because its contact is open, or because it is no contact.
+    (a, x), (_, s) = map(system.unpack, rule.attach(answer, takes_limit=False))
+    H, applied, moving = jax.tree.map(lambda v: jnp.where(usable, v, 0), (scene.H, scene.force, a))
+    balance = matmul(H, moving) - applied  # this is `J'x`, without the rounding of huge forces
+    values = a, force + (balance - lax.stop_gradient(balance)), x, s
+    a, force, x, s = undefined.where(~usable, values, undefined.movement_of(scene))
+    return a, force, replace(solution, x=x, s=s)

@@ -1,0 +1,40 @@
+"""Parts of an answer that have drifted so far along a ray that rounding hides all of their data.
+
+A block of the problem whose data is tiny beside the rest looks homogeneous for most of the path, and the
+barrier drives it far along any ray that it then has. The termination test weighs the data's share over all
+rows together, so it may not notice.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from wlcp_jax._arrays import epsilon, every, per_problem, while_loop
+from wlcp_jax._cones.points import Point
+from wlcp_jax._problem.problem import Problem
+
+_VISIBLE = 100
+"""Epsilons of a row's magnitude below which a term has less than two digits."""
+
+
+def find(problem: Problem, answer: Point) -> tuple[Array, Point]:
+    """Whether some part of an answer has drifted, and a start in which those variables are near 0 again.
+
+    A variable is *anchored* if its row shows its own data, or the term of another anchored variable.
+    """
+    task, size = problem.task, jnp.abs(answer.x)
+    least = _VISIBLE * epsilon(size) * (problem.magnitudes.apply(size) + jnp.abs(task.q))
+    data = jnp.abs(task.q) + task.domain.force(answer, task.w)
+    nearest = task.domain.clip(jnp.zeros_like(size))
+
+    def all_data_shows(anchored: Array) -> Array:
+        return every(anchored | (task.q == 0))
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        old = carry[0]
+        new = old | (problem.magnitudes.apply(jnp.where(old, size, 0)) >= least)
+        return new, ~every(new == old) & ~all_data_shows(new)
+
+    first = (data >= least) | (answer.x == nearest), per_problem(size, True, bool)
+    anchored, _ = while_loop(lambda carry: carry[1], spread, first, size.dtype)
+    x = jnp.where(anchored, answer.x, nearest)
+    return ~all_data_shows(anchored), Point(x, task.matrix.apply(x) + task.q)

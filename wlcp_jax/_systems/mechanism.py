@@ -1,0 +1,81 @@
+"""The accelerations `a` of a mechanism beside the forces `x` of its soft constraints:
+
+    (a, x)  maps to  (H a - J'x,  J a + softness x).
+
+It is factored by eliminating `x`. Stiff rows hold `a` nearly still, and its change as a sum of the changes of
+their forces would lose the digits by which they are stiff.
+"""
+
+from collections.abc import Callable
+from dataclasses import field, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import diagonal_of, matmul
+from wlcp_jax._pytrees import STATIC, struct
+from wlcp_jax._systems import lapack
+from wlcp_jax._systems.base import System
+
+
+class Hessian(NamedTuple):
+    """`H + J' diag(theta) J`, factored in units that give it a unit diagonal."""
+
+    unit: Array
+    factors: lapack.Factors
+
+    @staticmethod
+    def factor(H: Array, J: Array, theta: Array) -> "Hessian":
+        K = H + matmul(J.T, theta[:, None] * J)
+        unit = lax.rsqrt(diagonal_of(K))
+        return Hessian(unit, lapack.lu(unit[:, None] * K * unit[None]))
+
+    def solve(self, r: Array) -> Array:
+        return self.unit * lapack.lu_solve(self.factors, (self.unit * r)[None])[0]
+
+
+@struct
+class Mechanism(System):
+    H: Array
+    J: Array
+    softness: Array
+    minus: int = field(default=-1, metadata=STATIC)
+    """1 in the system of magnitudes."""
+
+    always_balanced = True
+
+    def unpack(self, v: Array) -> list[Array]:
+        return jnp.split(v, [len(self.H)])
+
+    def apply(self, x: Array) -> Array:
+        a, x = self.unpack(x)
+        unbalanced = matmul(self.H, a) + self.minus * matmul(x, self.J)
+        return jnp.concatenate([unbalanced, matmul(self.J, a) + self.softness * x])
+
+    def transposed(self) -> "Mechanism":
+        return replace(self, J=self.minus * self.J)
+
+    def entrywise(self, f: Callable[[Array], Array]) -> "Mechanism":
+        return Mechanism(f(jnp.abs(self.H)), f(jnp.abs(self.J)), f(jnp.abs(self.softness)), minus=1)
+
+    def diagonal(self) -> Array:
+        return jnp.concatenate([diagonal_of(self.H), self.softness])
+
+    def natural_unit(self, w: Array) -> Array:
+        """The matrix then has a unit diagonal, so no softness is too small to count."""
+        return lax.rsqrt(self.diagonal())
+
+    def factor(self, d: Array, unit: Array) -> tuple[Array, Array, Hessian]:
+        of_a, of_x = self.unpack(d / unit / unit)
+        theta = 1 / (self.softness + of_x)
+        return unit, theta, Hessian.factor(self.H + jnp.diag(of_a), self.J, theta)
+
+    def solve(self, factors: tuple[Array, Array, Hessian], r: Array) -> Array:
+        unit, theta, hessian = factors
+        of_a, of_x = self.unpack(r / unit)
+        a = hessian.solve(of_a + matmul(theta * of_x, self.J))
+        return jnp.concatenate([a, theta * (of_x - matmul(self.J, a))]) / unit
+
+    def footprint(self) -> int:
+        return self.H.shape[-1] * (self.H.shape[-1] + self.J.shape[-2])
