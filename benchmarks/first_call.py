@@ -1,6 +1,6 @@
 """Seconds to the first answer, each case in a new process with no cache, beside qpax's in the same run.
 
-Exits with 1 if a median passes its limit.
+A gradient under `jit` stands beside qpax's gradient. Exits with 1 if a median passes its limit.
 """
 
 import argparse
@@ -31,6 +31,10 @@ LIMITS = {
     "a market": 3,
     "jax.jit(solve)": 4,
     "jax.jit(solve), one M": 6,
+    "an LP": 5,
+    "jax.jit(jax.grad(solve)), in q": 4,
+    "jax.jit(jax.grad(solve)), in w": 4,
+    "jax.jit(jax.grad(solve_qp)), in c": 4,
     "jax.jit(solve), CentralPath()": 2.5,
     "jax.jit(solve), Lemke()": 2.5,
     "jax.jit(solve), Splitting()": 2.5,
@@ -44,6 +48,15 @@ def qpax(rng):
     M, q, _ = workloads.unweighted(rng, N, BATCH)
     constraints = np.zeros((0, N)), np.zeros(0), -np.eye(N), np.zeros(N)
     yield "qpax", lambda: jax.jit(jax.vmap(lambda P, c: qpax.solve_qp(P, c, *constraints)[0]))(M, q)
+
+
+def qpax_gradient(rng):
+    import qpax
+
+    M, q, _ = workloads.unweighted(rng, N, BATCH)
+    constraints = np.zeros((0, N)), np.zeros(0), -np.eye(N), np.zeros(N)
+    solve = jax.vmap(lambda P, c: qpax.solve_qp_primal(P, c, *constraints))
+    yield "qpax's gradient", lambda: jax.jit(jax.grad(lambda M, q: solve(M, q).sum(), 1))(M, q)
 
 
 def one(rng):
@@ -99,10 +112,20 @@ def jitted_shared(rng):
     yield "jax.jit(solve), one M", lambda: jax.jit(wlcp.solve)(*problem)
 
 
-def jitted_gradient(rng):
-    M, q, w = workloads.planted(rng, N, BATCH)
-    gradient = jax.grad(lambda M, q, w: wlcp.solve(M, q, w).x.sum(), 2)
-    yield "jax.jit(jax.grad(...))", lambda: jax.jit(gradient)(M, q, w)
+def jitted_gradient(name, place):
+    def case(rng):
+        problem = workloads.planted(rng, N, BATCH)
+        gradient = jax.grad(lambda *problem: wlcp.solve(*problem).x.sum(), place)
+        yield f"jax.jit(jax.grad(solve)), in {name}", lambda: jax.jit(gradient)(*problem)
+
+    return case
+
+
+def qp_gradient(rng):
+    """Of the batch that qpax gets."""
+    M, q, _ = workloads.unweighted(rng, N, BATCH)
+    gradient = jax.grad(lambda P, c: wlcp.solve_qp(P, c, -np.eye(N), None, np.zeros(N)).x.sum(), 1)
+    yield "jax.jit(jax.grad(solve_qp)), in c", lambda: jax.jit(gradient)(M, q)
 
 
 def named(method, make):
@@ -114,7 +137,10 @@ def named(method, make):
 
 
 CONCRETE = one, one_unweighted, shared, many, many_unweighted, qp, lp, market
-PROCESSES = {case.__name__: case for case in (qpax, *CONCRETE, jitted, jitted_shared, jitted_gradient)} | {
+JITTED = jitted, jitted_shared, qp_gradient
+PROCESSES = {case.__name__: case for case in (qpax, qpax_gradient, *CONCRETE, *JITTED)} | {
+    "gradient_in_q": jitted_gradient("q", 1),
+    "gradient_in_w": jitted_gradient("w", 2),
     "central_path": named(wlcp.CentralPath(), workloads.planted),
     "lemke": named(wlcp.Lemke(), workloads.unweighted),
     "splitting": named(wlcp.Splitting(), workloads.wishart),
@@ -143,21 +169,22 @@ def main():
     common.start("qpax")
     times = {}
     for _ in range(args.repeats):
-        for process in [*PROCESSES, "qpax"]:
+        for process in [*PROCESSES, "qpax", "qpax_gradient"]:
             for name, seconds in in_new_process(process).items():
                 times.setdefault(name, []).append(seconds)
     medians = {name: statistics.median(values) for name, values in times.items()}
     if args.json:
         args.json.write_text(json.dumps(medians))
     common.table("first call", "seconds", "times qpax's", "limit")
-    for name, seconds in medians.items():
+    ratios = {
+        name: seconds / medians["qpax's gradient" if "jax.grad" in name else "qpax"]
+        for name, seconds in medians.items()
+    }
+    for name, ratio in ratios.items():
         common.row(
-            name,
-            f"{seconds:.1f}",
-            f"{seconds / medians['qpax']:.1f}x",
-            f"{LIMITS[name]}x" if name in LIMITS else "",
+            name, f"{medians[name]:.1f}", f"{ratio:.1f}x", f"{LIMITS[name]}x" if name in LIMITS else ""
         )
-    return any(medians[name] > limit * medians["qpax"] for name, limit in LIMITS.items())
+    return any(ratios[name] > limit for name, limit in LIMITS.items())
 
 
 if __name__ == "__main__":

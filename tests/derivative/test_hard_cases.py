@@ -145,7 +145,7 @@ BAD = np.array([np.nan, np.inf, -np.inf, 1.7e308, -1.7e308, 1e200, -1e200, 1e-30
 
 @slow
 @pytest.mark.parametrize("model", SHARING)
-def test_unsolved_problems_reach_no_array_that_they_share(model):
+def test_unsolved_problems_reach_an_array_that_they_share_only_if_they_are_used(model):
     solve, arguments, outputs = SHARING[model]
 
     def total(chosen, *arguments):
@@ -162,8 +162,9 @@ def test_unsolved_problems_reach_no_array_that_they_share(model):
         unsolved = ~np.isin(quietly(solve, *spoiled).status, (wlcp.Status.SOLVED, wlcp.Status.INACCURATE))
         assert unsolved.any() and not unsolved[0]
         spoiled[own] = np.where(unsolved, spoiled[own].T, clean[own].T).T
-        found = jax.grad(partial(total, np.r_[0, np.flatnonzero(unsolved)]), everything)(*spoiled)
-        for a, b in zip(found, jax.grad(partial(total, 0), everything)(*clean), strict=True):
-            np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-7)
-        changes = [np.ones_like(v) for v in spoiled]
-        assert jax.jvp(partial(total, np.flatnonzero(unsolved)), spoiled, changes)[1] == 0
+        gradient = jax.grad(partial(total, 0), everything)
+        for a, b in zip(gradient(*spoiled), gradient(*clean), strict=True):
+            np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-7, equal_nan=False)
+        used = partial(total, np.flatnonzero(unsolved))
+        assert all(np.isnan(v).any() for v in jax.grad(used, everything)(*spoiled))
+        assert np.isnan(jax.jvp(used, spoiled, [np.ones_like(v) for v in spoiled])[1])

@@ -1,5 +1,6 @@
 """Zero weights at degenerate answers, stiff and tiny parts, and derivatives that do not exist."""
 
+import hard_limits
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,6 +134,13 @@ def test_an_independent_tiny_block_has_the_derivative_that_it_has_alone(rng, of_
     of_M, of_q = (np.repeat([1, size], 4) for size in (of_M, of_q))
     dx = jax.jvp(lambda q: wlcp.solve(M * of_M, q).x, (q * of_q,), (dq * of_q,))[1]
     np.testing.assert_allclose(np.asarray(dx) * of_M / of_q, expected, rtol=1e-5, atol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize("family", ["vertex", "face", "kink", "large_entries", "springs", "blocks"])
+def test_the_families_of_the_stress_run(rng, family):
+    verdicts = list(hard_limits.verdicts(rng, family, "float64", count=40))
+    assert "false derivative" not in verdicts and verdicts.count("ok") >= 0.9 * len(verdicts)
 
 
 # The second problem is infeasible, and the third invalid.

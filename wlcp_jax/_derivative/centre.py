@@ -32,6 +32,7 @@ from wlcp_jax._cones.points import Iterate, Sides
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.newton_system import NewtonSystem, unless_rounding
 from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.termination import ROUNDING
 
 _FRACTION, _CUT, _MAX_STEPS = 0.99, 0.02, 300
 """A step goes this share of the way to the boundary, and aims at no less than this share of `t`. About
@@ -41,19 +42,16 @@ _NEAR_PATH = 0.5
 """`t` is cut once the iterate is off the path by less than this share of its distance from the end. A step
 that cuts `t` hardly moves it along a set of answers, so centring has steps of its own."""
 
-_NOISE_MARGIN = 4
-"""An error within this many times the effect of rounding cannot be made smaller."""
-
-_AFFORDABLE_NOISE, _NEAR_END = 1.5e-3, 2e-3
+_AFFORDABLE_NOISE, _STAGNANT, _NEAR_END = 1.5e-3, 0.8, 2e-3
 """Among many answers, rounding moves the iterate ever more as `t` falls. Once it does so by the first share,
-or a cut no longer halves the distance, the second distance from the end will do. Otherwise the goal is
+or a cut leaves the second share of the distance, the third is near enough. Otherwise the goal is
 `sqrt(eps)`."""
 
 _CURVATURE = 6
 """A derivative may be this many times as far from its limit as the exponents are."""
 
-_USABLE_ERROR = 1e-2
-"""A path that rounding stops with a larger error gives no derivative. The true error is about a tenth of
+_USABLE_ERROR = 4e-3
+"""A path that rounding stops with a larger error gives no derivative. The true error has been up to twice
 this."""
 
 _RAY_ROUNDING, _MAX_RAYS = 8, 16
@@ -162,13 +160,12 @@ def _follow(problem: Problem, first: Centre) -> Centre:
             _relative_size(domain, iterate, by_rounding),
             _distance_from_limits(problem, exponents),
         )
-        floor = _NOISE_MARGIN * jnp.maximum(rounding, _NOISE_MARGIN * eps)
-        goal = jnp.where(
-            (rounding > _AFFORDABLE_NOISE) | (2 * distance > old.distance_at_cut), _NEAR_END, eps**0.5
-        )
+        floor = jnp.maximum(rounding, ROUNDING * eps)
+        gains_little = (rounding > _AFFORDABLE_NOISE) | (distance > _STAGNANT * old.distance_at_cut)
+        goal = jnp.where(gains_little, _NEAR_END, eps**0.5)
         # A large `t` holds `x` at the centre of the whole feasible set. There the distance is small, but
         # grows.
-        is_far = distance > jnp.maximum(floor / 2, jnp.minimum(2 * old.distance_at_cut, goal))
+        is_far = distance > jnp.maximum(2 * floor, jnp.minimum(2 * old.distance_at_cut, goal))
         has_arrived = ~is_far & (off_path <= floor)
         escaped = _find_ray(problem, iterate.x)[1]
         running = ~has_arrived & ~escaped & (old.steps < _MAX_STEPS) & jnp.isfinite(off_path)

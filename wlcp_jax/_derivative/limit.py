@@ -36,33 +36,36 @@ be zero."""
 _SOLVES = 3
 """The regularisation may be a tenth of the barrier, and each solve multiplies the error by that."""
 
-_Data = tuple[tuple[Answer, ActiveSet], Point]
+_Vectors = tuple[Array, ...]
+"""One for the weights, or two for `x` and `s`. Forward mode takes the one and gives the two."""
+
+_Data = tuple[tuple[Answer, ActiveSet], _Vectors]
 
 
 class _State(NamedTuple):
-    result: Point
+    result: _Vectors
     status: Array
 
 
 def forward(answer: Answer, active: ActiveSet, dw: Array) -> Point:
     """`dx` and `ds`. A problem whose `dw` is all zero costs nothing."""
-    return sides.solve(_JOBS[False], (answer, active), Point(dw, None))
+    return Point(*sides.solve(_JOBS[False], (answer, active), (dw,)))
 
 
 def backward(answer: Answer, active: ActiveSet, cotangent: Point) -> Array:
     """The transpose of `forward`."""
-    return sides.solve(_JOBS[True], (answer, active), cotangent).x
+    return sides.solve(_JOBS[True], (answer, active), tuple(cotangent))[0]
 
 
 def _begin(transposed: bool, data: _Data) -> tuple[_Data, _State, Array]:
-    zero = jnp.zeros_like(data[1].x)
-    is_wanted = some(jnp.stack(jax.tree.leaves(data[1])) != 0)
+    zero = jnp.zeros_like(data[1][0])
+    is_wanted = some(jnp.stack(data[1]) != 0)
     status = first_code((is_wanted, RUNNING), otherwise=Status.SOLVED)
-    return data, _State(Point(zero, None if transposed else zero), status), jnp.int32(0)
+    return data, _State((zero,) if transposed else (zero, zero), status), jnp.int32(0)
 
 
 def _stages(transposed: bool, data: _Data, sharing: int, tuning: Tuning) -> list[engine.Stage]:
-    count, n = data[1].x.shape[-2:]
+    count, n = data[1][0].shape[-2:]
     width = tuning.loop_chunk(data[0][0].system.footprint() + count * n, first=False)
     return [engine.Stage(_STEPS[transposed], width)] if n else []
 
@@ -86,7 +89,7 @@ def _step(transposed: bool, data: _Data, old: _State, prepared: None) -> _State:
     end = centre.find(problem)
 
     result = _differentiate(replace(problem, domain=end.domain), end, given, transposed)
-    is_wanted = jnp.any(jnp.stack(jax.tree.leaves(given)) != 0, axis=(0, 3))[..., None]
+    is_wanted = jnp.any(jnp.stack(given) != 0, axis=(0, 3))[..., None]
     result = jax.tree.map(
         lambda v: jnp.where(is_wanted, jnp.where(end.is_found[None], v, jnp.nan), 0), result
     )
@@ -114,10 +117,10 @@ class _Entries(NamedTuple):
     noise: Array
 
 
-def _differentiate(problem: Problem, end: Centre, given: Point, transposed: bool) -> Point:
+def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: bool) -> _Vectors:
     """In the user's units. Vectors have the shape `(k, batch, n)`."""
     factors = problem.scale_factors[None]
-    units = Point(factors / problem.data_norm[None], 1 / factors / problem.data_norm[None])
+    units = factors / problem.data_norm[None], 1 / factors / problem.data_norm[None]
     if transposed:
         matrix = problem.task.system.transposed().stack()
         problem = replace(problem, matrix=matrix, magnitudes=matrix.entrywise(jnp.abs))
@@ -125,15 +128,13 @@ def _differentiate(problem: Problem, end: Centre, given: Point, transposed: bool
 
     def at_multiple_of_t(multiple: Array) -> list[_Entries]:
         newton = _Newton.at(problem, end, multiple)
-        return newton.backward(given) if transposed else newton.forward(given.x)
+        return (newton.backward if transposed else newton.forward)(*given)
 
     changes = map(_limit, lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype)))
     if transposed:
-        return Point(*changes, None)
+        return tuple(changes)
     dx, ds = (unit * change for unit, change in zip(units, changes, strict=True))
-    return Point(
-        jnp.where(problem.domain.is_fixed[None], 0, dx), jnp.where(problem.domain.is_bounded[None], ds, 0)
-    )
+    return problem.domain.unless_fixed(dx), jnp.where(problem.domain.is_bounded, ds, 0)
 
 
 def _limit(entries: _Entries) -> Array:
@@ -180,12 +181,13 @@ class _Newton(NamedTuple):
         """Of `dx` and of `ds`."""
         problem, rhs = self.system.problem, self.by_weight * dw
         dx = self._entries(rhs, self.by_weight_slope * dw, jnp.abs(rhs))
-        images = jnp.split(problem.apply(jnp.concatenate(dx[:2])), 2)
-        return [dx, _Entries(*images, problem.apply_magnitudes(dx.noise + epsilon(dw) * jnp.abs(dx.value)))]
+        value, finite_part = jnp.split(problem.apply(jnp.concatenate(dx[:2])), 2)
+        noise = problem.apply_magnitudes(dx.noise + epsilon(dw) * jnp.abs(dx.value))
+        return [dx, _Entries(value, finite_part, noise)]
 
-    def backward(self, cotangent: Point) -> list[_Entries]:
-        """Of the cotangent of `w`, if the problem holds the transpose of `M`."""
-        problem, (x, s) = self.system.problem, cotangent
+    def backward(self, x: Array, s: Array) -> list[_Entries]:
+        """Of the cotangent of `w`, from those of `x` and `s`, if the problem holds the transpose of `M`."""
+        problem = self.system.problem
         z = self._entries(x + problem.apply(s), 0.0, jnp.abs(x) + problem.apply_magnitudes(jnp.abs(s)))
         finite_part = self.by_weight * z.finite_part + self.by_weight_slope * z.value
         return [_Entries(self.by_weight * z.value, finite_part, jnp.abs(self.by_weight) * z.noise)]

@@ -71,6 +71,7 @@ class _State(NamedTuple):
     z: Array
     status: Array
     is_singular: Array | None
+    """A stage that accepts no singular matrix leaves this as it is, with `None`."""
 
 
 def solve(equations: Linearisation, given: Sides, transposed: bool) -> tuple[Array, Array]:
@@ -110,9 +111,12 @@ def _begin(transposed: bool, data: tuple[Linearisation, Sides]) -> tuple[_Task, 
     return _Task(equations, Sides(r, if_singular)), state, kind_of(answer.system, answer.w)
 
 
-def _end(transposed: bool, data: tuple[Linearisation, Sides], _: _Task, state: _State) -> tuple[Array, Array]:
+def _end(
+    transposed: bool, data: tuple[Linearisation, Sides], task: _Task, state: _State
+) -> tuple[Array, Array]:
     """`du[i]` is `z[i]` where `x` moves, and `(r - Mz)[i]` elsewhere."""
-    (answer, active, _, _), (r, if_singular) = data
+    (answer, active, *_), (r, if_singular) = data
+    assert state.is_singular is not None
     x_moves, is_singular = active.x_moves[None], jnp.broadcast_to(state.is_singular, r.shape[:1])
     if transposed:
         return state.z + jnp.where(x_moves, 0, r), is_singular
@@ -162,10 +166,10 @@ class _Step:
     def __call__(
         self, task: _Task, old: _State | None = None, prepared: splitting.Reflector | None = None
     ) -> PyTree:
-        (answer, *rest), (width,) = task.equations, batch_shape(task, 1)
+        answer, (width,) = task.equations.answer, batch_shape(task, 1)
         answer = answer._replace(system=answer.system.transposed()) if self.transposed else answer
         given = jax.tree.map(lambda v: v.swapaxes(0, 1), as_chunk(task.sides, width))
-        task = _Task(Linearisation(answer.as_chunk(width), *as_chunk(rest, width)), given)
+        task = _Task(Linearisation(answer.as_chunk(width), *as_chunk(task.equations[1:], width)), given)
         if old is None:
             return self.f(task)
         z, accepted, is_singular = self.f(task, self.tuning or prepared)

@@ -57,7 +57,8 @@ def _attach(
 @partial(_attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(takes_limit: bool, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     data, _, active, tol, usable = primals
-    answer = Answer(*data, _attach(takes_limit, *primals), tol, usable)
+    system, q, w, domain = data
+    answer = Answer(system, q, w, domain, _attach(takes_limit, *primals), tol, usable)
     moving, dw = _moving(tangents[0]), tangents[0][2]
     a, b, r, by_weight, by_bounds = _equations(answer, active, moving)
     equations = Linearisation(answer, active, a, b)

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from wlcp_jax._arrays import PyTree, Tree, generic_vector
 
 
-def unless_zero(failed: Array, v: Array) -> Array:
+def unless_zero(failed: Array | bool, v: Array) -> Array:
     """NaN where `failed` and `v` is not 0, and 0 elsewhere."""
     return jnp.where(failed & (v != 0), jnp.nan, jnp.zeros_like(v))
 

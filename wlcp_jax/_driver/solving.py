@@ -54,7 +54,7 @@ class Model:
 
     def data(self) -> list:
         """The arguments in which the result has a derivative."""
-        return jax.tree.leaves(replace(self, start=None, options=None))
+        return jax.tree.leaves([v for name, v in vars(self).items() if name not in ("start", "options")])
 
 
 class _Posed(NamedTuple):

@@ -36,7 +36,11 @@ def not_finite(**arrays: Array) -> list[Check]:
 
 
 def constant_unless(solved: Array, values: Tree) -> Tree:
-    """The same values, with a zero derivative if the problem is not solved."""
+    """The same values, held constant if the problem is not solved.
+
+    Their own derivative might be NaN then, which no mask could keep from the rest of the batch. The result
+    gets one that a mask does remove, from `_derivative.undefined`.
+    """
     return jax.tree.map(lambda v: jnp.where(solved, v, lax.stop_gradient(v)), values)
 
 
