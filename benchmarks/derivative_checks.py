@@ -41,7 +41,7 @@ def derivative_verdicts(rng, case, dtype="float64", jit=False):
         for i, v in compared
     ]
     # The limit in a zero weight may be NaN. Where that weight stands still, it is counted apart.
-    in_w = case.place_of_w
+    in_w = case.place_of_w % len(arguments)
     is_idle = np.isnan(gradients[in_w]) & (arguments[in_w] == 0) & (changes[in_w] == 0)
     gradients = [np.where(is_idle, 0, g) if i == in_w else g for i, g in enumerate(gradients)]
     products = [np.asarray(g, float) * v for g, v in zip(gradients, changes, strict=True)]

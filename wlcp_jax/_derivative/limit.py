@@ -197,15 +197,19 @@ class _Newton(NamedTuple):
         z = self._solve(rhs)
         doubt = self.error * (rhs_terms + self.system.hessian[None] * jnp.abs(z))
         doubt += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
+        doubt += jnp.abs(self._residual(rhs, z))  # all there is in a row whose terms should be zero
         generic = generic_vector(z.shape[-1] + 1, z.dtype)[None, None]
         sides = rhs + rhs_slope - self.hessian_slope * z, doubt * generic[..., 1:], doubt * generic[..., :-1]
         finite_part, *noises = jnp.split(self._solve(jnp.concatenate(sides)), len(sides))
         return _Entries(z, finite_part, jnp.hypot(*noises))
 
+    def _residual(self, rhs: Array, z: Array) -> Array:
+        return rhs - self.system.problem.apply(z) - self.system.hessian[None] * z
+
     def _solve(self, rhs: Array) -> Array:
         """The regularisation is no longer small beside the barrier, so its effect is refined away."""
 
         def refine(_: int, z: Array) -> Array:
-            return z + self.system.solve(rhs - self.system.problem.apply(z) - self.system.hessian[None] * z)
+            return z + self.system.solve(self._residual(rhs, z))
 
         return lax.fori_loop(np.int32(0), np.int32(_SOLVES), refine, jnp.zeros_like(rhs))

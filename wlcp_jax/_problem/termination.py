@@ -153,7 +153,8 @@ def error(
     row_residual + its own rounding <= tol * max(held_to, excused).
 
     `is_determined` says that rounding is known not to move `x`, so that it is harmless if it drowns a small
-    cost. `is_pinned` says that it leaves the cost all its digits, so that it may drown the gap too.
+    cost, though not a bound. `is_pinned` says that it leaves the cost all its digits, so that it may drown
+    the gap too.
     """
     task, magnitude, eps = problem.task, rows.row_magnitude, epsilon(rows.force)
     data = jnp.minimum(rows.row_data + _SPREAD * rows.share_of_data * magnitude, magnitude)
@@ -169,8 +170,8 @@ def error(
     # other rows only by their difference.
     rounding = ROUNDING * eps / task.tol
     largest = norm_by_block(rows.primal, rows.row_data - (rows.force - jnp.abs(rows.answer.s))) / 2
-    may_drown_cost = False if rows.primal is None else rows.primal & is_determined
-    most_excused = _ROUNDING_LIMIT * jnp.where(may_drown_cost, largest, jnp.minimum(data, largest))
+    holds_no_bound = False if rows.primal is None else rows.primal | (task.q == 0)
+    most_excused = _ROUNDING_LIMIT * jnp.where(holds_no_bound & is_determined, largest, jnp.minimum(data, largest))
     excused = jnp.minimum(rounding * magnitude, jnp.where(most_excused > 0, most_excused, jnp.inf))
 
     errors = share(rows.row_residual + eps / 2 * magnitude, jnp.maximum(held_to, excused))
