@@ -120,7 +120,10 @@ def _changes(
         for v in shifts
         if v is not None
     ]
-    for part in parts if limit is None else [*parts, limit]:
+    if limit is not None:
+        # Stacked, a half that no loss uses gets its zero cotangent here, and not from the host.
+        parts.append(Point(*jnp.stack(limit)))
+    for part in parts:
         change = jax.tree.map(jnp.add, change, part)
     return jax.tree.map(lambda v: jnp.where(answer.usable, v, 0), change)
 

@@ -37,7 +37,7 @@ _ARRIVED = 128
 
 _TIE = 64
 """A variable may overshoot its bound by this many epsilons, as in the ratio test of Harris (1973).
-So among ties the largest pivot wins. A rate of no more epsilons is rounding noise, and never a pivot."""
+So among ties the largest pivot wins, and not one that is rounding noise."""
 
 
 class _Piece(NamedTuple):
@@ -151,10 +151,10 @@ def follow(
         value, side, rate, pivots, running = piece
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
         gap = jnp.maximum(jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero), 0)
-        p = smallest(jnp.where(jnp.abs(rate) <= _TIE * epsilon(q), jnp.inf, (gap + overshoot) / rate))
+        p = smallest(jnp.where(rate == 0, jnp.inf, (gap + overshoot) / rate))
         rate_p = _at(rate, p)
         step = _at(gap, p) / jnp.abs(rate_p)
-        moves = running & (step < jnp.inf) & (jnp.abs(rate_p) > _TIE * epsilon(q))
+        moves = running & (step < jnp.inf)
 
         here, direction = (pairs == p) & moves, -jnp.sign(rate_p)
         entering = jnp.where(side == 0, 0, jnp.where(side > 0, lower, upper))
