@@ -234,5 +234,5 @@ def has_all_digits(problem: Problem, rows: Residuals) -> Array:
     weighted row needs no such care, since it is held to its `s`, which is what the terms leave.
     """
     task = problem.task
-    goal = jnp.maximum(ROUNDING / 2 * epsilon(rows.force), task.tol**2) * rows.row_magnitude
+    goal = jnp.maximum(ROUNDING / 4 * epsilon(rows.force), task.tol**2) * rows.row_magnitude
     return every(rows.row_residual <= goal + jnp.where(task.w > 0, task.tol / ROUNDING * rows.force, 0))
