@@ -25,7 +25,8 @@ def ratios(ax, entries, families):
 
 
 def first_calls(ax, seconds):
-    bars = ax.barh(list(seconds), seconds.values(), color=["grey" if k == "qpax" else "C0" for k in seconds])
+    colours = ["grey" if name.startswith("qpax") else "C0" for name in seconds]
+    bars = ax.barh(list(seconds), seconds.values(), color=colours)
     ax.bar_label(bars, fmt="%.1f", padding=2, size=8)
     ax.invert_yaxis()
     ax.margins(x=0.2)

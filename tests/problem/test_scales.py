@@ -96,6 +96,16 @@ def test_a_tiny_block_is_solved_as_it_is_alone(rng):
 
 
 @slow
+def test_a_tiny_skew_block_does_not_drift_along_its_ray(rng):
+    """Beside the other block it looks homogeneous, and a homogeneous skew problem has rays."""
+    G, (x, s) = rng.standard_normal((2, 50, 4, 4)), rng.uniform(0.2, 2, (2, 50, 8))
+    M = np.block([[G[0] @ G[0].mT + np.eye(4), 0 * G[0]], [0 * G[1], G[1] - G[1].mT]])
+    positive, size = np.arange(8) % 2 == 0, np.repeat([1, 1e-16], 4)
+    result = wlcp.solve(M, size * (s * ~positive - (M @ (x * positive)[..., None])[..., 0]))
+    np.testing.assert_allclose(np.asarray(result.x) / size, x * positive, atol=1e-7)
+
+
+@slow
 def test_a_definite_matrix_is_never_infeasible():
     M = wlcp.LowRank(np.array([[0], [0], [0.77], [-0.77]]), 1e-15)
     result = quietly(wlcp.solve, M, np.array([-2.63, -2.63, 7.9, -13.2]))

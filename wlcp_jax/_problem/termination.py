@@ -171,7 +171,9 @@ def error(
     rounding = ROUNDING * eps / task.tol
     largest = norm_by_block(rows.primal, rows.row_data - (rows.force - jnp.abs(rows.answer.s))) / 2
     holds_no_bound = False if rows.primal is None else rows.primal | (task.q == 0)
-    most_excused = _ROUNDING_LIMIT * jnp.where(holds_no_bound & is_determined, largest, jnp.minimum(data, largest))
+    most_excused = _ROUNDING_LIMIT * jnp.where(
+        holds_no_bound & is_determined, largest, jnp.minimum(data, largest)
+    )
     excused = jnp.minimum(rounding * magnitude, jnp.where(most_excused > 0, most_excused, jnp.inf))
 
     errors = share(rows.row_residual + eps / 2 * magnitude, jnp.maximum(held_to, excused))
