@@ -10,7 +10,8 @@ class Status(enum.IntEnum):
     """The outcome of one problem. Results hold these as int32, so they compare inside `jit`."""
 
     SOLVED = 0
-    """The returned numbers pass the termination test on the data as given."""
+    """The returned numbers pass the termination test on the data as given. Positive weights also have
+    evidence of a strictly feasible point."""
     INFEASIBLE = 1
     """No point meets the constraints; the result's `certificate` proves it."""
     MAX_ITERATIONS = 2
@@ -18,7 +19,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 3
     """A value of this problem is NaN, infinite or out of range."""
     STALLED = 4
-    """The iterates stopped improving before they passed the test."""
+    """The iterates stopped improving before they passed the test, or before that evidence was found."""
     NOT_MONOTONE = 5
     """Unsolved, and `M` is not monotone; for a QP, `P` is not convex."""
     NO_INTERIOR = 6

@@ -46,7 +46,8 @@ def follow_path(problem: Problem, start: Iterate, outcome: Outcome, until_interi
     Where `until_interior`, the first evidence of a strictly feasible point ends the attempt.
 
     The status that comes back is that of a proof, or else says why the steps ended: `MAX_ITERATIONS`,
-    `LINEAR_SOLVE_FAILED`, or `STALLED` if there was no more to gain. It says nothing of the answer's worth.
+    `LINEAR_SOLVE_FAILED`, or `STALLED` if there was no more to gain, as after a final answer. The caller
+    turns that into `SOLVED` or `INACCURATE` if the answer has earned it.
     """
 
     def iterate(state: _State) -> tuple[_State, history.Row]:

@@ -4,8 +4,11 @@ An attempt is one run of `path_following.follow_path`. Each `Attempt` names one 
 
     WARM --> COLD --> REFIT                      while there is no answer that passes the test
       any of those --> RESET                     if a part of the answer has drifted along a ray
-      any of those --> SEEK_INTERIOR             if positive weights still lack their evidence
-      any of those --> CHECK_FEASIBILITY         if a QP has a ray of descent
+     any of the four --> SEEK_INTERIOR           if positive weights still lack their evidence
+     any of the five --> CHECK_FEASIBILITY       if a QP has a ray of descent
+
+The first three share the budget of `max_iter`. A shortcut's answer that lacks only the evidence goes straight
+to `SEEK_INTERIOR`.
 
 A problem that is due for another attempt has the status `AGAIN`, and the engine hands it back. So the loop is
 compiled once, and the problems that need it again are packed together.
@@ -33,6 +36,8 @@ _CLOSE = 1e-2
 
 
 class Attempt(enum.IntEnum):
+    """In the order in which they can follow each other. The last two solve an auxiliary problem."""
+
     NONE = 0
     WARM = 1
     """From an earlier method's answer or the user's start. Without either it is `COLD`."""
@@ -110,14 +115,14 @@ def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
     refitted_norm = jnp.where(
         attempt == Attempt.REFIT, finite_or_zero(old.root_of_work) / q.shape[1] ** 0.5, 0
     )
-    unweighted = task._replace(q=q, w=jnp.where(seeking | checking, 0, task.w))
-    problem = scaling.by_sinkhorn(unweighted, refitted_norm)
+    to_scale = task._replace(q=q, w=jnp.where(seeking | checking, 0, task.w))
+    problem = scaling.by_sinkhorn(to_scale, refitted_norm)
 
     # The weights are 1 in scaled units. Where q drives x far out they are `-q'x`, so that s is still near 1.
     descent = -total(problem.q * problem.to_scaled(Point(old.x, old.s)).x)
     w = jnp.where(seeking & (task.w > 0), jnp.maximum(finite_or_zero(descent), 1), problem.w)
-    posed = unweighted._replace(
-        w=jnp.where(seeking, w * problem.data_norm**2, unweighted.w),
+    posed = to_scale._replace(
+        w=jnp.where(seeking, w * problem.data_norm**2, to_scale.w),
         max_iter=jnp.where(seeking, Iterative._max_iter, task.max_iter),
     )
     return replace(problem, task=posed, w=w)
@@ -148,7 +153,8 @@ def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted
     x, s = select(seeking | (checking & ~is_unbounded), (old.x, old.s), (new.x, new.s))
     iterations = jnp.where(seeking, old.iterations, new.iterations)
     residual, usable = select(seeking | checking, (old.residual, old.usable), (new.residual, new.usable))
-    # A refitted start may be far too small, so growth from it says nothing against an earlier answer.
+    # `follow_path` clears `usable` if `x` diverges. But a refitted scale may be far too small, so that growth
+    # says nothing against an earlier answer.
     usable |= old.usable & (attempt == Attempt.REFIT) & ~has_drifted
     has_answer = (residual <= task.tol) | usable
     verdict = first_code(

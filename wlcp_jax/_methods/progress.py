@@ -11,11 +11,12 @@ from wlcp_jax._methods.embedding import Predictor
 from wlcp_jax._methods.newton_system import NewtonSystem
 
 _PATIENCE, _GAIN, _GROWTH = 8, 0.9, 2.0
-"""An attempt stalls after this many steps without a gain of 10%, or a doubling of `x` towards a ray."""
+"""An attempt stalls after more than this many steps in which the merit has not fallen by 10%, and `x` has not
+doubled, as it does on its way to a ray."""
 
 _LEAST_MU_EXPONENT = 4
 """It also ends at `mu = eps ** 4`. A block whose data is the share `t` of the rest has products of `t ** 2`,
-so this resolves those down to about `t = eps ** 1.5`."""
+so this resolves those down to about `t = eps ** 1.5`. Once every row is nearly met, it ends sooner."""
 
 
 class Progress(NamedTuple):

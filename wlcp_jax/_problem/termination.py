@@ -28,7 +28,7 @@ _SPREAD = 4
 
 _WEIGHT_LIMIT = 100
 """A weighted row may miss by this many times `tol` of its `s`, so that `x * (Mx + q)` is close to the
-weight."""
+weight. The rounding that is excused may be more."""
 
 _ROUNDING_LIMIT = 100
 """Rounding excuses a residual only up to this many times `tol` of the data. Beyond that it would drown it."""
@@ -42,6 +42,10 @@ _NORMWISE_GAP = 1e-2
 
 _ABSOLUTE = 10
 """The absolute part of the normwise test, in multiples of `tol`, for data that is zero."""
+
+_FINAL_ROUNDING, _FINAL_SHARE = 4, 1 / 16
+"""Refinement brings a row within this many epsilons of its magnitude. A weighted row is held to its `s`, and
+has a digit to spare at this share of `tol`."""
 
 
 class Residuals(NamedTuple):
@@ -148,13 +152,17 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
 def error(
     problem: Problem, rows: Residuals, is_determined: Array | bool = False, is_pinned: Array | bool = False
 ) -> Array:
-    """The `residual` of a result. An answer is `SOLVED` if it is at most `tol`, that is, if each row has
+    """The `residual` of a result. The test passes if it is at most `tol`, that is, if each row has
 
-    row_residual + its own rounding <= tol * max(held_to, excused).
+        row_residual + eps / 2 * row_magnitude <= max(tol * held_to, the rounding that is excused).
 
-    `is_determined` says that rounding is known not to move `x`, so that it is harmless if it drowns a small
-    cost, though not a bound. `is_pinned` says that it leaves the cost all its digits, so that it may drown
-    the gap too.
+    `held_to` is the part of the row's magnitude that the data accounts for. The second term on the left is
+    the rounding of `row_residual` itself. For `SOLVED`, positive weights also need what `interior` shows.
+
+    Rounding *drowns* a datum if it is over `100 * tol` of it, and is then not excused. The flags relax that
+    for a QP. Where `is_determined`, rounding is known to move `x` by under 0.1%, so it may drown a small
+    cost, though not a bound. Where `is_pinned`, the variables that pay the cost keep all their digits, so
+    there is no cap on the rounding of the gap.
     """
     task, magnitude, eps = problem.task, rows.row_magnitude, epsilon(rows.force)
     data = jnp.minimum(rows.row_data + _SPREAD * rows.share_of_data * magnitude, magnitude)
@@ -165,9 +173,9 @@ def error(
         data = jnp.where(bounds == 0, data, jnp.minimum(data, rows.row_data + _SPREAD * norm(bounds)))
     held_to = jnp.where(task.w > 0, jnp.minimum(data, _WEIGHT_LIMIT * rows.force), data)
 
-    # No method can do better than rounding, so that is excused, unless it drowns the row's data or half of
-    # the largest data. A row without any data has none to drown. The duals of two bounds count for the
-    # other rows only by their difference.
+    # No method can do better than rounding, so that is excused, unless it drowns the row's data or the
+    # largest data of any row. That is halved, since `q` and `s` often hold the same datum. A cap of zero
+    # means that there is nothing to drown. The duals of two bounds count only by their difference.
     rounding = ROUNDING * eps / task.tol
     largest = norm_by_block(rows.primal, rows.row_data - (rows.force - jnp.abs(rows.answer.s))) / 2
     holds_no_bound = False if rows.primal is None else rows.primal | (task.q == 0)
@@ -210,7 +218,11 @@ def backward_error(rows: Residuals) -> Array:
 
 
 def passes_normwise(problem: Problem, rows: Residuals) -> Array:
-    """The usual test of residuals and gap, as in OSQP or Clarabel, which makes an answer `INACCURATE`."""
+    """The test for `INACCURATE`. As in OSQP or Clarabel, it holds every row to the largest row's terms.
+
+    Those are `|M||x|`. The residual must also be small beside `Mx` itself, which rules out a point far along
+    a ray. The gap must be small, and the model's own equations must hold to `sqrt(tol)`.
+    """
     task, tol, eps = problem.task, problem.tol, epsilon(rows.force)
     absolute, terms = _ABSOLUTE * tol, rows.row_magnitude - jnp.abs(task.q) - rows.force
     is_small = rows.row_residual <= tol * norm_by_block(rows.primal, terms)
@@ -233,8 +245,8 @@ def has_all_digits(problem: Problem, rows: Residuals) -> Array:
 
     If large terms cancel, a point can pass the test and yet be far from the answer. So where the dtype has
     digits to spare, the robust method goes on until the residuals are rounding, or the square of `tol`. A
-    weighted row needs no such care, since it is held to its `s`, which is what the terms leave.
+    weighted row may also miss by a small part of `tol` of its `s`, which is what the terms leave.
     """
     task = problem.task
-    goal = jnp.maximum(ROUNDING / 4 * epsilon(rows.force), task.tol**2) * rows.row_magnitude
-    return every(rows.row_residual <= goal + jnp.where(task.w > 0, task.tol / ROUNDING * rows.force, 0))
+    goal = jnp.maximum(_FINAL_ROUNDING * epsilon(rows.force), task.tol**2) * rows.row_magnitude
+    return every(rows.row_residual <= goal + jnp.where(task.w > 0, _FINAL_SHARE * task.tol * rows.force, 0))
