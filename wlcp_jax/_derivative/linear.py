@@ -84,7 +84,8 @@ def solve(equations: Linearisation, given: Sides, transposed: bool) -> tuple[Arr
 
 def product(system: System, usable: Array, v: Array) -> Array:
     """`M v`. Both ends are masked, so that a NaN in `M` gets out in neither mode."""
-    return jnp.where(usable, system.apply(jnp.where(usable, v, 0)), 0)
+    zero = jnp.zeros_like(v)  # one array for both, as reverse mode stores it
+    return jnp.where(usable, system.apply(jnp.where(usable, v, zero)), zero)
 
 
 def apply(equations: Linearisation, du: Array) -> Array:

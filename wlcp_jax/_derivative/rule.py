@@ -114,9 +114,10 @@ def _changes(
     equations: Linearisation, du: Array, shifts: tuple[Array | None, ...], limit: Point | None
 ) -> Point:
     answer, active, a, b = equations
-    change = Point(a * du, -b * du)
+    # Reverse mode stores each array of zeros, and would store `-b`.
+    change, zero = Point(a * du, -(b * du)), jnp.zeros_like(a)
     parts = [
-        Point(jnp.where(active.x_moves, 0, v), jnp.where(active.x_moves, v, 0))
+        Point(jnp.where(active.x_moves, zero, v), jnp.where(active.x_moves, v, zero))
         for v in shifts
         if v is not None
     ]
@@ -125,7 +126,7 @@ def _changes(
         parts.append(Point(*jnp.stack(limit)))
     for part in parts:
         change = jax.tree.map(jnp.add, change, part)
-    return jax.tree.map(lambda v: jnp.where(answer.usable, v, 0), change)
+    return jax.tree.map(lambda v: jnp.where(answer.usable, v, zero), change)
 
 
 def _moving(tangents: PyTree) -> dict[int, Array]:

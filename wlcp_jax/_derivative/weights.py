@@ -48,7 +48,7 @@ def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement:
 def _given(equations: Linearisation, r: Array, shift: Array, dw: Array) -> Unknowns:
     """The last part is zero, until the equations are differentiated again; see `_matrix`."""
     zero = jnp.where(False, dw, 0)  # JAX transposes a solve only if every part of its side is a tangent
-    return Unknowns(r + zero, shift, Point(jnp.where(equations.active.falls, dw, 0), zero))
+    return Unknowns(r + zero, shift, Point(jnp.where(equations.active.falls, dw, zero), zero))
 
 
 @jax.jit
