@@ -19,7 +19,7 @@ EYE = np.eye(3)
 ENTRIES = {  # a function and its arrays, of which the last holds the weights
     "solve": (wlcp.solve, dict(M=M, q=q, w=w)),
     "trace": (partial(wlcp.trace, max_iter=20), dict(M=M, q=q, w=w)),
-    "bounds": (partial(wlcp.solve, lower=[0, None, -1]), dict(M=M, q=q, upper=1 + w, w=w)),
+    "bounds": (partial(wlcp.solve, lower=[0, None, -0.5]), dict(M=M, q=q, upper=1 + w, w=w)),
     "low rank": (lambda M, **rest: wlcp.solve(wlcp.LowRank(M, 0.5), **rest), dict(M=M, q=q, w=w)),
     "qp": (wlcp.solve_qp, dict(P=M, c=q, A=EYE, lower=0 * q, w=w)),
     "general": (partial(wlcp.solve_general, R=None), dict(P=M, Q=-EYE, a=-q, w=w)),

@@ -41,4 +41,4 @@ class Answer(NamedTuple):
         none = jnp.zeros_like(self.tol, jnp.int32)
         task = Task(self.system, Formulation(), self.q, self.w, self.domain, None, self.tol, none, none)
         root_of_work = norm(jnp.sqrt(jnp.abs(self.point.x)) * jnp.sqrt(row_magnitude))
-        return scaling.by_sinkhorn(task, finite_or_zero(root_of_work))
+        return scaling.by_sinkhorn(task, finite_or_zero(root_of_work), self.point.x)

@@ -42,11 +42,14 @@ def by_diagonal(task: Task, matrix: Stack) -> Problem:
     return _scaled(task, matrix, _within_data_norm(task, factors, data_norm), data_norm, balanced)
 
 
-def by_sinkhorn(task: Task, given_norm: Array) -> Problem:
+def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Problem:
     """For the robust method: the non-zeros in each row of `|M|` get a mean of 1, unless `q` would exceed 1.
 
     This is Sinkhorn's iteration. The `data_norm` is `given_norm` where that is positive, and elsewhere that
     of the data which drives `x`. If none does, it is that of the least entry of `q`.
+
+    The data alone cannot say which rows bind, and so whether a small coefficient bears a large force. If the
+    answer `x` is known, no factor falls so low that its scaled entry exceeds 1.
     """
     matrix = task.matrix
     magnitudes, entries = matrix.entrywise(jnp.abs), matrix.map(entries_in_rows, jnp.ones_like(task.q))
@@ -64,6 +67,8 @@ def by_sinkhorn(task: Task, given_norm: Array) -> Problem:
         change = jnp.where(
             going & (sweeps > 0) & (not task.system.always_balanced), divide(1.0, excess, 1.0), 1
         )
+        if x is not None and not task.system.always_balanced:
+            change = jnp.maximum(change, divide(x, given_norm * factors) ** 2)
         factors *= jnp.sqrt(change)
         going = (sweeps == 0) | (norm(jnp.maximum(change, 1 / change)) > _CONVERGED**2)
         return factors, data_norm_in(factors), going, sweeps + 1

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, norm
+from wlcp_jax._arrays import divide, epsilon, norms
 from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
@@ -78,7 +78,7 @@ def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     lower, upper = jnp.zeros_like(q), jnp.where(problem.domain.is_bounded, jnp.full_like(q, jnp.inf), 0)
     path = tableau.follow(transposed, q, lower, upper, budget, in_place)
     x = path.z()
-    x = _without_noise(x + path.correction(problem.apply(x) + q))
+    x = _without_noise(x + path.correction(problem.apply(x) + q), q)
     return Proposal(Point(path.unless_cut_short(x), jnp.zeros_like(x)), path.iterations())
 
 
@@ -102,10 +102,15 @@ def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     x = lax.fori_loop(0, _CORRECTIONS, lambda _, x: x + unit * path.correction(unit * (M.apply(x) + q)), x)
     # A dual that is as large as the data puts x exactly on its bound. The test then finds its true value.
     side = jnp.where(free, 0, path.side[:, :-1])
-    x = _without_noise(x / unit / problem.data_norm)
+    x = _without_noise(x / unit / problem.data_norm, problem.q)
     return Proposal(Point(path.unless_cut_short(x), side), path.iterations())
 
 
-def _without_noise(x: Array) -> Array:
-    """A degenerate basic variable comes out as rounding, and a row of such variables needs exact zeros."""
-    return jnp.where(jnp.abs(x) <= epsilon(x) * norm(x), 0, x)
+def _without_noise(x: Array, q: Array) -> Array:
+    """A degenerate basic variable comes out as rounding, and a row of such variables needs exact zeros.
+
+    But an entry that is not far below the least of the data may be the true answer to it.
+    """
+    largest, inverse_of_least = norms(x, divide(1.0, q))
+    noise = jnp.minimum(epsilon(x) * largest, divide(epsilon(x) ** 0.5, inverse_of_least))
+    return jnp.where(jnp.abs(x) <= noise, 0, x)

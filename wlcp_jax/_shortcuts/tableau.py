@@ -111,6 +111,11 @@ def _at(v: Array, index: Array, axis: int = 1) -> Array:
     return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds")
 
 
+def _difference(a: Array, b: Array) -> Array:
+    """`a - b`, or 0 if they cancel to rounding. A pivot on that would leap far along a ray."""
+    return jnp.where(jnp.abs(a - b) <= _TIE * epsilon(a) * jnp.abs(a), 0, a - b)
+
+
 def _cover(q: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """A point inside the bounds, and how far outside `q` is. An uneven one keeps equal rows from tying."""
     violation = norm(jnp.maximum(jnp.maximum(lower - q, q - upper), 0))
@@ -163,7 +168,7 @@ def follow(
         following = _Piece(
             value=jnp.where(here, entering, jnp.where(moves, value + step * rate, value)),
             side=jnp.where(here & (pairs < n), jnp.where(side == 0, direction, 0), side),
-            rate=direction * jnp.where(here, 1, partner - _at(row, p) * column),
+            rate=direction * jnp.where(here, 1, _difference(partner, _at(row, p) * column)),
             pivots=pivots + moves.astype(jnp.int32),
             running=moves & (p < n) & (pivots + 1 < limit),
         )
