@@ -83,7 +83,8 @@ def test_jacobians_and_hessians_agree_in_every_order_of_modes(rng):
     for jacobian in jax.jacfwd, jax.jacrev:
         np.testing.assert_allclose(jacobian(x_of, 2)(M, q, w), expected, atol=1e-7)
     hessian = jax.hessian(x_of, 2)(M, q, w)
-    np.testing.assert_allclose(jax.jacrev(jax.jacfwd(x_of, 2), 2)(M, q, w), hessian, atol=1e-7)
+    for outer, inner in (jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev), (jax.jacfwd, jax.jacfwd):
+        np.testing.assert_allclose(outer(inner(x_of, 2), 2)(M, q, w), hessian, atol=1e-7)
     step = 1e-7 * np.eye(N)[np.argmin(w)]  # one-sided, at a zero weight
     difference = (jax.jacfwd(lambda w: wlcp.solve(M, q, w, tol=1e-14).x)(w + step) - expected) / 1e-7
     np.testing.assert_allclose(hessian[..., np.argmin(w)], difference, rtol=1e-3, atol=1e-4)

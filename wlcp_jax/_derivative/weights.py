@@ -57,7 +57,8 @@ def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
     data goes where the solves will find it, and make it NaN."""
     (dx, ds), generic = v.limit, generic_vector(len(v.du), v.du.dtype)
     image = linear.apply(equations, v.du) - linear.side_of_shift(equations, v.shift)
-    return Unknowns(image, v.shift, Point(dx, ds + movement * (dx + generic * ds)))
+    one = jnp.where(False, movement, 1)  # as in `_given`, so that every part changes with the data
+    return Unknowns(image, one * v.shift, Point(one * dx, ds + movement * (dx + generic * ds)))
 
 
 @jax.jit
