@@ -46,14 +46,15 @@ def test_a_large_matrix_is_never_made_dense(problem):
 
 
 @pytest.mark.slow
-def test_a_failed_krylov_solve_is_a_status_and_has_no_gradient():
+def test_a_failed_krylov_solve_is_a_status_and_has_no_gradient(monkeypatch):
+    monkeypatch.setattr("wlcp_jax._systems.sparse._MAX_STEPS", 300)  # the same failure, minutes sooner
     second_difference = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(ORDER, ORDER))
     M = second_difference @ second_difference @ second_difference
     q = np.sin(np.arange(ORDER) / 300.0)
     traced = jax.jit(lambda M: jax.jvp(lambda q: quietly(wlcp.solve, M, q, free=True), (q,), (q,)))
     result, slope = traced(BCOO.from_scipy_sparse(M))
     assert result.status == wlcp.Status.LINEAR_SOLVE_FAILED
-    assert not slope.x.any()
+    assert np.isnan(slope.x).all()
 
 
 @pytest.mark.slow

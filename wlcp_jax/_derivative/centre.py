@@ -84,10 +84,8 @@ class Centre(NamedTuple):
 
     @property
     def is_found(self) -> Array:
-        """Extrapolating to `t = 0` squares the distance, but at a kink it does no better than halve it."""
-        is_smooth = every(jnp.all(jnp.stack(limits_of(self.exponents)) != 0.5, axis=0))
-        left = jnp.where(is_smooth, self.distance, 1) * _CURVATURE * self.distance
-        return (jnp.maximum(self.noise, left) <= _USABLE_ERROR) & ~self.escaped
+        error = jnp.maximum(self.noise, _extrapolation_error(self.exponents, self.distance))
+        return (error <= _USABLE_ERROR) & ~self.escaped
 
 
 def find(problem: Problem) -> Centre:
@@ -112,6 +110,12 @@ def find(problem: Problem) -> Centre:
 
 def limits_of(exponents: Sides) -> Sides:
     return tuple(jnp.clip(jnp.round(2 * exponent) / 2, 0, 1) for exponent in exponents)
+
+
+def _extrapolation_error(exponents: Sides, distance: Array) -> Array:
+    """Extrapolating to `t = 0` squares the distance, but at a kink it does no better than halve it."""
+    is_smooth = every(jnp.all(jnp.stack(limits_of(exponents)) != 0.5, axis=0))
+    return jnp.where(is_smooth, distance, 1) * _CURVATURE * distance
 
 
 def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
@@ -166,6 +170,9 @@ def _follow(problem: Problem, first: Centre) -> Centre:
         # A large `t` holds `x` at the centre of the whole feasible set. There the distance is small, but
         # grows.
         is_far = distance > jnp.maximum(2 * floor, jnp.minimum(2 * old.distance_at_cut, goal))
+        # A further cut would add more noise than it takes away of the error, and might leave no derivative.
+        is_good_enough = (rounding > _AFFORDABLE_NOISE) & (distance < old.distance_at_cut)
+        is_far &= ~(is_good_enough & (_extrapolation_error(exponents, distance) <= _USABLE_ERROR))
         has_arrived = ~is_far & (off_path <= floor)
         escaped = _find_ray(problem, iterate.x)[1]
         running = ~has_arrived & ~escaped & (old.steps < _MAX_STEPS) & jnp.isfinite(off_path)
