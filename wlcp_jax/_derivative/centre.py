@@ -33,6 +33,7 @@ from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.newton_system import NewtonSystem, unless_rounding
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.termination import ROUNDING
+from wlcp_jax._systems.refinement import REGULARISATION
 
 _FRACTION, _CUT, _MAX_STEPS = 0.99, 0.02, 300
 """A step goes this share of the way to the boundary, and aims at no less than this share of `t`. About
@@ -170,6 +171,8 @@ def _follow(problem: Problem, first: Centre) -> Centre:
         # A large `t` holds `x` at the centre of the whole feasible set. There the distance is small, but
         # grows.
         is_far = distance > jnp.maximum(2 * floor, jnp.minimum(2 * old.distance_at_cut, goal))
+        # So does the error that the regularisation puts into the exponents, which is no reason to go on.
+        is_far &= distance > jnp.minimum(2 * REGULARISATION * rounding, _NEAR_END)
         # A further cut would add more noise than it takes away of the error, and might leave no derivative.
         is_good_enough = (rounding > _AFFORDABLE_NOISE) & (distance < old.distance_at_cut)
         is_far &= ~(is_good_enough & (_extrapolation_error(exponents, distance) <= _USABLE_ERROR))

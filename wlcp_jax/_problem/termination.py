@@ -43,9 +43,9 @@ _NORMWISE_GAP = 1e-2
 _ABSOLUTE = 10
 """The absolute part of the normwise test, in multiples of `tol`, for data that is zero."""
 
-_FINAL_ROUNDING, _FINAL_SHARE = 4, 1 / 16
-"""Refinement brings a row within this many epsilons of its magnitude. A weighted row is held to its `s`, and
-has a digit to spare at this share of `tol`."""
+_FINAL_ROUNDING, _FINAL_SHARE = 2, 1 / 16
+"""Refinement leaves an epsilon of a row's magnitude, and evaluating the row adds another. A derivative
+magnifies any more. A weighted row is held to its `s`, and has a digit to spare at this share of `tol`."""
 
 
 class Residuals(NamedTuple):
