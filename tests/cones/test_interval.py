@@ -36,6 +36,12 @@ def test_the_smoothed_projection(rng, intervals):
     np.testing.assert_allclose(x - s, z, atol=1e-6)
 
 
+def test_a_large_weight_holds_x_in_the_middle_of_a_narrow_interval(rng):
+    lower, width = rng.uniform(-1e-8, 1e-8, COUNT), 10 ** rng.uniform(-10, -7, COUNT)
+    x, _ = jax.jit(Interval.project)(Interval(lower, lower + width), 0 * lower, np.ones(COUNT))
+    np.testing.assert_allclose((x - lower) / width, 0.5, rtol=1e-6)
+
+
 def test_a_cone_is_an_interval_like_any_other(rng):
     lower, z, w = rng.choice([0, -np.inf], COUNT), rng.uniform(-8, 8, COUNT), rng.random(COUNT).round(1)
     w *= lower == 0

@@ -220,3 +220,5 @@ def test_two_rows_that_cross_do_not_each_get_the_whole_tolerance():
 def test_a_zero_inside_the_bounds_is_exact():
     batch = stress.boxed_batch(np.random.default_rng([0, 2, 115]), "ill_conditioned", "mixed", 2)
     assert not batch[1][47].any() and set(stress.boxed_verdicts(batch)) == {"ok"}
+    weighted = stress.boxed_batch(np.random.default_rng([0, 2, 60]), "skew", "positive", 2)
+    assert weighted[1][40, 1] == 0 and set(stress.boxed_verdicts(weighted)) == {"ok"}

@@ -122,8 +122,9 @@ class Interval:
             return self.project_complementary(point, w, s_leads=distance <= 0)
         slack = _slack_between_bounds(distance, w, bound.width)
         s = bound.sign * (divide(w, slack) - _far_dual(w, slack, bound))
-        # Far from its bound, x has more digits as z + s than as that bound plus the slack.
-        x = jnp.where(jnp.abs(s) < slack, z + s, bound.at_slack(slack))
+        # Far from its bound, x has more digits as z + s than as that bound plus the slack. The terms of s
+        # decide, since between close bounds they are large and cancel.
+        x = jnp.where(divide(w, slack) < slack, z + s, bound.at_slack(slack))
         x = jnp.where(w > 0, x, self.clip(z))
         s_leads = jnp.where(w > 0, jnp.abs(s) >= slack, distance <= 0)
         return self.project_complementary(Point(x, jnp.where(w > 0, s, x - z)), w, s_leads)

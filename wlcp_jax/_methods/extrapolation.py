@@ -130,4 +130,6 @@ def _guess_face(
     # An entry that is zero already cannot shrink, and the solve gives it noise.
     noise = ROUNDING * epsilon(w) * jnp.sqrt(system.mu) * system.local_scale
     x_vanishes = (jnp.abs(predicted.x) < jnp.maximum(ratio * jnp.abs(iterate.x), noise)) & ~slack_vanishes
-    return _Face(domain, w, slack_vanishes | is_stiff, x_vanishes & (w == 0), dual_too & (w == 0))
+    # A weight keeps `x` off its bounds, but a zero between them may be the answer.
+    may_be_zero = (w == 0) | (domain.nearer_bound(jnp.zeros_like(w)).slack(jnp.zeros_like(w)) > 0)
+    return _Face(domain, w, slack_vanishes | is_stiff, x_vanishes & may_be_zero, dual_too & (w == 0))

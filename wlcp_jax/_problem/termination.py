@@ -174,10 +174,11 @@ def error(
     held_to = jnp.where(task.w > 0, jnp.minimum(data, _WEIGHT_LIMIT * rows.force), data)
 
     # No method can do better than rounding, so that is excused, unless it drowns the row's data or the
-    # largest data of any row. That is halved, since `q` and `s` often hold the same datum. A cap of zero
-    # means that there is nothing to drown. The duals of two bounds count only by their difference.
+    # largest datum of any row. `q` and `s` often hold the same datum, so their sum counts by half. A cap of
+    # zero means that there is nothing to drown. The duals of two bounds count only by their difference.
     rounding = ROUNDING * eps / task.tol
-    largest = norm_by_block(rows.primal, rows.row_data - (rows.force - jnp.abs(rows.answer.s))) / 2
+    net_data = rows.row_data - (rows.force - jnp.abs(rows.answer.s))
+    largest = norm_by_block(rows.primal, jnp.maximum(net_data / 2, jnp.abs(task.q)))
     holds_no_bound = False if rows.primal is None else rows.primal | (task.q == 0)
     most_excused = _ROUNDING_LIMIT * jnp.where(
         holds_no_bound & is_determined, largest, jnp.minimum(data, largest)
