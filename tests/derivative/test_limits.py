@@ -73,6 +73,14 @@ def test_a_square_root_has_no_derivative_at_zero_and_harms_no_other(jacobian):
 
 
 @slow
+@pytest.mark.parametrize("jacobian", MODES)
+def test_idle_contacts_leave_the_others_alone(jacobian):
+    """The second is a root of its weight, and the third leaves no interior."""
+    M, q = np.diag([2.0, 3, 0]), np.array([-1.0, 0, 0])
+    found = jacobian(lambda w: wlcp.solve(M, q, w).x)(np.zeros(3))
+    np.testing.assert_allclose(found, np.diag([1, np.nan, 0]))
+
+
 def test_a_limit_has_no_second_derivative_that_is_wrong():
     def first(w):
         return wlcp.solve_qp(*CORNER, w).x[0]

@@ -49,7 +49,9 @@ class ActiveSet(NamedTuple):
     paired: Array
     """Where `x[i] * s[i] = w[i]` moves the smaller one: not where `x[i]` is free or both are zero."""
     falls: Array
-    """Where the weight is zero and could be positive. Not where `s[i]` is a positive constant."""
+    """Where the weight is zero and could be positive. Not where `s[i]` is a constant that affects nothing."""
+    is_root: Array
+    """A kink that is coupled to nothing, as an idle contact is. It grows as the root of its weight."""
     row_magnitude: Array
     """`|M||x| + |q| + |s|`."""
 
@@ -85,9 +87,10 @@ def _sort(answer: Answer) -> _State:
     # A variable that has its row to itself, as an idle contact or an empty constraint has, shares no force.
     row_sums = sizes.apply(jnp.ones_like(x))
     alone, is_pair = row_sums == system.diagonal(), usable & ~free & ~fixed
-    falls = is_pair & (w == 0) & (degenerate | (row_sums > 0))
+    is_idle = degenerate & alone & (sizes.apply_transposed(jnp.ones_like(x)) == row_sums)
+    falls = is_pair & (w == 0) & ((degenerate & ~is_idle) | (row_sums > 0))
     status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
-    return _State(ActiveSet(x_moves, is_pair & ~degenerate, falls, terms), status)
+    return _State(ActiveSet(x_moves, is_pair & ~degenerate, falls, falls & is_idle, terms), status)
 
 
 class _Path(NamedTuple):
@@ -142,7 +145,7 @@ def _sort_in_turn(answer: Answer, old: _State, prepared: None) -> _State:
 
 def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _State, Array]:
     none = jnp.zeros_like(answer.q, bool)
-    blank = _State(ActiveSet(none, none, none, answer.q), jnp.int32(RUNNING))
+    blank = _State(ActiveSet(none, none, none, none, answer.q), jnp.int32(RUNNING))
     return answer, blank if in_turn else _sort(answer), jnp.int32(0)
 
 
@@ -164,7 +167,7 @@ class _Work:
     output = _JOBS[False].output
 
     def run(self, answer: Answer, rank: int, tuning: Tuning, eager: bool) -> ActiveSet:
-        """`_sort` reads each matrix four times, so a traced one is kept in the cache meanwhile."""
+        """`_sort` reads each matrix five times, so a traced one is kept in the cache meanwhile."""
         if eager:
             return _JOBS[False].run(answer, rank, tuning, eager)
         own = isinstance(answer.system, Dense) and math.prod(batch_shape(answer.system, rank)) > 1

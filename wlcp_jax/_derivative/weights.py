@@ -33,13 +33,13 @@ def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement:
 
     def forward(_: object, given: Unknowns) -> Unknowns:
         du, is_singular = linear.solve(equations, _sides(equations, given), transposed=False)
-        shift, dw, second_order = _choose(equations, is_singular, given.shift, given.limit)
-        return Unknowns(du, shift, _add(limit.forward(*equations[:2], dw.x), second_order))
+        shift, dw, not_finite = _choose(equations, is_singular, given.shift, given.limit)
+        return Unknowns(du, shift, _add(limit.forward(*equations[:2], dw.x), not_finite))
 
     def backward(_: object, given: Unknowns) -> Unknowns:
         r, is_singular = linear.solve(equations, Sides(given.du), transposed=True)
-        shift, cotangent, second_order = _choose_backward(equations, is_singular, r, given)
-        return Unknowns(r, shift, Point(limit.backward(*equations[:2], cotangent), second_order))
+        shift, cotangent, not_finite = _choose_backward(equations, is_singular, r, given)
+        return Unknowns(r, shift, _add_to_x(not_finite, limit.backward(*equations[:2], cotangent)))
 
     return lax.custom_linear_solve(matrix, _given(equations, r, shift, dw), forward, backward)
 
@@ -73,23 +73,34 @@ def _sides(equations: Linearisation, given: Unknowns) -> Sides:
 def _choose(
     equations: Linearisation, is_singular: Array, shift: Array, given: Point
 ) -> tuple[Array, Point, Array]:
-    """The shifts that stand, what the limit gets, and NaN if that was a second derivative."""
+    """The shifts that stand, what the limit gets, and NaN for a second derivative or a root's first."""
     falls = equations.active.falls & (is_singular | _has_kink(equations))
     takes_limit = falls.any()
     wanted = jax.tree.map(lambda v: jnp.where(takes_limit, v, 0), given)
     second_order = undefined.unless_zero(takes_limit, jnp.abs(given.s).max(initial=0))
-    return jnp.where(falls, 0, shift), wanted, second_order
+    return jnp.where(falls, 0, shift), wanted, second_order + _of_roots(equations, given)
 
 
 @jax.jit
 def _choose_backward(
     equations: Linearisation, is_singular: Array, r: Array, given: Unknowns
-) -> tuple[Array, Point, Array]:
+) -> tuple[Array, Point, Point]:
     answer, x_moves = equations.answer, equations.active.x_moves
     shift = given.shift + jnp.where(x_moves, r, -product(answer.system.transposed(), answer.usable, r))
     shift, cotangent, _ = _choose(equations, is_singular, shift, given.limit)
     is_used = (jnp.abs(cotangent.x) + jnp.abs(cotangent.s)).max(initial=0)
-    return shift, cotangent, jnp.broadcast_to(undefined.unless_zero(True, is_used), shift.shape)
+    of_roots = _of_roots(equations, given.limit)
+    return shift, cotangent, Point(of_roots, of_roots + undefined.unless_zero(True, is_used))
+
+
+def _of_roots(equations: Linearisation, given: Point) -> Array:
+    """Their limit is known to be infinite and to reach no other pair, so they need no path."""
+    return undefined.unless_zero(equations.active.is_root, jnp.abs(given.x) + jnp.abs(given.s))
+
+
+@jax.jit
+def _add_to_x(point: Point, x: Array) -> Point:
+    return Point(point.x + x, point.s)
 
 
 @jax.jit
@@ -98,5 +109,6 @@ def _add(point: Point, number: Array) -> Point:
 
 
 def _has_kink(equations: Linearisation) -> Array:
-    """Whether both of some pair are zero, though it may be only a corner of a set of answers."""
-    return (equations.active.falls & ~equations.active.paired).any()
+    """Whether both of some coupled pair are zero, though it may be only a corner of a set of answers."""
+    active = equations.active
+    return (active.falls & ~active.paired & ~active.is_root).any()
