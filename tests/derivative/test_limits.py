@@ -81,6 +81,7 @@ def test_idle_contacts_leave_the_others_alone(jacobian):
     np.testing.assert_allclose(found, np.diag([1, np.nan, 0]))
 
 
+@slow
 def test_a_limit_has_no_second_derivative_that_is_wrong():
     def first(w):
         return wlcp.solve_qp(*CORNER, w).x[0]
