@@ -114,9 +114,10 @@ def limits_of(exponents: Sides) -> Sides:
 
 
 def _extrapolation_error(exponents: Sides, distance: Array) -> Array:
-    """Extrapolating to `t = 0` squares the distance, but at a kink it does no better than halve it."""
+    """Extrapolating to `t = 0` squares the derivative's error, but at a kink it does no better than halve it."""
     is_smooth = every(jnp.all(jnp.stack(limits_of(exponents)) != 0.5, axis=0))
-    return jnp.where(is_smooth, distance, 1) * _CURVATURE * distance
+    error = _CURVATURE * distance
+    return jnp.where(is_smooth, error**2, error)
 
 
 def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
