@@ -86,6 +86,16 @@ def test_a_weight_as_small_as_the_rounding_still_needs_an_interior(dtype, w):
 
 
 @slow
+def test_noise_in_place_of_a_zero_bound_makes_no_qp_infeasible():
+    """The first row holds two variables at zero. Unless it is linked to the second, it has its own scale."""
+    A = np.array([np.vstack([[1, 1, 0], [0, link, 1], np.eye(3)]) for link in (1.0, 0)])
+    lower, upper = [-2e-15, 5, 0, 0, 0], [-2e-15, np.inf, np.inf, np.inf, np.inf]
+    result = quietly(wlcp.solve_qp, np.eye(3), np.ones(3), A, lower, upper)
+    assert result.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
+    np.testing.assert_allclose(result.x[0], [0, 0, 5], atol=1e-12)
+
+
+@slow
 def test_a_tiny_block_is_solved_as_it_is_alone(rng):
     blocks = np.stack([hard_problems.matrix(rng, "definite", 4) + np.eye(4) for _ in range(100)])
     M = np.block([[blocks[:50], 0 * blocks[:50]], [0 * blocks[50:], blocks[50:]]])

@@ -114,7 +114,7 @@ def limits_of(exponents: Sides) -> Sides:
 
 
 def _extrapolation_error(exponents: Sides, distance: Array) -> Array:
-    """Extrapolating to `t = 0` squares the derivative's error, but at a kink it does no better than halve it."""
+    """Extrapolating to `t = 0` squares the error, but at a kink it does no better than halve it."""
     is_smooth = every(jnp.all(jnp.stack(limits_of(exponents)) != 0.5, axis=0))
     error = _CURVATURE * distance
     return jnp.where(is_smooth, error**2, error)

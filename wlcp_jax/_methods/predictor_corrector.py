@@ -4,11 +4,12 @@ An attempt is one run of `path_following.follow_path`. Each `Attempt` names one 
 
     WARM --> COLD --> REFIT                      while there is no answer that passes the test
       any of those --> RESET                     if a part of the answer has drifted along a ray
-     any of the four --> SEEK_INTERIOR           if positive weights still lack their evidence
-     any of the five --> CHECK_FEASIBILITY       if a QP has a ray of descent
+     any of the four --> DROP_NOISE              if a QP is infeasible only by noise in its bounds
+     any of the five --> SEEK_INTERIOR           if positive weights still lack their evidence
+      any of the six --> CHECK_FEASIBILITY       if a QP has a ray of descent
 
-The first three share the budget of `max_iter`. A shortcut's answer that lacks only the evidence goes straight
-to `SEEK_INTERIOR`.
+All but `SEEK_INTERIOR` share the budget of `max_iter`. A shortcut's answer that lacks only the evidence goes
+straight to that.
 
 A problem that is due for another attempt has the status `AGAIN`, and the engine hands it back. So the loop is
 compiled once, and the problems that need it again are packed together.
@@ -22,7 +23,7 @@ from jax import Array
 
 from wlcp_jax._arrays import epsilon, every, finite_or_zero, first_code, huge, norm, select, share, total
 from wlcp_jax._cones.points import Iterate, Point
-from wlcp_jax._methods import drift
+from wlcp_jax._methods import drift, noise
 from wlcp_jax._methods.base import Iterative, Plan, Setting
 from wlcp_jax._methods.path_following import follow_path
 from wlcp_jax._problem import interior, scaling
@@ -49,10 +50,12 @@ class Attempt(enum.IntEnum):
     RESET = 4
     """From the last answer, with the part that `drift` found put back. The start's products are then as small
     as that part's data, so it stays."""
-    SEEK_INTERIOR = 5
+    DROP_NOISE = 5
+    """As `COLD`, with zeros in place of the bounds that `noise` finds. The test, too, then reads those."""
+    SEEK_INTERIOR = 6
     """With large weights in place of the positive ones. Their answer lies well inside the feasible set, and
     if there is no such point they bring out the ray that proves it."""
-    CHECK_FEASIBILITY = 6
+    CHECK_FEASIBILITY = 7
     """Without costs and weights, since a ray of descent makes a QP unbounded only if it is feasible."""
 
 
@@ -92,7 +95,7 @@ class PredictorCorrector(Iterative):
         discarded = *reset, jnp.full_like(new.residual, huge(new.residual)), jnp.zeros_like(new.usable)
         x, s, residual, usable = select(has_drifted, discarded, (new.x, new.s, new.residual, new.usable))
         new = new._replace(x=x, s=s, residual=residual, usable=usable)
-        return _recover(task, old, new, attempt, has_drifted), problem
+        return _recover(task, old, new, attempt, has_drifted, _is_noise(problem, new, attempt)), problem
 
 
 def _due_attempt(task: Task, old: Outcome) -> Array:
@@ -125,7 +128,18 @@ def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
         w=jnp.where(seeking, w * problem.data_norm**2, to_scale.w),
         max_iter=jnp.where(seeking, Iterative._max_iter, task.max_iter),
     )
+    if primal is not None:
+        dropped = (attempt == Attempt.DROP_NOISE) & noise.may_be_in(problem, primal)
+        posed = posed._replace(q=jnp.where(dropped, 0, q))
+        problem = replace(problem, q=jnp.where(dropped, 0, problem.q))
     return replace(problem, task=posed, w=w)
+
+
+def _is_noise(problem: Problem, new: Outcome, attempt: Array) -> Array | bool:
+    """Whether an attempt has proved a QP infeasible, but only by the noise in its bounds."""
+    primal = problem.task.formulation.primal_variables(problem.task)
+    wanted = (new.status == Status.INFEASIBLE) & (attempt < Attempt.DROP_NOISE)
+    return primal is not None and noise.explains(problem, primal, new.certificate, wanted)
 
 
 def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
@@ -143,7 +157,9 @@ def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
     return problem.domain.interior(z, problem.w + jnp.where(is_warm, room, 1))
 
 
-def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted: Array) -> Outcome:
+def _recover(
+    task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted: Array, is_noise: Array | bool
+) -> Outcome:
     """The status that an attempt has earned, or `AGAIN` with the attempt that is due next."""
     seeking, checking = attempt == Attempt.SEEK_INTERIOR, attempt == Attempt.CHECK_FEASIBILITY
     proved = (new.status == Status.INFEASIBLE) | (new.status == Status.NO_INTERIOR)
@@ -173,6 +189,7 @@ def _recover(task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted
     can_restart = (residual > task.tol) & (attempt < Attempt.REFIT) & (iterations < task.max_iter)
     following = first_code(
         (descends, Attempt.CHECK_FEASIBILITY),
+        (is_noise, Attempt.DROP_NOISE),
         (has_drifted & ~proved & (attempt < Attempt.RESET), Attempt.RESET),
         (undecided & can_restart & (attempt == Attempt.WARM), Attempt.COLD),
         (undecided & can_restart, Attempt.REFIT),
