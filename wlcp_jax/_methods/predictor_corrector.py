@@ -135,11 +135,13 @@ def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
     return replace(problem, task=posed, w=w)
 
 
-def _is_noise(problem: Problem, new: Outcome, attempt: Array) -> Array | bool:
+def _is_noise(problem: Problem, new: Outcome, attempt: Array) -> Array:
     """Whether an attempt has proved a QP infeasible, but only by the noise in its bounds."""
     primal = problem.task.formulation.primal_variables(problem.task)
     wanted = (new.status == Status.INFEASIBLE) & (attempt < Attempt.DROP_NOISE)
-    return primal is not None and noise.explains(problem, primal, new.certificate, wanted)
+    if primal is None:
+        return jnp.zeros_like(wanted)
+    return noise.explains(problem, primal, new.certificate, wanted)
 
 
 def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
@@ -158,7 +160,7 @@ def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
 
 
 def _recover(
-    task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted: Array, is_noise: Array | bool
+    task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted: Array, is_noise: Array
 ) -> Outcome:
     """The status that an attempt has earned, or `AGAIN` with the attempt that is due next."""
     seeking, checking = attempt == Attempt.SEEK_INTERIOR, attempt == Attempt.CHECK_FEASIBILITY
