@@ -10,8 +10,8 @@ class Status(enum.IntEnum):
     """The outcome of one problem. Results hold these as int32, so they compare inside `jit`."""
 
     SOLVED = 0
-    """The returned numbers pass the termination test on the data as given. Positive weights also have
-    evidence of a strictly feasible point."""
+    """The returned numbers pass the termination test on the data as given, but for noise that would make a
+    QP's bounds contradict each other. Positive weights also have evidence of a strictly feasible point."""
     INFEASIBLE = 1
     """No point meets the constraints; the result's `certificate` proves it."""
     MAX_ITERATIONS = 2
