@@ -96,6 +96,15 @@ def test_noise_in_place_of_a_zero_bound_makes_no_qp_infeasible():
 
 
 @slow
+def test_dropping_noise_leaves_an_independent_tiny_block_alone():
+    """The last row has the only variable that is linked to no real bound."""
+    A = np.array([[[1, 1, 0], [1, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1.0]]] * 2)
+    lower, upper = [-2e-15, 0, 0, -5, 3e-14], [-2e-15, np.inf, np.inf, np.inf, np.inf]
+    result = wlcp.solve_qp(np.eye(3), np.array([1.0, 1, 0]), A, lower, upper)
+    np.testing.assert_allclose(result.x, [[0, 0, 3e-14]] * 2, atol=1e-18)
+
+
+@slow
 def test_a_tiny_block_is_solved_as_it_is_alone(rng):
     blocks = np.stack([hard_problems.matrix(rng, "definite", 4) + np.eye(4) for _ in range(100)])
     M = np.block([[blocks[:50], 0 * blocks[:50]], [0 * blocks[50:], blocks[50:]]])

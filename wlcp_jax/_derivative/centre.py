@@ -167,16 +167,7 @@ def _follow(problem: Problem, first: Centre) -> Centre:
             _distance_from_limits(problem, exponents),
         )
         floor = jnp.maximum(rounding, ROUNDING * eps)
-        gains_little = (rounding > _AFFORDABLE_NOISE) | (distance > _STAGNANT * old.distance_at_cut)
-        goal = jnp.where(gains_little, _NEAR_END, eps**0.5)
-        # A large `t` holds `x` at the centre of the whole feasible set. There the distance is small, but
-        # grows.
-        is_far = distance > jnp.maximum(2 * floor, jnp.minimum(2 * old.distance_at_cut, goal))
-        # So does the error that the regularisation puts into the exponents, which is no reason to go on.
-        is_far &= distance > jnp.minimum(2 * REGULARISATION * rounding, _NEAR_END)
-        # A further cut would add more noise than it takes away of the error, and might leave no derivative.
-        is_good_enough = (rounding > _AFFORDABLE_NOISE) & (distance < old.distance_at_cut)
-        is_far &= ~(is_good_enough & (_extrapolation_error(exponents, distance) <= _USABLE_ERROR))
+        is_far = _is_worth_a_cut(exponents, distance, old.distance_at_cut, rounding, floor)
         has_arrived = ~is_far & (off_path <= floor)
         escaped = _find_ray(problem, iterate.x)[1]
         running = ~has_arrived & ~escaped & (old.steps < _MAX_STEPS) & jnp.isfinite(off_path)
@@ -203,6 +194,19 @@ def _follow(problem: Problem, first: Centre) -> Centre:
         return select(old.running, new, old)
 
     return while_loop(lambda centre: centre.running, step, first, problem.q.dtype)
+
+
+def _is_worth_a_cut(exponents: Sides, distance: Array, at_cut: Array, rounding: Array, floor: Array) -> Array:
+    """Whether a smaller `t` would give a better derivative. `at_cut` is the distance at the last cut."""
+    is_noisy = rounding > _AFFORDABLE_NOISE
+    goal = jnp.where(is_noisy | (distance > _STAGNANT * at_cut), _NEAR_END, epsilon(distance) ** 0.5)
+    # A large `t` holds `x` at the centre of the whole feasible set. There the distance is small, but grows.
+    has_met_goal = distance <= jnp.minimum(2 * at_cut, goal)
+    # Rounding and the regularisation each put an error into the exponents that no cut takes away.
+    is_at_floor = distance <= jnp.maximum(2 * floor, jnp.minimum(2 * REGULARISATION * rounding, _NEAR_END))
+    # A further cut would add more noise than it takes away of the error, and might leave no derivative.
+    would_lose = is_noisy & (distance < at_cut) & (_extrapolation_error(exponents, distance) <= _USABLE_ERROR)
+    return ~(has_met_goal | is_at_floor | would_lose)
 
 
 def _next_scale(system: NewtonSystem) -> Array:

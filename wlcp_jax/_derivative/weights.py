@@ -33,13 +33,15 @@ def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement:
 
     def forward(_: object, given: Unknowns) -> Unknowns:
         du, is_singular = linear.solve(equations, _sides(equations, given), transposed=False)
-        shift, dw, not_finite = _choose(equations, is_singular, given.shift, given.limit)
+        shift, dw, not_finite = _choose_forward(equations, is_singular, given)
         return Unknowns(du, shift, _add(limit.forward(*equations[:2], dw.x), not_finite))
 
     def backward(_: object, given: Unknowns) -> Unknowns:
         r, is_singular = linear.solve(equations, Sides(given.du), transposed=True)
         shift, cotangent, not_finite = _choose_backward(equations, is_singular, r, given)
-        return Unknowns(r, shift, _add_to_x(not_finite, limit.backward(*equations[:2], cotangent)))
+        return Unknowns(
+            r, shift, not_finite._replace(x=not_finite.x + limit.backward(*equations[:2], cotangent))
+        )
 
     return lax.custom_linear_solve(matrix, _given(equations, r, shift, dw), forward, backward)
 
@@ -69,16 +71,20 @@ def _sides(equations: Linearisation, given: Unknowns) -> Sides:
     return Sides(*(given.du + linear.side_of_shift(equations, shift) for shift in shifts))
 
 
-@jax.jit
-def _choose(
-    equations: Linearisation, is_singular: Array, shift: Array, given: Point
-) -> tuple[Array, Point, Array]:
-    """The shifts that stand, what the limit gets, and NaN for a second derivative or a root's first."""
+def _choose(equations: Linearisation, is_singular: Array, shift: Array, given: Point) -> tuple[Array, Point]:
+    """The shifts that stand, and what the limit gets."""
     falls = equations.active.falls & (is_singular | _has_kink(equations))
-    takes_limit = falls.any()
-    wanted = jax.tree.map(lambda v: jnp.where(takes_limit, v, 0), given)
-    second_order = undefined.unless_zero(takes_limit, jnp.abs(given.s).max(initial=0))
-    return jnp.where(falls, 0, shift), wanted, second_order + _of_roots(equations, given)
+    return jnp.where(falls, 0, shift), jax.tree.map(lambda v: jnp.where(falls.any(), v, 0), given)
+
+
+@jax.jit
+def _choose_forward(
+    equations: Linearisation, is_singular: Array, given: Unknowns
+) -> tuple[Array, Point, Array]:
+    """The last part is NaN for a second derivative, or for a root's first."""
+    shift, tangent = _choose(equations, is_singular, given.shift, given.limit)
+    second_order = undefined.unless_zero(True, jnp.abs(tangent.s).max(initial=0))
+    return shift, tangent, second_order + _of_roots(equations, given.limit)
 
 
 @jax.jit
@@ -87,7 +93,7 @@ def _choose_backward(
 ) -> tuple[Array, Point, Point]:
     answer, x_moves = equations.answer, equations.active.x_moves
     shift = given.shift + jnp.where(x_moves, r, -product(answer.system.transposed(), answer.usable, r))
-    shift, cotangent, _ = _choose(equations, is_singular, shift, given.limit)
+    shift, cotangent = _choose(equations, is_singular, shift, given.limit)
     is_used = (jnp.abs(cotangent.x) + jnp.abs(cotangent.s)).max(initial=0)
     of_roots = _of_roots(equations, given.limit)
     return shift, cotangent, Point(of_roots, of_roots + undefined.unless_zero(True, is_used))
@@ -96,11 +102,6 @@ def _choose_backward(
 def _of_roots(equations: Linearisation, given: Point) -> Array:
     """Their limit is known to be infinite and to reach no other pair, so they need no path."""
     return undefined.unless_zero(equations.active.is_root, jnp.abs(given.x) + jnp.abs(given.s))
-
-
-@jax.jit
-def _add_to_x(point: Point, x: Array) -> Point:
-    return Point(point.x + x, point.s)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ rows together, so it may not notice.
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import epsilon, every, per_problem, while_loop
+from wlcp_jax._arrays import epsilon, every
 from wlcp_jax._cones.points import Point
 from wlcp_jax._problem.problem import Problem
 
@@ -25,16 +25,6 @@ def find(problem: Problem, answer: Point) -> tuple[Array, Point]:
     least = _VISIBLE * epsilon(size) * (problem.magnitudes.apply(size) + jnp.abs(task.q))
     data = jnp.abs(task.q) + task.domain.force(answer, task.w)
     nearest = task.domain.clip(jnp.zeros_like(size))
-
-    def all_data_shows(anchored: Array) -> Array:
-        return every(anchored | (task.q == 0))
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        old = carry[0]
-        new = old | (problem.magnitudes.apply(jnp.where(old, size, 0)) >= least)
-        return new, ~every(new == old) & ~all_data_shows(new)
-
-    first = (data >= least) | (answer.x == nearest), per_problem(size, True, bool)
-    anchored, _ = while_loop(lambda carry: carry[1], spread, first, size.dtype)
+    anchored = problem.spread((data >= least) | (answer.x == nearest), task.q != 0, size, least)
     x = jnp.where(anchored, answer.x, nearest)
-    return ~all_data_shows(anchored), Point(x, task.matrix.apply(x) + task.q)
+    return ~every(anchored | (task.q == 0)), Point(x, task.matrix.apply(x) + task.q)

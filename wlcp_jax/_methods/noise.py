@@ -7,7 +7,7 @@ contradict each other, and a proof of that is true of the data and no use to its
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import every, norm, total, while_loop
+from wlcp_jax._arrays import norm, total
 from wlcp_jax._problem.problem import Problem
 
 _NOISE = 1e-12
@@ -15,26 +15,17 @@ _NOISE = 1e-12
 wrote the file."""
 
 
-def may_be_in(problem: Problem, primal: Array) -> Array:
-    """The bounds that are small enough to be noise."""
-    return ~primal & (jnp.abs(problem.q) <= _NOISE)
+def may_explain(problem: Problem, certificate: Array) -> Array:
+    """Whether a proof of infeasibility rests only on bounds that are small enough to be noise."""
+    y = jnp.abs(certificate) / problem.scale_factors
+    return total(y * jnp.abs(problem.q)) <= _NOISE * norm(y)
 
 
-def explains(problem: Problem, primal: Array, certificate: Array, wanted: Array) -> Array:
-    """Whether a proof of infeasibility rests on such bounds alone, in rows that are linked to real ones.
+def find(problem: Problem, primal: Array, wanted: Array) -> Array:
+    """Such bounds, in the `wanted` problems, in rows that are linked by variables to a real bound.
 
-    A tiny block that is independent of the rest has a scale of its own, so its contradiction stands.
+    A tiny block that is independent of the rest has a scale of its own, so its bounds stand.
     """
-    y, is_real = jnp.abs(certificate) / problem.scale_factors, ~primal & ~may_be_in(problem, primal)
-    wanted &= total(y * jnp.abs(problem.q)) <= _NOISE * norm(y)
-
-    def is_apart(reached: Array) -> Array:
-        return every(~(reached & is_real))
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        old = carry[0]
-        new = old | (problem.magnitudes.apply(old.astype(y.dtype)) > 0)
-        return new, wanted & ~every(new == old) & is_apart(new)
-
-    reached, _ = while_loop(lambda carry: carry[1], spread, (y > 0, wanted), y.dtype)
-    return wanted & ~is_apart(reached)
+    is_real = ~primal & (jnp.abs(problem.q) > _NOISE)
+    is_tiny = wanted & ~primal & ~is_real & (problem.q != 0)
+    return is_tiny & problem.spread(is_real, is_tiny, sizes=jnp.ones_like(problem.q), threshold=0)

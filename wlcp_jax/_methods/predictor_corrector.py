@@ -129,19 +129,19 @@ def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
         max_iter=jnp.where(seeking, Iterative._max_iter, task.max_iter),
     )
     if primal is not None:
-        dropped = (attempt == Attempt.DROP_NOISE) & noise.may_be_in(problem, primal)
+        dropped = noise.find(problem, primal, attempt == Attempt.DROP_NOISE)
         posed = posed._replace(q=jnp.where(dropped, 0, q))
         problem = replace(problem, q=jnp.where(dropped, 0, problem.q))
     return replace(problem, task=posed, w=w)
 
 
 def _is_noise(problem: Problem, new: Outcome, attempt: Array) -> Array:
-    """Whether an attempt has proved a QP infeasible, but only by the noise in its bounds."""
+    """Whether an attempt has proved a QP infeasible, but only by what may be noise in its bounds."""
     primal = problem.task.formulation.primal_variables(problem.task)
     wanted = (new.status == Status.INFEASIBLE) & (attempt < Attempt.DROP_NOISE)
     if primal is None:
         return jnp.zeros_like(wanted)
-    return noise.explains(problem, primal, new.certificate, wanted)
+    return wanted & noise.may_explain(problem, new.certificate)
 
 
 def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:

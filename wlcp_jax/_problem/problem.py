@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import epsilon
+from wlcp_jax._arrays import epsilon, every, per_problem, while_loop
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._problem.task import Task
@@ -48,6 +48,22 @@ class Problem:
     def _scaled_product(self, matrix: Stack, x: Array) -> Array:
         factors = self.scale_factors if x.ndim == 2 else self.scale_factors[None]
         return factors * matrix.apply(factors * x)
+
+    def spread(self, marked: Array, sought: Array, sizes: Array, threshold: Array | float) -> Array:
+        """Mark more variables, until no more can be or all the `sought` ones are.
+
+        A variable is marked once the terms `|M[i, k]| * sizes[k]` of marked ones in its row add up to more
+        than its `threshold`.
+        """
+
+        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            old = carry[0]
+            new = old | (self.magnitudes.apply(jnp.where(old, sizes, 0)) > threshold)
+            return new, ~every(new == old) & ~every(new | ~sought)
+
+        return while_loop(
+            lambda carry: carry[1], step, (marked, per_problem(sizes, True, bool)), sizes.dtype
+        )[0]
 
     def residual(self, x: Array, s: Array) -> Array:
         return self.domain.unless_fixed(self.apply(x) + self.q - s)
