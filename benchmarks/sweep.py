@@ -45,7 +45,6 @@ def microseconds(shapes):
     times = 1e6 * seconds / np.array(shapes)[:, 1:]
     for shape, row in zip(shapes, times, strict=True):
         common.row(*shape, *(f"{t:,.1f}" for t in row))
-    jax.clear_caches()  # each shape's code takes memory maps, of which a process has few
     return times
 
 

@@ -9,17 +9,16 @@ import importlib.util
 import os
 import sys
 import types
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-from wlcp_jax._driver import tuning
+from wlcp_jax._driver import programs, tuning
 
 QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 10):  # whose XLA still has its older code generator
-    QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 # XLA does not support unoptimised code on a GPU, where results repeat exactly only if sums keep one order.
 # The flags are read when a back end starts, so it is too late to ask JAX which devices it has.
 MAY_USE_A_GPU = importlib.util.find_spec("jax_plugins") and os.environ.get("JAX_PLATFORMS") != "cpu"
@@ -28,6 +27,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_gpu_deterministic_ops=true" if MAY_USE
 # GPU's memory, and start BLAS threads that spin on the cores of the others.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+programs._MANY_MAPS = 40_000  # tests come back to their shapes, and tracing them again takes time
 gc.set_threshold(100_000)  # tracing makes many objects that last, and sweeping them takes a tenth of its time
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -71,11 +71,3 @@ def share_compilations_between_workers(tmp_path_factory, worker_id):
     folder = folder if worker_id == "master" else folder.parent
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", folder / "compiled")
     jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
-@pytest.fixture(autouse=True)
-def stay_within_the_memory_maps():
-    """Linux allows a process 65,530, and XLA crashes when compiled code has taken them all."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()

@@ -4,6 +4,7 @@ import functools
 import subprocess
 import sys
 import types
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -114,6 +115,20 @@ def test_forces_and_next_states_are_those_of_mjx_at_convergence(name, x64, tol):
     assert known[0].any(axis=1).sum() >= 8
     for values, expected in zip(found, known, strict=True):  # a body at rest has no size of its own
         np.testing.assert_allclose(values, expected, rtol=0, atol=tol * np.abs(expected).max())
+
+
+@slow
+def test_noslip_iterations_are_ignored_as_the_manual_says():
+    def program(option):
+        robot = slider(option)
+        return (
+            jax.jit(lambda data: ours.step(mjx.put_model(robot), data)).lower(mjx.make_data(robot)).as_text()
+        )
+
+    assert program('noslip_iterations="5"') == program("")
+    assert "`noslip_iterations`" in (Path(__file__).parents[1] / "docs" / "mjx.md").read_text(
+        encoding="utf-8"
+    )
 
 
 @slow

@@ -57,7 +57,7 @@ def test_blocks_of_one_problem_do_not_share_their_matrix(eager):
 def test_an_accelerator_pads_a_concrete_batch_to_at_most_twice_its_size(count, limit):
     sizes = []
 
-    def double(block, problems):
+    def double(block, problems, threads):
         sizes.append(len(block))
         return 2 * block
 

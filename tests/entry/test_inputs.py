@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import xarray
 from problems import PAPER, quietly
 
 import wlcp_jax as wlcp
@@ -44,6 +45,13 @@ def test_python_numbers_follow_the_dtype_of_the_arrays():
     assert shape.x.dtype == np.float32
 
 
+@pytest.mark.parametrize("scalar", [np.float32, np.float64, jnp.float64])
+def test_every_entry_of_a_list_has_a_say_in_the_dtype(scalar):
+    mixed = [1.0, *map(scalar, q[1:])]
+    shape = jax.eval_shape(lambda M: wlcp.solve(M, mixed), M.astype(np.float32))
+    assert shape.x.dtype == np.dtype(scalar)
+
+
 @pytest.mark.parametrize(
     ("problem", "error", "message"),
     [
@@ -79,6 +87,33 @@ def test_labels_that_disagree_are_an_error():
     np.testing.assert_array_equal(
         solve(renamed, pd.Series(q, list("abcd")), pd.Series(w)).x, solve(M, q, w).x
     )
+
+
+def named(v, dims):
+    return xarray.DataArray(v, dims=dims.split())
+
+
+def test_dimensions_with_different_names_are_not_matched():
+    three = np.ones((3, 4))
+    with pytest.raises(ValueError, match="w has the dimension 'scenario' where q has 'day'"):
+        wlcp.solve(M, named(three, "day i"), named(three, "scenario i"))
+    for given in (M, named(q, "i")), (named(M, "i j"), q):
+        with pytest.raises(ValueError, match=r"w has the dimension 'scenario' where \w has '[ij]'"):
+            wlcp.solve(*given, named(w, "scenario"))
+    with pytest.raises(ValueError, match="budgets has the dimension 'buyer' where utilities has 'good'"):
+        wlcp.fisher_market(named(abs(M), "good buyer"), named(w, "buyer"))
+    with pytest.raises(ValueError, match="lower has the dimension 'row' where A has 'i'"):
+        wlcp.solve_qp(named(M, "i j"), q, named(M, "i row"), named(q, "row"))
+
+
+def test_names_that_leave_no_doubt():
+    expected = solve(M, [q, q], [w, w]).x
+    for given in (
+        (named(M, "i j"), named([q, q], "day i"), named([w, w], "day j")),
+        (named(M, "i j"), named([q], "day i"), named([w, w], "scenario i")),
+        map(xarray.DataArray, (M, [q, q], w)),
+    ):
+        np.testing.assert_array_equal(solve(*given).x, expected)
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ from wlcp_jax._derivative import active_set, linear, undefined, weights
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.linear import Linearisation, Sides, product
+from wlcp_jax._driver.programs import compiled
 from wlcp_jax._systems.base import System
 
 Data = tuple[System, Array, Array, Interval]
@@ -59,7 +60,7 @@ def _attach_jvp(takes_limit: bool, primals: tuple, tangents: tuple) -> tuple[Poi
     data, _, active, tol, usable = primals
     system, q, w, domain = data
     answer = Answer(system, q, w, domain, _attach(takes_limit, *primals), tol, usable)
-    moving, dw = _moving(tangents[0]), tangents[0][2]
+    moving, dw = moving_leaves(tangents[0]), tangents[0][2]
     a, b, r, by_weight, by_bounds = _equations(answer, active, moving)
     equations = Linearisation(answer, active, a, b)
     if takes_limit and not undefined.is_zero(dw):
@@ -74,7 +75,7 @@ def _attach_jvp(takes_limit: bool, primals: tuple, tangents: tuple) -> tuple[Poi
     return answer.point, _changes(equations, du, (by_weight, by_bounds), None)
 
 
-@jax.jit
+@compiled
 def _equations(answer: Answer, active: ActiveSet, moving: dict[int, Array]) -> tuple:
     """`a`, `b`, the right-hand side without the weights' part, and the shifts by weights and by bounds."""
     system, _, w, domain, point, _, usable = answer
@@ -106,10 +107,10 @@ def _equations(answer: Answer, active: ActiveSet, moving: dict[int, Array]) -> t
     return a, b, r, by_weight, by_bounds
 
 
-_apply, _side_of_shift = jax.jit(linear.apply), jax.jit(linear.side_of_shift)
+_apply, _side_of_shift = compiled(linear.apply), compiled(linear.side_of_shift)
 
 
-@jax.jit
+@compiled
 def _changes(
     equations: Linearisation, du: Array, shifts: tuple[Array | None, ...], limit: Point | None
 ) -> Point:
@@ -129,14 +130,14 @@ def _changes(
     return jax.tree.map(lambda v: jnp.where(answer.usable, v, zero), change)
 
 
-def _moving(tangents: PyTree) -> dict[int, Array]:
+def moving_leaves(tangents: PyTree) -> dict[int, Array]:
     """The leaves that are not symbolic zeros, by their places."""
     return {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not undefined.is_zero(t)}
 
 
 def jvp_of_moving(f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
     """`jax.jvp` in only those leaves whose tangents are not symbolic zeros."""
-    return _partial_jvp(f, tree, _moving(tangents))
+    return _partial_jvp(f, tree, moving_leaves(tangents))
 
 
 def _partial_jvp(f: Callable[[PyTree], Tree], tree: PyTree, moving: dict[int, Array]) -> tuple[Tree, Tree]:

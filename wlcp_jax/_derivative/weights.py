@@ -15,6 +15,7 @@ from wlcp_jax._arrays import generic_vector
 from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative import limit, linear, undefined
 from wlcp_jax._derivative.linear import Linearisation, Sides, product
+from wlcp_jax._driver.programs import compiled
 
 
 class Unknowns(NamedTuple):
@@ -46,14 +47,14 @@ def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement:
     return lax.custom_linear_solve(matrix, _given(equations, r, shift, dw), forward, backward)
 
 
-@jax.jit
+@compiled
 def _given(equations: Linearisation, r: Array, shift: Array, dw: Array) -> Unknowns:
     """The last part is zero, until the equations are differentiated again; see `_matrix`."""
     zero = jnp.where(False, dw, 0)  # JAX transposes a solve only if every part of its side is a tangent
     return Unknowns(r + zero, shift, Point(jnp.where(equations.active.falls, dw, zero), zero))
 
 
-@jax.jit
+@compiled
 def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
     """JAX reads this only for higher derivatives. The limit has none that we know, so its change with the
     data goes where the solves will find it, and make it NaN."""
@@ -63,7 +64,7 @@ def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
     return Unknowns(image, one * v.shift, Point(one * dx, ds + movement * (dx + generic * ds)))
 
 
-@jax.jit
+@compiled
 def _sides(equations: Linearisation, given: Unknowns) -> Sides:
     active = equations.active
     without_limit = jnp.where(active.falls, 0, given.shift)
@@ -77,7 +78,7 @@ def _choose(equations: Linearisation, is_singular: Array, shift: Array, given: P
     return jnp.where(falls, 0, shift), jax.tree.map(lambda v: jnp.where(falls.any(), v, 0), given)
 
 
-@jax.jit
+@compiled
 def _choose_forward(
     equations: Linearisation, is_singular: Array, given: Unknowns
 ) -> tuple[Array, Point, Array]:
@@ -87,7 +88,7 @@ def _choose_forward(
     return shift, tangent, second_order + _of_roots(equations, given.limit)
 
 
-@jax.jit
+@compiled
 def _choose_backward(
     equations: Linearisation, is_singular: Array, r: Array, given: Unknowns
 ) -> tuple[Array, Point, Point]:
@@ -104,7 +105,7 @@ def _of_roots(equations: Linearisation, given: Point) -> Array:
     return undefined.unless_zero(equations.active.is_root, jnp.abs(given.x) + jnp.abs(given.s))
 
 
-@jax.jit
+@compiled
 def _add(point: Point, number: Array) -> Point:
     return Point(point.x + number, point.s + number)
 

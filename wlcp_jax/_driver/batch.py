@@ -15,7 +15,12 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from wlcp_jax._arrays import PyTree, Tree, Values, is_traced, library
+from wlcp_jax._driver import threads
+from wlcp_jax._driver.programs import compiled
 from wlcp_jax._methods.tuning import Tuning
+
+_PARTS_PER_CORE = 2
+"""With fewer, a core would often wait for another to finish the last part."""
 
 
 def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
@@ -110,23 +115,26 @@ def in_blocks(f: Callable[[PyTree], Tree], tree: PyTree, rank: int, limit: int) 
 
 
 def in_padded_blocks(
-    f: Callable[[PyTree, int], Tree], tree: PyTree, rank: int, limit: int, tuning: Tuning
+    f: Callable[[PyTree, int, int], Tree], tree: PyTree, rank: int, limit: int, tuning: Tuning
 ) -> Tree:
-    """`f(block, problems)` on concrete blocks, padded to one of a few sizes so that `f` is seldom compiled.
+    """`f(block, problems, threads)` on concrete blocks, padded to one of a few sizes to spare compilations.
 
-    On the host, NumPy cuts and joins the blocks, which compiles nothing. On a device each of the two is
-    one program, and those are all that a new batch size compiles.
+    On the host, NumPy cuts and joins the blocks, which compiles nothing, and the blocks run side by side. If
+    they are too few to keep the cores busy, each may use further `threads`. On a device, cutting and joining
+    are one program each, and those are all that a new batch size compiles.
     """
     shape = batch_shape(tree, rank)
     count, size = math.prod(shape), 1 << limit.bit_length() - 1
     while size > 1 and max(size // tuning.padding_ratio, 1) >= count:
         size = max(size // tuning.padding_ratio, 1)
     cut, join = (_cut, _join) if tuning.on_host else (_cut_on_device, _join_on_device)
-    blocks = [
-        f(cut(shape, size, tree, np.int32(first)), min(size, count - first))
-        for first in range(0, count, size)
-    ]
-    return join(shape, blocks)
+    firsts, cores = range(0, count, size), threads.available() if tuning.on_host else 1
+    each = min(math.ceil(_PARTS_PER_CORE * cores / len(firsts)), cores)
+
+    def block(first: int) -> Tree:
+        return f(cut(shape, size, tree, np.int32(first)), min(size, count - first), each)
+
+    return join(shape, threads.each(block, firsts, cores))
 
 
 def _cut(shape: tuple[int, ...], size: int, tree: Tree, first: Array | np.int32) -> Tree:
@@ -146,5 +154,5 @@ def _join(shape: tuple[int, ...], blocks: list[Tree]) -> Tree:
     return jax.tree.map(join, *blocks)
 
 
-_cut_on_device = jax.jit(_cut, static_argnums=(0, 1))
-_join_on_device = jax.jit(_join, static_argnums=0)
+_cut_on_device = compiled(_cut, static=2)
+_join_on_device = compiled(_join, static=1)

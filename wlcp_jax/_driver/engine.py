@@ -19,8 +19,9 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from wlcp_jax._arrays import PyTree, Values, count, least, library, line, some
-from wlcp_jax._driver import batch
+from wlcp_jax._driver import batch, threads
 from wlcp_jax._driver.kernel import fused_loop
+from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.sharding import vary_alike
 from wlcp_jax._methods.tuning import IN_TURN, Tuning
 from wlcp_jax._status import RUNNING
@@ -32,8 +33,15 @@ _LANES = 8
 """Chunks of a multiple of this many problems fill a CPU's vector registers."""
 
 _PAYING_SHARE, _STRIDE = 0.25, 4
-"""A tentative stage has wasted a chunk of which it solves less than this share, and then moves on by this
-many chunks. It does not stop, since a batch may change along its length."""
+"""A tentative stage has wasted a chunk of which it solves less than this share, and then skips to the next
+multiple of this many chunks. It does not stop, since a batch may change along its length."""
+
+_THREAD_WORK, _SHARED_DISCOUNT = 2**15, 8
+"""So many entries take a millisecond or more, which repays starting a thread. Those that the batch shares
+stay in the cache, and so count for less."""
+
+_BLAS_ENTRIES = 2**20
+"""Those of a dense matrix of order 1,000, whose factorisation takes long enough to share among threads."""
 
 
 class Stage(NamedTuple):
@@ -119,34 +127,67 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
     sharing = problems if math.prod(groups) == 1 else 1  # a block of one problem would look shared
     if eager:
-        solve = partial(_stage_by_stage, job, tuning, sharing)
-        return batch.in_padded_blocks(solve, tree, rank, limit, tuning)
+        work = each + batch.entries(tree, rank, shared=True) // _SHARED_DISCOUNT
+        # The threads of OpenBLAS are of use only to a single large problem.
+        is_large = problems == 1 and batch.entries(tree, rank, shared=True) >= _BLAS_ENTRIES
+        with threads.OPENBLAS.limited_to(threads.available() if is_large else 1):
+            solve = partial(_stage_by_stage, job, tuning, sharing, work)
+            return batch.in_padded_blocks(solve, tree, rank, limit, tuning)
     return batch.in_blocks(partial(_in_one_program, job, tuning, sharing), tree, rank, limit)
 
 
 @cache
-def _jit(f: Callable, static: int, level: int | None) -> Callable:
-    """`f`, of which the first arguments are `static`. Only an outermost `jit` may set LLVM's `level`."""
+def _jit(f: Callable, level: int | None) -> Callable:
+    """`f`, whose first argument is static. Only an outermost `jit` may set LLVM's `level`."""
     options = None if level is None else {"xla_backend_optimization_level": level}
-    return jax.jit(f, static_argnums=range(static), inline=True, compiler_options=options)
+    return compiled(f, static=1, inline=True, compiler_options=options)
 
 
-def _stage_by_stage(job: Job, tuning: Tuning, sharing: int, block: PyTree, problems: int) -> PyTree:
-    task, state, kind = _jit(_begin, 1, tuning.optimisation)(job.begin, block)
+def _stage_by_stage(
+    job: Job, tuning: Tuning, sharing: int, work: int, block: PyTree, problems: int, cores: int
+) -> PyTree:
+    """`work` is a rough measure of one problem, in entries."""
+    task, state, kind = _jit(_begin, tuning.optimisation)(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, sharing, tuning):
-        sweep = _jit(_sweep, 1, tuning.optimisation if stage.width == IN_TURN else None)
+        sweep = partial(_jit(_sweep, tuning.optimisation if stage.width == IN_TURN else None), stage.core())
         due = suits(stage.kinds, kind) & (np.asarray(state.status) < 0) & (np.arange(len(kind)) < problems)
         while (order := np.flatnonzero(due).astype(np.int32)).size:
-            state = sweep(stage.core(), task, state, np.resize(order, len(kind)), np.int32(order.size))
+            spans = _spans(stage, len(kind), order.size, min(order.size * work // _THREAD_WORK, cores))
+            state = _sweep_side_by_side(partial(sweep, task), state, order, spans)
             due = (np.asarray(state.status) < RUNNING) & stage.repeats
-    return _jit(_end, 1, tuning.optimisation)(job.end, block, task, state)
+    return _jit(_end, tuning.optimisation)(job.end, block, task, state)
+
+
+def _spans(stage: Stage, size: int, left: int, most: int) -> list[tuple[int, int]]:
+    """At `most` so many spans of the `left` problems that are due. They have the chunks of a single sweep."""
+    unit = (
+        1 if stage.width == IN_TURN else _even_width(stage.width, size) * (_STRIDE if stage.tentative else 1)
+    )
+    length = unit * math.ceil(left / unit / max(most, 1))
+    return [(first, min(first + length, left)) for first in range(0, left, length)]
+
+
+def _sweep_side_by_side(
+    sweep: Callable, state: PyTree, order: np.ndarray, spans: list[tuple[int, int]]
+) -> PyTree:
+    """Each span of `order` is swept in a thread, on its own copy of the state."""
+    run = partial(sweep, state, np.resize(order, len(state.status)), np.int32(order.size))
+    states = threads.each(lambda span: run(tuple(map(np.int32, span))), spans, len(spans))
+
+    def merge(*copies: Array) -> np.ndarray:
+        whole = np.array(copies[0])
+        for copy, (first, last) in zip(copies[1:], spans[1:], strict=True):
+            whole[order[first:last]] = np.asarray(copy)[order[first:last]]
+        return whole
+
+    return jax.tree.map(merge, *states) if len(states) > 1 else states[0]
 
 
 def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: PyTree) -> PyTree:
     # Without the barriers, XLA may spend minutes folding reductions of data that is constant.
     block = lax.optimization_barrier(block)
-    task, state, kind = _jit(_begin, 1, None)(job.begin, block)
+    task, state, kind = _jit(_begin, None)(job.begin, block)
     task, state = lax.optimization_barrier((task, state))
     numbers = jnp.arange(len(kind), dtype=jnp.int32)
 
@@ -160,7 +201,7 @@ def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: PyTree) -> Py
         left, order = count(due), jnp.where(due, numbers, len(kind))
         if len(kind) > 1:
             order = lax.cond((left > 0) & (left < len(kind)), lax.sort, lambda order: order, order)
-        state = _jit(_sweep, 1, None)(stage.core(), task, state, order, left)
+        state = _jit(_sweep, None)(stage.core(), task, state, order, left, None)
         return state, state.status < RUNNING
 
     def finish(stage: Stage, due: Array, state: PyTree) -> PyTree:
@@ -174,7 +215,7 @@ def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: PyTree) -> Py
         due = suits(stage.kinds, kind) & (state.status < 0)
         run = partial(finish, stage, due)
         state = lax.cond(some(due), run, lambda v: v, state) if guarded and index else run(state)
-    return _jit(_end, 1, None)(job.end, block, task, state)
+    return _jit(_end, None)(job.end, block, task, state)
 
 
 def suits(kinds: frozenset[int] | None, kind: Values) -> Values:
@@ -192,17 +233,20 @@ def _end(end: Callable, block: PyTree, task: PyTree, state: PyTree) -> PyTree:
     return batch.over(lambda parts: end(*parts), (block, task, state), 1)
 
 
-def _sweep(stage: Stage, task: PyTree, state: PyTree, order: Array, left: Array) -> PyTree:
-    """Apply a stage to the first `left` problems of `order`."""
+def _sweep(
+    stage: Stage, task: PyTree, state: PyTree, order: Array, left: Array, span: tuple[Array, Array] | None
+) -> PyTree:
+    """Apply a stage to the first `left` problems of `order`, or only to a `span` of those."""
     size, prepare, width = len(order), stage.prepare, stage.width
+    first, last = span or (jnp.zeros_like(left), left)
 
     def sweep(state: PyTree) -> PyTree:
         prepared = _prepare(stage, task, order, left)
         if width == IN_TURN:
-            return fused_loop(left, partial(_visit_one, stage.step), (task, prepared, order), state)
-        even = _even_width(width, size)
-        visit = partial(_visit_chunk, stage, even, task, prepared, order, left)
-        return lax.while_loop(lambda carry: carry[0] < left, visit, (jnp.zeros_like(left), state))[1]
+            data = task, prepared, order if span is None else jnp.roll(order, -first)
+            return fused_loop(last - first, partial(_visit_one, stage.step), data, state)
+        visit = partial(_visit_chunk, stage, _even_width(width, size), task, prepared, order, left)
+        return lax.while_loop(lambda carry: carry[0] < last, visit, (first, state))[1]
 
     return sweep(state) if prepare is None else lax.cond(left > 0, sweep, lambda state: state, state)
 
@@ -234,7 +278,8 @@ def _visit_chunk(
 
     new = stage.step(*batch.take((task, state), (size,), index), prepared)
     wasted = stage.tentative and count(new.status >= 0) < math.ceil(_PAYING_SHARE * width)
-    return first + jnp.where(wasted, _STRIDE * width, width), _update(put, state, new)
+    following = jnp.where(wasted, first - first % (_STRIDE * width) + _STRIDE * width, first + width)
+    return following, _update(put, state, new)
 
 
 def _visit_all(stage: Stage, task: PyTree, due: Array, first: Array, state: PyTree) -> PyTree:

@@ -22,6 +22,7 @@ from wlcp_jax._arrays import PyTree
 from wlcp_jax._driver import tuning as tunings
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.sharding import mesh_of, on_each_device
 from wlcp_jax._methods.tuning import Tuning
 
@@ -85,7 +86,7 @@ def _eagerly(*leaves: Array, **params: Unpack[_Parameters]) -> list:
     devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
     with undisturbed(leaves):
         if len(devices) > 1:
-            return _compiled(*leaves, **params)
+            return _compiled(params["work"], params["structure"], params["rank"], *leaves)
         committed = next(iter(devices), None)
         (device,) = devices or jax.device_put(np.False_).devices()
         convert: Callable = np.asarray if tunings.for_platform(device.platform, True).on_host else jnp.asarray
@@ -94,9 +95,9 @@ def _eagerly(*leaves: Array, **params: Unpack[_Parameters]) -> list:
         return jax.device_put(results, committed)
 
 
-@partial(jax.jit, static_argnames=("work", "structure", "rank"))
-def _compiled(*leaves: Array, **params: Unpack[_Parameters]) -> list:
-    return _primitive.bind(*leaves, **params)
+@partial(compiled, static=3)
+def _compiled(work: Work, structure: PyTreeDef, rank: int, *leaves: Array) -> list:
+    return _primitive.bind(*leaves, work=work, structure=structure, rank=rank)
 
 
 @_primitive.def_abstract_eval

@@ -1,22 +1,29 @@
 """Several devices: each solves its own part of a batch, with no communication."""
 
+import math
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import TypeVar
+from itertools import chain
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from wlcp_jax._arrays import PyTree, Tree
+from wlcp_jax._driver.batch import batch_shape
+from wlcp_jax._driver.programs import compiled
 
 Key = TypeVar("Key", bound=Hashable)
 
 
 def mesh_of(tree: PyTree) -> AbstractMesh | None:
+    """That on which an array lies, or else that of `jax.set_mesh`."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    return next((mesh for leaf in arrays if not (mesh := jax.typeof(leaf).sharding.mesh).empty), None)
+    meshes = chain((jax.typeof(leaf).sharding.mesh for leaf in arrays), [jax.sharding.get_abstract_mesh()])
+    return next((mesh for mesh in meshes if not mesh.empty), None)
 
 
 def on_each_device(f: Callable[[Key, PyTree, int], Tree], key: Key, tree: PyTree, rank: int) -> Tree:
@@ -24,55 +31,95 @@ def on_each_device(f: Callable[[Key, PyTree, int], Tree], key: Key, tree: PyTree
 
     Left to the compiler, cutting a sharded batch into chunks would gather it.
     """
-    return f(key, tree, rank) if mesh_of(tree) is None else _on_mesh(f, key, tree, rank)
+    return f(key, tree, rank) if mesh_of(tree) is None else _on_mesh(f, key, rank, tree)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 3))
-def _on_mesh(f: Callable[[Key, PyTree, int], Tree], key: Key, tree: PyTree, rank: int) -> Tree:
+@partial(compiled, static=3)
+def _on_mesh(f: Callable[[Key, PyTree, int], Tree], key: Key, rank: int, tree: PyTree) -> Tree:
     mesh, tree = mesh_of(tree), vary_alike(tree)
     if mesh is None:
         return f(key, tree, rank)
-    names = _batch_axis_names(mesh, jax.tree.leaves(tree), rank)
+    shape = batch_shape(tree, rank)
+    names = _batch_axis_names(mesh, jax.tree.leaves(tree), shape)
+    # JAX splits only evenly. So every device gets the whole of an uneven axis, and cuts its own part out.
+    parts = [math.prod(mesh.shape[name] for name in axis) for axis in names]
+    uneven = {i: _Overlap(i, shape[i], names[i], parts[i]) for i in range(rank) if shape[i] % parts[i]}
 
     def spec(leaf: Array, among: tuple = mesh.axis_names) -> PartitionSpec:
-        split = (names[i] if leaf.shape[i] > 1 else None for i in range(rank))
-        return PartitionSpec(*(tuple(n for n in axis or () if n in among) or None for axis in split))
+        split = (names[i] if leaf.shape[i] > 1 and i not in uneven else () for i in range(rank))
+        return PartitionSpec(*(tuple(n for n in axis if n in among) or None for axis in split))
 
     def place(leaf: Array) -> Array:
         return jax.reshard(leaf, jax.NamedSharding(mesh, spec(leaf, mesh.explicit_axes)))
+
+    def on_one_device(tree: PyTree) -> Tree:
+        for overlap in uneven.values():
+            tree = jax.tree.map(overlap.cut, tree)
+        return f(key, vary_alike(tree), rank)
 
     tree = jax.tree.map(place, tree) if mesh.explicit_axes else tree
     if not any(names):
         with jax.sharding.use_abstract_mesh(mesh):  # so that constants lie on the mesh too
             return f(key, tree, rank)
-    return jax.shard_map(
-        lambda tree: f(key, vary_alike(tree), rank),
+    output = jax.shard_map(
+        on_one_device,
         mesh=mesh,
         in_specs=(jax.tree.map(spec, tree),),
-        out_specs=PartitionSpec(*names),
-        axis_names={name for axis in names for name in axis or ()} | set(mesh.auto_axes),
+        out_specs=PartitionSpec(*(axis or None for axis in names)),
+        axis_names={name for axis in names for name in axis} | set(mesh.auto_axes),
     )(tree)
+    for overlap in uneven.values():
+        output = jax.tree.map(overlap.join, output)
+    return output
 
 
-def _batch_axis_names(mesh: AbstractMesh, leaves: list[Array], rank: int) -> list[tuple[str, ...] | None]:
+class _Overlap(NamedTuple):
+    """An axis in parts of one size, of which the last ones overlap so as to end with it."""
+
+    axis: int
+    length: int
+    names: tuple[str, ...]
+    parts: int
+
+    @property
+    def size(self) -> int:
+        return math.ceil(self.length / self.parts)
+
+    def cut(self, leaf: Array) -> Array:
+        """This device's part."""
+        first = jnp.minimum(lax.axis_index(self.names) * self.size, self.length - self.size)
+        return (
+            lax.dynamic_slice_in_dim(leaf, first, self.size, self.axis) if leaf.shape[self.axis] > 1 else leaf
+        )
+
+    def join(self, parts: Array) -> Array:
+        """Each problem is read once, so its copy adds nothing to a derivative."""
+        index = np.arange(self.length, dtype=np.int32)
+        index[self.length - self.size :] += self.parts * self.size - self.length
+        return parts[(slice(None),) * self.axis + (index,)]
+
+
+def _batch_axis_names(
+    mesh: AbstractMesh, leaves: list[Array], shape: tuple[int, ...]
+) -> list[tuple[str, ...]]:
     """The mesh axes over which each batch axis is split."""
-    names: list[tuple[str, ...]] = [()] * rank
+    names: list[tuple[str, ...]] = [()] * len(shape)
     for leaf in leaves:
-        for axis, entry in enumerate(tuple(jax.typeof(leaf).sharding.spec)[:rank]):
+        for axis, entry in enumerate(tuple(jax.typeof(leaf).sharding.spec)[: len(shape)]):
             if entry and not names[axis]:
                 names[axis] = entry if isinstance(entry, tuple) else (entry,)
-    # A trace does not show how `Auto` axes are used, so each goes to the first axis that it divides.
-    lengths = list(jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves)))
-    for axis in range(rank):
-        for name in names[axis]:
-            lengths[axis] //= mesh.shape[name]
+    is_explicit = list(map(bool, names))
+    # A trace does not show how `Auto` axes are used, so each goes to the first axis that it divides best.
     for name in mesh.auto_axes:
-        for axis, length in enumerate(lengths):
-            if length > 1 and length % mesh.shape[name] == 0:
-                names[axis] += (name,)
-                lengths[axis] //= mesh.shape[name]
-                break
-    return [entry or None for entry in names]
+        wasted = {}
+        for axis, length in enumerate(shape):
+            parts = math.prod(mesh.shape[other] for other in names[axis])
+            repeats = -length % (parts * mesh.shape[name])
+            if length > parts and not (repeats and is_explicit[axis]):
+                wasted[axis] = repeats / length
+        if wasted:
+            names[min(wasted, key=wasted.__getitem__)] += (name,)
+    return names
 
 
 def vary_alike(tree: Tree) -> Tree:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, first_code, huge
+from wlcp_jax._arrays import PyTree, as_chunk, first_code, huge
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.lanes import laid_out
@@ -35,6 +35,7 @@ class Options:
 class Model:
     """One of the public problems, as a pytree of its data."""
 
+    w: Array
     options: Options
     start: object
 
@@ -68,17 +69,17 @@ class Solving:
 
     kinds: Kinds
     """The kinds that the batch may hold. A method for others is not traced."""
-    read: bool
-    """Whether the output is the model's result, or the outcome in standard form."""
+    end: Callable[[Model, _Posed, Outcome], PyTree]
+    """What the output is: `to_result`, `to_outcome` in standard form, or `to_both`."""
 
     @property
     def job(self) -> engine.Job:
-        return engine.Job(_begin, self._stages, _result if self.read else _outcome, _matrices)
+        return engine.Job(_begin, self._stages, self.end, _matrices)
 
-    def output(self, model: Model, rank: int) -> Result | Outcome:
+    def output(self, model: Model, rank: int) -> PyTree:
         return self.job.output(model, rank)
 
-    def run(self, model: Model, rank: int, tuning: Tuning, eager: bool) -> Result | Outcome:
+    def run(self, model: Model, rank: int, tuning: Tuning, eager: bool) -> PyTree:
         if any(isinstance(method, Splitting) for method in model.options.methods):
             tuning = replace(tuning, min_group=2)
         return self.job.run(model, rank, tuning, eager)
@@ -151,7 +152,7 @@ def _begin(model: Model) -> tuple[_Posed, Outcome, Array]:
     return _Posed(task, model.options.methods), blank, kind_of(task.system, task.w)
 
 
-def _outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
+def to_outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
     """With a status for each problem that the named methods leave."""
     task, methods = posed
     if not methods:
@@ -166,8 +167,13 @@ def _outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
     return outcome._replace(status=first_code(*cases, otherwise=outcome.status), fault=fault)
 
 
-def _result(model: Model, posed: _Posed, outcome: Outcome) -> Result:
-    return read(model, posed.task, _outcome(model, posed, outcome))
+def to_result(model: Model, posed: _Posed, outcome: Outcome) -> Result:
+    return read(model, posed.task, to_outcome(model, posed, outcome))
+
+
+def to_both(model: Model, posed: _Posed, outcome: Outcome) -> tuple[Result, Outcome]:
+    outcome = to_outcome(model, posed, outcome)
+    return read(model, posed.task, outcome), outcome._replace(history=None)
 
 
 def read(model: Model, task: Task, outcome: Outcome) -> Result:

@@ -2,8 +2,9 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import jax
@@ -12,9 +13,9 @@ import numpy as np
 import scipy.sparse
 from jax.typing import DTypeLike
 
-from wlcp_jax._arrays import Values
+from wlcp_jax._arrays import Values, is_traced, library
+from wlcp_jax._entry import limits
 from wlcp_jax._messages import warn
-from wlcp_jax._systems.dense import MAX_ORDER
 
 _PLAIN = {bool, int, float}
 
@@ -36,9 +37,15 @@ ArrayLike = float | Sequence[object] | _Shaped | _ConvertsToJax
 class Argument:
     """An array whose last `core` axes belong to one problem; the axes before them are the batch."""
 
-    value: Values
+    given: Values
     name: str
     core: int
+    convert: Callable[[Values], Values] = lambda given: given
+    """Keeps the shape. It may copy, so it waits until the sizes of the whole call have been checked."""
+
+    @cached_property
+    def value(self) -> Values:
+        return self.convert(self.given)
 
 
 def is_from(module: str, names: tuple[str, ...], value: object) -> bool:
@@ -55,32 +62,25 @@ def is_sparse(value: object) -> bool:
     return scipy.sparse.issparse(value) or is_from("jax.experimental.sparse", ("JAXSparse",), value)
 
 
-def refuse_if_too_large(name: str, order: int) -> None:
-    if order > MAX_ORDER:
-        raise ValueError(
-            f"{name} needs a dense matrix of order {order:,}, and the limit is {MAX_ORDER:,}. Larger "
-            "problems need a sparse matrix: a scipy.sparse one, or a jax BCOO"
-        )
-
-
 def as_array(name: str, value: Any, none: float | None = None) -> Values:
     """A NumPy or JAX array of real numbers, without copying where that is possible.
 
     A masked or missing entry becomes NaN. So does an entry that is `None`, unless `none` is given.
     """
+    return as_array_with_dtypes(name, value, none)[0]
+
+
+def as_array_with_dtypes(name: str, value: Any, none: float | None) -> tuple[Values, set[np.dtype]]:
+    """Also the floating dtypes that `value` asks for. Integers and Python's own numbers ask for none."""
     if is_sparse(value):
-        refuse_if_too_large(name, math.isqrt(math.prod(value.shape)))
+        limits.check_dense_order(name, math.isqrt(math.prod(value.shape)))
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
-    if _records_gradient(value):
-        warn(
-            f"{name} is a torch tensor that requires a gradient, but backward() cannot see through JAX and "
-            f"will miss this solve. Pass {name}.detach() if that is meant",
-            UserWarning,
-        )
     try:
         if value is None:
             raise TypeError("None is not a number")
-        array = _convert(value, np.nan if none is None else none)
+        nested = _unwrap(name, value, np.nan if none is None else none)
+        parts = [part for part in jax.tree.leaves(nested, _is_plain) if not _is_plain(part)]
+        array = nested if isinstance(nested, jax.Array) else library(is_traced(parts)).asarray(nested)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a rectangular array of real numbers, but is a "
@@ -88,62 +88,53 @@ def as_array(name: str, value: Any, none: float | None = None) -> Values:
         ) from None
     if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}")
-    return array
+    strong = (part.dtype for part in parts if not getattr(part, "weak_type", False))
+    return array, {_nearest_supported(dtype) for dtype in strong if jnp.issubdtype(dtype, jnp.floating)}
 
 
-def _convert(value: Any, none: float) -> Values:
-    if isinstance(value, jax.Array):
+def _nearest_supported(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+
+
+def _unwrap(name: str, value: Any, none: float) -> Any:
+    """The same nested lists, with only Python's numbers and the arrays of NumPy and JAX in them."""
+    if isinstance(value, jax.Array) or _is_plain(value):
         return value
+    if isinstance(value, list | tuple):
+        return [_unwrap(name, part, none) for part in value]
     if hasattr(value, "__jax_array__"):
-        return _convert(value.__jax_array__(), none)
+        return _unwrap(name, value.__jax_array__(), none)
     if _is_missing(value):
-        return np.asarray(none if value is None else np.nan)
-    if isinstance(value, list | tuple) and not set(map(type, value)) <= _PLAIN:
-        parts = [_convert(part, none) for part in value]
-        try:
-            return np.asarray(parts)
-        except jax.errors.TracerArrayConversionError:
-            return jnp.asarray(parts)
+        return none if value is None else math.nan
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return np.where(value.mask, np.nan, _convert(value.data, none))
+        return np.where(value.mask, np.nan, _unwrap(name, value.data, none))
     if is_pandas(value):
         kinds = [getattr(kind, "numpy_dtype", kind) for kind in np.atleast_1d(value.dtypes)]
         if kinds and all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
             return value.to_numpy(np.result_type(*kinds), na_value=np.nan)
-    if hasattr(value, "detach"):
-        value = value.detach()  # a PyTorch tensor refuses conversion while it records gradients
+    if is_from("torch", ("Tensor",), value):
+        if value.requires_grad and sys.modules["torch"].is_grad_enabled():
+            warn(
+                f"{name} is a torch tensor that requires a gradient, but backward() cannot see through JAX "
+                f"and will miss this solve. Pass {name}.detach() if that is meant",
+                UserWarning,
+            )
+        value = value.detach()
     array = np.asarray(value)
     if array.dtype != object:
         return array
-    entries = [_convert(entry, none) if _is_missing(entry) else entry for entry in array.flat]
-    return np.array([entry if np.isscalar(entry) else float(entry) for entry in entries], float).reshape(
-        array.shape
-    )
+    entries = [_unwrap(name, entry, none) if _is_missing(entry) else entry for entry in array.flat]
+    numbers = [entry if np.isscalar(entry) else float(entry) for entry in entries]
+    return np.array(numbers, float).reshape(array.shape)
 
 
-def _records_gradient(value: Any) -> bool:
-    if "torch" not in sys.modules:
-        return False
-    if isinstance(value, list | tuple):
-        return not set(map(type, value)) <= _PLAIN and any(map(_records_gradient, value))
-    return (
-        is_from("torch", ("Tensor",), value)
-        and value.requires_grad
-        and sys.modules["torch"].is_grad_enabled()
-    )
+def _is_plain(value: object) -> bool:
+    """Whether it is one of Python's own numbers, or a flat list of them."""
+    return type(value) in _PLAIN or (isinstance(value, list | tuple) and set(map(type, value)) <= _PLAIN)
 
 
 def _is_missing(value: object) -> bool:
     return value is None or value is getattr(sys.modules.get("pandas"), "NA", None)
-
-
-def is_weak(value: object) -> bool:
-    """Whether it holds only Python's own numbers, which have no say in the dtype."""
-    if isinstance(value, list | tuple):
-        return not value or is_weak(value[0])
-    if not isinstance(value, jax.Array) and hasattr(value, "__jax_array__"):
-        return is_weak(value.__jax_array__())
-    return value is None or type(value) in _PLAIN or getattr(value, "weak_type", False)
 
 
 def cast(array: Values | float, dtype: DTypeLike) -> Values:

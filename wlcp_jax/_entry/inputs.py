@@ -1,5 +1,7 @@
 """The arrays of one call: converted to one dtype, and checked against each other as they are read."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,15 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from wlcp_jax._arrays import PyTree, Values, is_traced, library
-from wlcp_jax._entry.arrays import (
-    Argument,
-    ArrayLike,
-    as_array,
-    cast,
-    is_sparse,
-    is_weak,
-    refuse_if_too_large,
-)
+from wlcp_jax._entry import limits
+from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, as_array_with_dtypes, cast, is_sparse
 from wlcp_jax._entry.labels import Labels, labels_of
 from wlcp_jax._entry.sparse import argument, coordinates
 
@@ -38,38 +33,36 @@ class Inputs:
 
     def __init__(self, sparse: tuple[str, ...] = (), **values: Any) -> None:
         self.given, self.lengths, self.labels = values, dict[str, int](), Labels()
-        self.arrays, self.patterns, sizes = {}, {}, []
+        self.arrays, self.patterns, dtypes = {}, {}, set()
         for name, value in values.items():
             if name in sparse and is_sparse(value):
+                limits.check_lengths(name, value.shape)
                 value, self.patterns[name] = coordinates(name, value)
             elif len(shape := getattr(value, "shape", ())) >= 2 and name in _SQUARE:
-                refuse_if_too_large(name, min(shape[-2:]))  # before a conversion allocates it
+                limits.check_dense_order(name, min(shape[-2:]))
             if value is None and name in _ABSENT:
                 value = _ABSENT[name]
-            array = self.arrays[name] = as_array(name, value, _ABSENT.get(name))
-            if jnp.issubdtype(array.dtype, jnp.floating) and not is_weak(value):
-                sizes.append(array.dtype.itemsize)
-        self.dtype = jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
+            self.arrays[name], own = as_array_with_dtypes(name, value, _ABSENT.get(name))
+            dtypes |= own
+        with jax.numpy_dtype_promotion("standard"):
+            self.dtype = jnp.result_type(float, *dtypes)
 
     def read(self, name: str, *dimensions: str, scalar: bool = False, renames: bool = False) -> PyTree:
         """The `Argument` with these last axes, or a `Sparse` of them. It may be a `scalar` if so stated."""
-        given, array = self.given[name], cast(self.arrays[name], self.dtype)
-        if name in _ABSENT:  # an infinity would alarm JAX's debugging aids, and make NaNs
-            # The derivative of `maximum` names its dtype, and so warns if it is taken outside `enable_x64`.
-            beyond = array < -INFINITE if name == "lower" else array > INFINITE
-            array = library(isinstance(array, jax.Array)).where(beyond, _ABSENT[name], array)
+        given, array, convert = self.given[name], self.arrays[name], partial(self._convert, name)
         if name not in self.patterns:
-            return self._argument(name, given, array, dimensions, scalar, renames)
+            return self._argument(name, given, array, convert, dimensions, scalar, renames)
         self._check(name, given.shape, dimensions, scalar=False)
-        return argument(name, array, self.patterns[name], given.shape)
+        return argument(name, convert(array), self.patterns[name], given.shape)
 
     def mask(self, name: str, value: ArrayLike | None, dimension: str) -> PyTree:
         if value is None:
             return None
         mask = as_array(name, value)
+        limits.check_batch(mask.shape[:-1])
         if mask.dtype != bool and not is_traced(mask) and not np.isin(np.asarray(mask), (0, 1)).all():
             raise TypeError(f"{name} must be a mask of booleans, not indices, but has dtype {mask.dtype}")
-        return self._argument(name, value, mask.astype(bool), (dimension,), scalar=True)
+        return self._argument(name, value, mask, partial(cast, dtype=bool), (dimension,), scalar=True)
 
     def start(
         self, start: object, result: type, parts: dict[str, tuple[str, ...]], scalar: bool = False
@@ -85,38 +78,53 @@ class Inputs:
         if not isinstance(start, tuple | list) or len(start) != len(parts):
             given = "is one array" if hasattr(start, "shape") else f"has type {type(start).__name__}"
             raise TypeError(f"start must be a {result.__name__} or a pair ({', '.join(parts)}), but {given}")
+        convert = partial(self._convert, "start")
         return tuple(
-            self._argument(
-                f"start[{i}]", value, cast(as_array("start", value), self.dtype), dimensions, scalar
-            )
+            self._argument(f"start[{i}]", value, as_array("start", value), convert, dimensions, scalar)
             for i, (value, dimensions) in enumerate(zip(start, parts.values(), strict=True))
         )
+
+    def _convert(self, name: str, array: Values) -> Values:
+        array = cast(array, self.dtype)
+        if name not in _ABSENT:
+            return array
+        # An infinite bound would alarm JAX's debugging aids, and make NaNs. The derivative of `maximum`
+        # names its dtype, and so warns if it is taken outside `enable_x64`.
+        beyond = array < -INFINITE if name == "lower" else array > INFINITE
+        return library(isinstance(array, jax.Array)).where(beyond, _ABSENT[name], array)
 
     def _argument(
         self,
         name: str,
         given: object,
         array: Values,
+        convert: Callable[[Values], Values],
         dimensions: tuple[str, ...],
         scalar: bool,
         renames: bool = False,
     ) -> Argument:
         if scalar and array.ndim == 0:
-            return Argument(array, name, 0)
+            return Argument(array, name, 0, convert)
         length = self.lengths.get(dimensions[0])
         # A column holds a scalar for each problem, unless it could as well be one problem's vector.
         column = scalar and len(dimensions) == 1 and array.shape[-1] == 1 != length
         column = column and array.shape[-2:-1] != (length,)
         if not column:
             self._check(name, array.shape, dimensions, scalar)
+        # A square matrix may name its rows and its columns apart.
+        renames = renames or len(set(dimensions)) < len(dimensions)
         for axis, label, labels in labels_of(given):
             dimension = dimensions[axis] if -axis <= len(dimensions) else f"batch {axis + len(dimensions)}"
-            self.labels.place(name, label, dimension)
             if labels is not None and not (column and axis == -1):
-                self.labels.add(name, dimension, labels, renames or dimensions.count(dimension) > 1)
-        return Argument(array.squeeze(-1), name, 0) if column else Argument(array, name, len(dimensions))
+                self.labels.add(name, dimension, labels, renames)
+            if label is not None and array.shape[axis] != 1:
+                self.labels.place(name, label, dimension, in_matrix=-axis <= len(dimensions) > 1)
+        if column:
+            return Argument(array.squeeze(-1), name, 0, convert)
+        return Argument(array, name, len(dimensions), convert)
 
     def _check(self, name: str, shape: tuple[int, ...], dimensions: tuple[str, ...], scalar: bool) -> None:
+        limits.check_lengths(name, shape[-len(dimensions) :])
         wanted = [self.lengths.get(dimension, dimension) for dimension in dimensions]
         last = zip(dimensions[::-1], shape[::-1], strict=False)
         if len(shape) >= len(dimensions) and all(self.lengths.setdefault(d, got) == got for d, got in last):

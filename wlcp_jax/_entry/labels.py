@@ -1,7 +1,7 @@
 """Labels from pandas and xarray. Arrays are matched by position, so labels that disagree are an error."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from wlcp_jax._entry.arrays import is_from, is_pandas
 
@@ -10,14 +10,23 @@ _SHOWN = 6
 
 
 def labels_of(value: Any) -> Iterator[tuple[int, Hashable, Any]]:
-    """Each axis, counted from the last as -1, with xarray's name for it and its labels, if any."""
+    """Each axis, counted from the last as -1, with its name in xarray and its labels, if it was given any."""
     if is_pandas(value):
         yield from ((axis, None, labels) for axis, labels in enumerate(value.axes, -value.ndim))
     elif is_from("xarray", ("DataArray",), value):
-        yield from ((axis, dim, value.indexes.get(dim)) for axis, dim in enumerate(value.dims, -value.ndim))
+        for i, dim in enumerate(value.dims):
+            yield i - value.ndim, None if dim == f"dim_{i}" else dim, value.indexes.get(dim)
     elif isinstance(value, list | tuple) and value and not isinstance(value[0], int | float):
         for part in value:
             yield from labels_of(part)
+
+
+class _Place(NamedTuple):
+    """An argument has xarray's dimension `dim` on this `dimension` of the problem, or of the batch."""
+
+    name: str
+    dim: Hashable
+    dimension: str
 
 
 class Labels:
@@ -25,16 +34,22 @@ class Labels:
 
     def __init__(self) -> None:
         self.seen: dict[str, list[tuple[str, Any]]] = {}
-        self.places: dict[Hashable, tuple[str, str]] = {}
+        self.places: list[_Place] = []
 
-    def place(self, name: str, dim: Hashable, dimension: str) -> None:
-        """A named axis that is part of the batch in one array must be the same part in all."""
-        other, known = self.places.setdefault(dim, (name, dimension))
-        if dim is not None and known != dimension and "batch" in known + dimension:
-            raise ValueError(
-                f"{name} has the dimension {dim!r} in another place than {other} has. Axes are matched by "
-                "position, with the batch first, so transpose one of them"
-            )
+    def place(self, name: str, dim: Hashable, dimension: str, in_matrix: bool) -> None:
+        """xarray would match axes by name, so an axis must have a name that others have on its dimension.
+
+        The last two axes of a matrix cannot be meant as a batch, so they may bring in new names.
+        """
+        elsewhere = [old for old in self.places if old.dim == dim and old.dimension != dimension]
+        here = [old for old in self.places if old.dimension == dimension]
+        for old in elsewhere:
+            if "batch" in old.dimension + dimension:
+                raise _mismatch(f"{name} has the dimension {dim!r} in another place than {old.name} has")
+        is_new_name = in_matrix and not elsewhere
+        if here and not is_new_name and dim not in (old.dim for old in here):
+            raise _mismatch(f"{name} has the dimension {dim!r} where {here[0].name} has {here[0].dim!r}")
+        self.places.append(_Place(name, dim, dimension))
 
     def add(self, name: str, dimension: str, labels: Any, may_rename: bool) -> None:
         """`may_rename` allows wholly new labels, as for a matrix that names rows and columns apart."""
@@ -54,6 +69,13 @@ class Labels:
                     "matched by position, so reindex one of them, or pass .to_numpy() to ignore labels"
                 )
         seen.append((name, labels))
+
+
+def _mismatch(what: str) -> ValueError:
+    return ValueError(
+        f"{what}. Axes are matched by position, with the batch first, so transpose or rename one of them, "
+        "or give both the same dimensions with xarray.broadcast"
+    )
 
 
 def _are_positions(labels: Any) -> bool:

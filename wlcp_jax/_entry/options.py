@@ -9,6 +9,7 @@ import numpy as np
 
 from wlcp_jax._arrays import PyTree, Values, is_traced
 from wlcp_jax._driver.solving import Options
+from wlcp_jax._entry import limits
 from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, cast
 from wlcp_jax._messages import more_digits
 from wlcp_jax._methods.base import Iterative, Method
@@ -71,6 +72,7 @@ def _check_methods(method: object, record: bool) -> tuple[Method, ...]:
 
 def _check_tol(given: ArrayLike, dtype: np.dtype) -> Values:
     tol = as_array("tol", given)
+    limits.check_batch(tol.shape)
     if is_traced(tol):
         return tol
     values, smallest = np.asarray(tol), _SMALLEST_TOL * np.finfo(dtype).eps

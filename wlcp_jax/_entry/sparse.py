@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from wlcp_jax._arrays import PyTree, Values, is_traced, library
+from wlcp_jax._entry import limits
 from wlcp_jax._entry.arrays import Argument, is_from
 from wlcp_jax._systems.plan import plan_for
 from wlcp_jax._systems.sparse import Sparse
@@ -31,14 +32,9 @@ def coordinates(name: str, matrix: Any) -> tuple[Values, Values]:
         return matrix.data, np.stack(matrix.tocoo().coords, axis=1).astype(np.int32)
     if not is_from(_JAX, ("BCOO", "BCSR"), matrix) or matrix.n_batch or matrix.n_dense:
         raise TypeError(f"a sparse {name} from JAX must be a BCOO or BCSR without batch or dense dimensions")
-    indices = matrix.indices
-    if is_from(_JAX, ("BCSR",), matrix):
-        with jax.ensure_compile_time_eval():
-            rows = jnp.searchsorted(
-                matrix.indptr, np.arange(len(indices), dtype=matrix.indptr.dtype), "right"
-            )
-            indices = jnp.stack([rows.astype(indices.dtype) - 1, indices], axis=1)
-    return _merged(matrix.data, indices, matrix.shape)
+    with jax.ensure_compile_time_eval():  # a concrete pattern stays so under `jit`
+        matrix = matrix.to_bcoo() if is_from(_JAX, ("BCSR",), matrix) else matrix
+    return _merged(matrix.data, matrix.indices, matrix.shape)
 
 
 def _merged(entries: Values, indices: Values, shape: tuple[int, int]) -> tuple[Values, Values]:
@@ -77,10 +73,24 @@ def with_plan(matrix: PyTree, dense_order: int | None = None) -> PyTree:
     )
 
 
+def require_diagonal(matrix: PyTree, pattern: Values, order: int) -> None:
+    """Refuse a problem whose factor is too large, if the `matrix` leaves iteration nothing to go by.
+
+    That is so for an LP, on which it would run for hours and fail. A traced `pattern` has no known factor.
+    """
+    if is_traced(pattern):
+        return
+    entries, (rows, columns) = matrix.entries.value, matrix.indices.value.T
+    on_diagonal = rows == columns
+    if not (on_diagonal if is_traced(entries) else np.asarray(entries)[..., on_diagonal]).any():
+        raise limits.factor_too_large(matrix.entries.name, order)
+
+
 def as_sparse(matrix: PyTree, shape: tuple[int, int]) -> PyTree:
     """From an `Argument` that is dense, or a scalar that stands for a multiple of the identity."""
     if isinstance(matrix, Sparse):
         return matrix
+    limits.check_numbers(matrix.name, matrix.given.size)
     value = matrix.value if is_traced(matrix.value) else np.asarray(matrix.value)
     if matrix.core == 0:
         rows = columns = np.arange(shape[0] if is_traced(value) or value.any() else 0)

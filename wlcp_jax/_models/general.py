@@ -16,7 +16,8 @@ from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
+from wlcp_jax._entry import limits
+from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -98,8 +99,8 @@ def solve_general(
     first = inputs.read("P", "n + m", "n")
     rows, n = inputs.lengths["n + m"], inputs.lengths["n"]
     if rows < n:
-        raise ValueError(f"P must have shape (..., n + m, n), but has shape {first.value.shape}")
-    refuse_if_too_large("this form", rows)
+        raise ValueError(f"P must have shape (..., n + m, n), but has shape {first.given.shape}")
+    limits.check_dense_order("this form", rows)
     inputs.lengths["m"] = rows - n
     if R is None:
         inputs.arrays["R"] = np.zeros((rows, 0))

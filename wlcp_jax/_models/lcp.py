@@ -15,11 +15,12 @@ from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
+from wlcp_jax._entry import limits
+from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
-from wlcp_jax._entry.sparse import with_plan
+from wlcp_jax._entry.sparse import require_diagonal, with_plan
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._models.common import Bounds, first_fault, not_finite
@@ -119,7 +120,7 @@ def _model(
     inputs = Inputs(("M",), **matrix, q=q, w=w, lower=lower, upper=upper)
     system = _read_low_rank(inputs) if isinstance(M, LowRank) else _read_matrix(inputs)
     bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
-    plain = all(isinstance(v.value, np.ndarray) and v.core == 0 for v in bounds)
+    plain = all(v.core == v.given.ndim == 0 and isinstance(v.value, np.ndarray) for v in bounds)
     plain = plain and bounds[0].value == 0 and bounds[1].value >= INFINITE
     options = read_options(method, tol, max_iter, inputs.dtype, record)
     for each in options.methods:
@@ -139,18 +140,21 @@ def _model(
 def _read_matrix(inputs: Inputs) -> PyTree:
     M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
     if isinstance(M, Sparse):
-        return with_plan(M, n if n <= _DENSE_ORDER else None)
-    refuse_if_too_large("M", n)
+        M = with_plan(M, n if n <= _DENSE_ORDER else None)
+        if not M.plan and n > _DENSE_ORDER:
+            require_diagonal(M, M.indices.value, n)
+        return M
+    limits.check_dense_order("M", n)
     return M
 
 
 def _read_low_rank(inputs: Inputs) -> DiagonalPlusLowRank:
     G, (n, r) = inputs.read("M.factor", "n", "r"), (inputs.lengths[axis] for axis in "nr")
-    refuse_if_too_large("M.factor", r)
-    Gt = G.value.mT if r else np.zeros((*G.value.shape[:-2], 1, n), inputs.dtype)  # no axis may be empty
+    limits.check_dense_order("M.factor", r)
+    Gt = G.given.mT if r else np.zeros((*G.given.shape[:-2], 1, n), inputs.dtype)  # no axis may be empty
     if isinstance(Gt, jax.Array) and n * r > _CACHED_ENTRIES:
-        Gt = matmul(jnp.broadcast_to(jnp.eye(r, dtype=Gt.dtype), (*Gt.shape[:-1], r)), Gt)
-    return DiagonalPlusLowRank(replace(G, value=Gt), inputs.read("M.diagonal", "n", scalar=True))
+        Gt = matmul(jnp.broadcast_to(jnp.eye(r, dtype=inputs.dtype), (*Gt.shape[:-1], r)), G.value.mT)
+    return DiagonalPlusLowRank(replace(G, given=Gt), inputs.read("M.diagonal", "n", scalar=True))
 
 
 @struct

@@ -13,8 +13,10 @@ from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative import undefined
 from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry.arrays import ArrayLike, refuse_if_too_large
+from wlcp_jax._entry import limits
+from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -76,7 +78,7 @@ def fisher_market(
         start=inputs.start(start, MarketSolution, {"prices": ("goods",), "allocation": ("buyers", "goods")}),
         options=read_options(method, tol, max_iter, inputs.dtype),
     )
-    refuse_if_too_large("utilities", min(inputs.lengths.values()))
+    limits.check_dense_order("utilities", min(inputs.lengths.values()))
     return call(model)
 
 
@@ -157,7 +159,7 @@ class _Market(Model):
         return replace(result, **jax.tree.map(jnp.add, result._differentiable(), purchases.changes))
 
 
-@jax.jit
+@compiled
 def _first_purchases(market: _Market, out: Outcome) -> newcomers.Purchases:
     fixed = lax.stop_gradient(market)
     result, (U, budgets, supply, _) = fixed.read(fixed.pose(), out), fixed._data()

@@ -12,8 +12,8 @@ from jax import Array, lax
 from wlcp_jax._arrays import PyTree, epsilon, finite_or_zero, first_code, matmul
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry import sparse
-from wlcp_jax._entry.arrays import Argument, ArrayLike, refuse_if_too_large
+from wlcp_jax._entry import limits, sparse
+from wlcp_jax._entry.arrays import Argument, ArrayLike
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -109,7 +109,6 @@ def solve_qp(
     hessian = inputs.read("P", "n", "n", scalar=True)
     costs, n = inputs.read("c", "n"), inputs.lengths["n"]
     rows = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
-    values = jax.tree.leaves(hessian)[0].value
     model = _QP(
         **_matrices(hessian, rows, n, inputs.lengths.setdefault("m", 0)),
         c=costs,
@@ -119,7 +118,8 @@ def solve_qp(
         start=inputs.start(start, QPSolution, {"x": ("n",), "y": ("m",)}),
         options=read_options(method, tol, max_iter, inputs.dtype),
     )
-    linear = isinstance(values, np.ndarray) and n > 0 and not values.any()
+    entries = jax.tree.leaves(hessian)[0].given
+    linear = isinstance(entries, np.ndarray) and n > 0 and not entries.any()
     return call(model, ALL_KINDS - POSITIVE_DIAGONAL if linear else ALL_KINDS)
 
 
@@ -131,9 +131,11 @@ def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
         sparse_P, sparse_A = sparse.symmetric_part(sparse.as_sparse(P, (n, n))), sparse.as_sparse(A, (m, n))
         pattern = joint_pattern(sparse_P.indices.value, sparse_A.indices.value, n)
         plan = sparse.planned("A", pattern, n + m, order if fits else None)
+        if not plan and not fits:
+            sparse.require_diagonal(sparse_P, pattern, n + m)
         if plan or not fits:
             return dict(P=sparse.with_plan(sparse_P), A=sparse_A, plan=plan, stays_sparse=True)
-    refuse_if_too_large("this QP", order)
+    limits.check_dense_order("this QP", order)
     return dict(P=P, A=A, plan=None, stays_sparse=False)
 
 

@@ -1,0 +1,138 @@
+"""The derivative at concrete data, as a primitive whose transpose is quick to call again.
+
+JAX sees one linear operation, so a bare `jax.grad` spends no time on the steps within it. With concrete
+cotangents, the transpose is a program that is kept. Every other use, such as `jacfwd`, takes the steps.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
+
+from wlcp_jax._arrays import PyTree, Tree, Values, is_traced
+from wlcp_jax._derivative import rule
+from wlcp_jax._driver import batch, programs
+from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.stretches import compile_around_the_engine
+
+
+class _Map(NamedTuple):
+    """The derivative of `f`, over a batch with `rank` axes, in the leaves whose places are `moving`."""
+
+    f: Callable[[PyTree], PyTree]
+    structure: PyTreeDef
+    rank: int
+    moving: tuple[int, ...]
+    limit: int
+    """The most problems that go backwards together."""
+
+    def split(self, operands: tuple) -> tuple[tuple, tuple]:
+        """The primitive takes the leaves of the batch, and then the tangents of the moving ones."""
+        return operands[: self.structure.num_leaves], operands[self.structure.num_leaves :]
+
+    def at(self, leaves: tuple) -> tuple[Callable[..., list[Array]], list[Array]]:
+        """`f` as a function of the moving leaves alone, and their values."""
+
+        def of_moving(*values: Array) -> list[Array]:
+            moved = dict(zip(self.moving, values, strict=True))
+            tree = jax.tree.unflatten(self.structure, [moved.get(i, v) for i, v in enumerate(leaves)])
+            return jax.tree.leaves(batch.over(self.f, tree, self.rank))
+
+        return of_moving, [leaves[i] for i in self.moving]
+
+
+_primitive = Primitive("wlcp_derivative")
+_primitive.multiple_results = True
+
+
+def tangent(
+    f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree, values: Tree, rank: int, limit: int
+) -> Tree:
+    """The tangent of `values`, which is `f` of each problem of a batch. `tangents` has symbolic zeros."""
+    (leaves, structure), moving = jax.tree.flatten(tree), rule.moving_leaves(tangents)
+    linear = _Map(f, structure, rank, tuple(moving), limit)
+    types = tuple(map(jax.typeof, jax.tree.leaves(values)))
+    results = _primitive.bind(*leaves, *moving.values(), linear=linear, types=types)
+    return jax.tree.unflatten(jax.tree.structure(values), results)
+
+
+@_primitive.def_impl
+def _forward(*operands: Array, linear: _Map, types: tuple) -> list[Array]:
+    leaves, tangents = linear.split(operands)
+    with undisturbed(leaves):
+        return jax.jvp(*linear.at(leaves), list(tangents))[1]
+
+
+def _backward(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
+    f, values = linear.at(leaves)
+    return list(jax.vjp(f, *values)[1](cotangents))
+
+
+def _backward_by_a_program(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
+    types = tuple((v.shape, v.dtype) for v in (*leaves, *cotangents))
+    make = partial(compile_around_the_engine, partial(_backward, linear), leaves, cotangents)
+    return programs.kept((linear, types), make)(leaves, cotangents)
+
+
+def _backward_in_parts(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
+    """A huge batch is cut along its longest axis, which bounds the temporaries."""
+    shape = batch.batch_shape(leaves, linear.rank)
+    if math.prod(shape) <= linear.limit:
+        return _backward_by_a_program(linear, leaves, cotangents)
+    axis, whole = int(np.argmax(shape)), max(shape)
+    size = math.ceil(whole / math.ceil(math.prod(shape) / linear.limit))
+
+    def cut(first: int, v: Values) -> Values:
+        length = min(size, whole - first)
+        if v.shape[axis] == 1:
+            return v
+        if isinstance(v, np.ndarray):
+            return v[(slice(None),) * axis + (slice(first, first + length),)]
+        return lax.dynamic_slice_in_dim(v, first, length, axis)
+
+    parts = [
+        _backward_by_a_program(linear, *jax.tree.map(partial(cut, first), (leaves, cotangents)))
+        for first in range(0, whole, size)
+    ]
+    return [
+        sum(own[1:], own[0]) if leaves[i].shape[axis] == 1 else jnp.concatenate(own, axis)
+        for i, own in zip(linear.moving, zip(*parts, strict=True), strict=True)
+    ]
+
+
+def _transpose(cotangents: list, *operands: Array, linear: _Map, types: tuple) -> list:
+    leaves, tangents = linear.split(operands)
+    filled = [
+        np.zeros(like.shape, like.dtype) if isinstance(v, ad.Zero) else v
+        for v, like in zip(cotangents, types, strict=True)
+    ]
+    with undisturbed(leaves):
+        results = (_backward if is_traced((leaves, filled)) else _backward_in_parts)(linear, leaves, filled)
+    return [None] * len(leaves) + [
+        result if ad.is_undefined_primal(v) else None for result, v in zip(results, tangents, strict=True)
+    ]
+
+
+def _jvp(operands: tuple, changes: tuple, *, linear: _Map, types: tuple) -> tuple[list, list]:
+    """The map is linear, and the batch is constant."""
+    apply = partial(_primitive.bind, *linear.split(operands)[0], linear=linear, types=types)
+    return apply(*linear.split(operands)[1]), apply(*map(ad.instantiate_zeros, linear.split(changes)[1]))
+
+
+def _add_axis(operands: tuple, axes: tuple, **parameters: PyTree) -> tuple[list, list]:
+    results = jax.vmap(partial(_forward, **parameters), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+_primitive.def_abstract_eval(lambda *_, linear, types: types)
+ad.primitive_jvps[_primitive], ad.primitive_transposes[_primitive] = _jvp, _transpose
+batching.primitive_batchers[_primitive] = _add_axis
+mlir.register_lowering(_primitive, mlir.lower_fun(_forward))

@@ -1,0 +1,72 @@
+"""Compiled programs, of which a process keeps only so many.
+
+Each kernel takes three of the 65,530 memory maps that Linux allows a process by default, and XLA crashes when
+none is left. `jax.jit` would keep the code for thousands of shapes, and thirty can be too many.
+"""
+
+import contextlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import partial, wraps
+from pathlib import Path
+
+import jax
+
+from wlcp_jax._arrays import PyTree
+
+_MANY_MAPS, _NEARLY_ALL_MAPS = 24_000, 48_000
+"""Above the first, our oldest programs go. Above the second, the user's own `jit` of a solve must hold the
+rest, and only clearing all of JAX's caches keeps the process alive."""
+
+_FEWEST, _MOST = 64, 2048
+"""Programs that are kept, whatever the count of maps. A gradient at one shape takes about ten."""
+
+_DROPPED = 4
+"""For each new program. It is more than one, so that small programs can make room for large ones."""
+
+_programs: OrderedDict[Hashable, Callable] = OrderedDict()
+_lock = threading.RLock()
+
+
+def compiled(f: Callable, static: int = 0, **options: PyTree) -> Callable:
+    """As `jax.jit` with these `options`, where the first arguments are `static`."""
+
+    @wraps(f)
+    def call(*arguments: PyTree) -> PyTree:
+        fixed, arrays = arguments[:static], arguments[static:]
+        shapes = tuple(getattr(v, "shape", ()) for v in jax.tree.leaves(arrays))
+
+        def make() -> Callable:
+            # JAX keeps code for as long as its function lives, so each shape gets a function of its own.
+            return jax.jit(partial(f, *fixed), **options)
+
+        return kept((f, fixed, shapes, repr(options)), make)(*arrays)
+
+    return call
+
+
+def kept(key: Hashable, make: Callable[[], Callable]) -> Callable:
+    """The program of this `key`, which is made if it is new or has been dropped."""
+    with _lock:
+        if key not in _programs:
+            _make_room()
+            _programs[key] = make()
+        _programs.move_to_end(key)
+        return _programs[key]
+
+
+def _make_room() -> None:
+    maps = count_maps()
+    if maps > _NEARLY_ALL_MAPS:
+        jax.clear_caches()
+    surplus = len(_programs) - (_FEWEST if maps > _MANY_MAPS else _MOST)
+    for _ in range(min(surplus, _DROPPED)):
+        _programs.popitem(last=False)
+
+
+def count_maps() -> int:
+    """Those of this process, or 0 on a system that does not list them."""
+    with contextlib.suppress(OSError):
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    return 0

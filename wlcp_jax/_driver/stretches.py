@@ -1,0 +1,64 @@
+"""Between a bare call and `jit`: a function that is traced once, and yet gives the engine concrete arrays.
+
+Under `jit` the engine would compile every stage, and run on one core. Without it, JAX would trace the
+derivative rule again at each call, which takes twenty times as long as a small solve. So the operations
+between two calls of the engine, a *stretch*, are compiled together, and the calls themselves are left bare.
+"""
+
+from collections.abc import Callable
+from itertools import groupby
+from typing import NamedTuple
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+
+from wlcp_jax._arrays import PyTree
+from wlcp_jax._driver import primitive
+
+
+class _Stretch(NamedTuple):
+    run: Callable[..., list[Array]]
+    inputs: list[Var]
+    outputs: list[Var]
+
+
+def compile_around_the_engine(f: Callable[..., list[Array]], *example: PyTree) -> Callable[..., list[Array]]:
+    """`f`, for arguments with the shapes and dtypes of these."""
+    traced = jax.make_jaxpr(f)(*example)
+    whole = traced.jaxpr
+    needed, stretches = {v for v in whole.outvars if isinstance(v, Var)}, list[_Stretch]()
+    for is_bare, backwards in groupby(whole.eqns[::-1], _calls_the_engine):
+        equations = list(backwards)[::-1]
+        made = dict.fromkeys(v for equation in equations for v in equation.outvars)
+        read = (v for equation in equations for v in equation.invars if isinstance(v, Var))
+        inputs, outputs = (
+            list(dict.fromkeys(v for v in read if v not in made)),
+            [v for v in made if v in needed],
+        )
+        needed.update(inputs)
+        part = whole.replace(
+            constvars=[],
+            invars=inputs,
+            outvars=outputs,
+            eqns=equations,
+            debug_info=whole.debug_info.with_unknown_names(),
+        )
+        evaluate = jaxpr_as_fun(ClosedJaxpr(part, []))
+        stretches.insert(0, _Stretch(evaluate if is_bare else jax.jit(evaluate), inputs, outputs))
+
+    def run(*arguments: PyTree) -> list[Array]:
+        given = [*traced.consts, *jax.tree.leaves(arguments)]
+        values = dict(zip([*whole.constvars, *whole.invars], given, strict=True))
+        for stretch in stretches:
+            values.update(
+                zip(stretch.outputs, stretch.run(*(values[v] for v in stretch.inputs)), strict=True)
+            )
+        return [v.val if isinstance(v, Literal) else values[v] for v in whole.outvars]
+
+    return run
+
+
+def _calls_the_engine(equation: JaxprEqn) -> bool:
+    inner = (e for parameter in jax.tree.leaves(equation.params) for e in getattr(parameter, "eqns", ()))
+    return primitive.is_call(equation.primitive) or any(map(_calls_the_engine, inner))
