@@ -3,6 +3,7 @@
 import common
 import hard_models
 import jax
+import jax.numpy as jnp
 import no_solution
 import numpy as np
 import pytest
@@ -11,6 +12,12 @@ from problems import assert_close, quietly, times
 
 import wlcp_jax as wlcp
 from wlcp_jax import Status
+from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.points import Point
+from wlcp_jax._problem import scaling
+from wlcp_jax._problem.task import Formulation, Task
+from wlcp_jax._problem.termination import check_solution
+from wlcp_jax._systems.dense import Dense
 
 slow = pytest.mark.slow
 f32, f64, inf = np.float32, np.float64, np.inf
@@ -176,9 +183,27 @@ def test_what_once_misled_a_qp_from_a_far_start(n, batch, kind, units, dtype):
 
 
 @slow
-def test_duals_of_two_bounds_that_cancel_excuse_no_other_row():
-    batch = stress.boxed_batch(np.random.default_rng([0, 3, 36]), "low_rank", "wide", 3, stress.LARGE_BATCH)
+@pytest.mark.parametrize(("n", "index", "count"), [(3, 36, stress.LARGE_BATCH), (8, 133, stress.BATCH)])
+def test_duals_of_two_bounds_that_cancel_excuse_no_other_row(n, index, count):
+    batch = stress.boxed_batch(np.random.default_rng([0, n, index]), "low_rank", "wide", n, count)
     assert "false SOLVED" not in quietly(list, stress.boxed_verdicts(batch, "float32"))
+
+
+def test_a_huge_weight_between_two_bounds_leaves_the_allowance_of_other_rows_alone():
+    """The last two rows ask for `x[1] - x[2]` to be both 1 and 0.99, and `x` is far along their ray."""
+    M, q, x = (
+        np.array([[1.0, 0, 0], [0, 1, -1], [0, -1, 1]]),
+        np.array([-2.0, -1, 0.99]),
+        [2, 1e7 + 0.995, 1e7],
+    )
+    domain = Interval(np.array([[1, -np.inf, -np.inf]]), np.array([[3, np.inf, np.inf]]))
+    errors = []
+    for weight in 1.0, 1e14:
+        w, tol, count = np.array([[weight, 0, 0]]), np.full((1, 1), 1e-8), np.zeros((1, 1), np.int32)
+        task = Task(Dense(M[None]), Formulation(), q[None], w, domain, None, tol, count, count)
+        answer = Point(jnp.array([x]), jnp.zeros((1, 3)))
+        errors.append(jax.jit(lambda t, a: check_solution(scaling.by_diagonal(t, t.matrix), a))(task, answer))
+    assert np.min(errors) > 1e-4
 
 
 @slow

@@ -70,6 +70,8 @@ class Residuals(NamedTuple):
     """`|x|'row_data`. For a QP, the terms of its primal or its dual objective, whichever are smaller."""
     total_magnitude: Array
     """`|x|'row_magnitude`."""
+    share_of_data: Array
+    """How much of that the `work` accounts for. If the magnitudes do no work, nothing has cancelled."""
     gap: Array
     """`|x|'row_residual`, which bounds the duality gap."""
     objective_value: Array
@@ -82,17 +84,13 @@ class Residuals(NamedTuple):
     def primal(self) -> Array | None:
         return None if self.objective is None else self.objective.primal
 
-    @property
-    def share_of_data(self) -> Array:
-        """How much of the magnitudes the data accounts for. If they do no work, nothing has cancelled."""
-        return divide(self.work, self.total_magnitude, 1.0)
-
 
 def residuals(problem: Problem, answer: Point) -> Residuals:
     task, (x, s) = problem.task, answer
     image, force = task.matrix.apply(x), task.domain.force(answer, task.w)
     row_residual = jnp.abs(image + task.q - s)
-    row_magnitude = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q) + force
+    given_terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q)
+    row_magnitude = given_terms + force
 
     def beyond_rounding(v: Array) -> Array:
         """`s` and `Px` are computed, so where they are only rounding they are no data."""
@@ -125,6 +123,12 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
         is_idle = ~has_cost & (terms <= (ROUNDING * epsilon(x)) ** 2 * problem.data_norm)
         work, row_data = jnp.where(is_idle, 0, work), row_data + jnp.where(is_idle, 0, jnp.abs(Px))
 
+    share_of_data = divide(work, total_magnitude, 1.0)
+    if not task.domain.is_cone:
+        # The duals of two bounds may be huge and cancel. Only their difference, `s`, reaches other rows.
+        net = jnp.abs(task.q) + beyond_rounding(jnp.abs(s)), given_terms + jnp.abs(s)
+        share_of_data = divide(*totals(*(jnp.abs(scaled_x) * v for v in net)), 1.0)
+
     # A solution may decay from row to row until it underflows, so that no row of its tail can be met to its
     # own magnitude. A row with no data of its own is therefore met once it is rounding beside the answer.
     # A variable that did all the work would have `M[i, i] x[i]^2 = work`, and so a term of this size in its
@@ -142,6 +146,7 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
         objective,
         work,
         total_magnitude,
+        share_of_data,
         gap,
         value,
         terms,
