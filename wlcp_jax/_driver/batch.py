@@ -124,17 +124,24 @@ def in_padded_blocks(
     are one program each, and those are all that a new batch size compiles.
     """
     shape = batch_shape(tree, rank)
-    count, size = math.prod(shape), 1 << limit.bit_length() - 1
-    while size > 1 and max(size // tuning.padding_ratio, 1) >= count:
-        size = max(size // tuning.padding_ratio, 1)
+    count, cores = math.prod(shape), threads.available() if tuning.on_host else 1
+    size = _padded_size(count, limit, tuning.padding_ratio)
+    blocks = math.ceil(count / size)
+    problems = math.ceil(count / blocks)  # all blocks are equally full, so that they end together
+    each = 1 if blocks % cores == 0 else min(math.ceil(_PARTS_PER_CORE * cores / blocks), cores)
     cut, join = (_cut, _join) if tuning.on_host else (_cut_on_device, _join_on_device)
-    firsts, cores = range(0, count, size), threads.available() if tuning.on_host else 1
-    each = min(math.ceil(_PARTS_PER_CORE * cores / len(firsts)), cores)
 
     def block(first: int) -> Tree:
-        return f(cut(shape, size, tree, np.int32(first)), min(size, count - first), each)
+        return f(cut(shape, size, tree, np.int32(first)), min(problems, count - first), each)
 
-    return join(shape, threads.each(block, firsts, cores))
+    return join(shape, problems, threads.each(block, range(0, count, problems), cores))
+
+
+def _padded_size(count: int, limit: int, ratio: int) -> int:
+    size = 1 << limit.bit_length() - 1
+    while size > 1 and max(size // ratio, 1) >= count:
+        size = max(size // ratio, 1)
+    return size
 
 
 def _cut(shape: tuple[int, ...], size: int, tree: Tree, first: Array | np.int32) -> Tree:
@@ -143,16 +150,20 @@ def _cut(shape: tuple[int, ...], size: int, tree: Tree, first: Array | np.int32)
     return take(tree, shape, xp.minimum(first + xp.arange(size, dtype=np.int32), math.prod(shape) - 1))
 
 
-def _join(shape: tuple[int, ...], blocks: list[Tree]) -> Tree:
-    """The batch of this `shape` that the blocks hold, without their padding."""
+def _join(shape: tuple[int, ...], problems: int, blocks: list[Tree]) -> Tree:
+    """The batch of this `shape` from the first `problems` of each block."""
     xp = library(is_traced(blocks))
 
     def join(*parts: Array) -> Values:
-        whole = xp.concatenate(parts) if len(parts) > 1 else xp.asarray(parts[0])
+        whole = (
+            xp.concatenate([xp.asarray(v)[:problems] for v in parts])
+            if len(parts) > 1
+            else xp.asarray(parts[0])
+        )
         return whole[: math.prod(shape)].reshape((*shape, *whole.shape[1:]))
 
     return jax.tree.map(join, *blocks)
 
 
 _cut_on_device = compiled(_cut, static=2)
-_join_on_device = compiled(_join, static=1)
+_join_on_device = compiled(_join, static=2)

@@ -40,6 +40,9 @@ _THREAD_WORK, _SHARED_DISCOUNT = 2**15, 8
 """So many entries take a millisecond or more, which repays starting a thread. Those that the batch shares
 stay in the cache, and so count for less."""
 
+_LARGE_BLOCK = 2**21
+"""Entries. Copying and padding a larger block loses more than its fewer calls gain."""
+
 _BLAS_ENTRIES = 2**20
 """Those of a dense matrix of order 1,000, whose factorisation takes long enough to share among threads."""
 
@@ -127,6 +130,10 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
     sharing = problems if math.prod(groups) == 1 else 1  # a block of one problem would look shared
     if eager:
+        # Threads wait for each other's calls from Python, so a large batch gets larger blocks.
+        larger = limit * tuning.padding_ratio
+        if tuning.on_host and 2 * problems > larger and larger * each <= _LARGE_BLOCK:
+            limit = larger
         work = each + batch.entries(tree, rank, shared=True) // _SHARED_DISCOUNT
         # The threads of OpenBLAS are of use only to a single large problem.
         is_large = problems == 1 and batch.entries(tree, rank, shared=True) >= _BLAS_ENTRIES
