@@ -5,13 +5,14 @@ derivative rule again at each call, which takes twenty times as long as a small 
 between two calls of the engine, a *stretch*, are compiled together, and the calls themselves are left bare.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, primitives
 
 from wlcp_jax._arrays import PyTree
 from wlcp_jax._driver import primitive
@@ -19,7 +20,7 @@ from wlcp_jax._driver import primitive
 
 class _Stretch(NamedTuple):
     run: Callable[..., list[Array]]
-    inputs: list[Var]
+    inputs: Sequence[Var | Literal]
     outputs: list[Var]
 
 
@@ -28,7 +29,7 @@ def compile_around_the_engine(f: Callable[..., list[Array]], *example: PyTree) -
     traced = jax.make_jaxpr(f)(*example)
     whole = traced.jaxpr
     needed, stretches = {v for v in whole.outvars if isinstance(v, Var)}, list[_Stretch]()
-    for is_bare, backwards in groupby(whole.eqns[::-1], _calls_the_engine):
+    for call, backwards in groupby(whole.eqns[::-1], lambda e: e if _calls_the_engine(e) else None):
         equations = list(backwards)[::-1]
         made = dict.fromkeys(v for equation in equations for v in equation.outvars)
         read = (v for equation in equations for v in equation.invars if isinstance(v, Var))
@@ -45,16 +46,24 @@ def compile_around_the_engine(f: Callable[..., list[Array]], *example: PyTree) -
             debug_info=whole.debug_info.with_unknown_names(),
         )
         evaluate = jaxpr_as_fun(ClosedJaxpr(part, []))
-        stretches.insert(0, _Stretch(evaluate if is_bare else jax.jit(evaluate), inputs, outputs))
+        if call is None:
+            evaluate = jax.jit(evaluate)
+        elif call.primitive is primitives.linear_solve_p:  # which has stretches of its own
+            inputs, outputs = call.invars, call.outvars
+            shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in call.invars)
+            evaluate = compile_around_the_engine(partial(call.primitive.impl, **call.params), *shapes)
+        stretches.insert(0, _Stretch(evaluate, inputs, outputs))
 
     def run(*arguments: PyTree) -> list[Array]:
         given = [*traced.consts, *jax.tree.leaves(arguments)]
         values = dict(zip([*whole.constvars, *whole.invars], given, strict=True))
+
+        def read(v: Var | Literal) -> Array:
+            return v.val if isinstance(v, Literal) else values[v]
+
         for stretch in stretches:
-            values.update(
-                zip(stretch.outputs, stretch.run(*(values[v] for v in stretch.inputs)), strict=True)
-            )
-        return [v.val if isinstance(v, Literal) else values[v] for v in whole.outvars]
+            values.update(zip(stretch.outputs, stretch.run(*map(read, stretch.inputs)), strict=True))
+        return list(map(read, whole.outvars))
 
     return run
 
