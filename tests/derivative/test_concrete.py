@@ -7,7 +7,7 @@ from problems import planted, tangent
 
 import wlcp_jax as wlcp
 from wlcp_jax._derivative import rule
-from wlcp_jax._entry import call
+from wlcp_jax._entry import differentiable
 
 
 def solve(*problem):
@@ -25,7 +25,7 @@ def test_a_second_gradient_traces_nothing(rng, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("place", [np.asarray, jax.device_put])
 def test_a_huge_batch_goes_backwards_in_parts(rng, monkeypatch, place):
-    monkeypatch.setattr(call, "MEMORY_ENTRIES", 3000)
+    monkeypatch.setattr(differentiable, "MEMORY_ENTRIES", 3000)
     (M, q, w), (x, s) = planted(rng, batch=199, shared=True)
     weights, changes = rng.standard_normal(x.shape), [rng.standard_normal(v.shape) for v in (M, q, w)]
     gradients = jax.vjp(solve, *map(place, (M, q, w)))[1](place(weights))

@@ -89,6 +89,6 @@ def test_the_gradient_of_a_huge_batch_is_compiled_once(rng, caplog, monkeypatch)
     (M, q, w), _ = planted(rng)
     gradient = jax.grad(lambda w: wlcp.solve(M, q, w).x.sum())
     at_once = gradient(w)
-    monkeypatch.setattr("wlcp_jax._entry.call.MEMORY_ENTRIES", 5000)
+    monkeypatch.setattr("wlcp_jax._entry.differentiable.MEMORY_ENTRIES", 5000)
     np.testing.assert_allclose(gradient(w), at_once, rtol=1e-5, atol=1e-8)
     assert compilations(caplog, lambda: gradient(w)) == []

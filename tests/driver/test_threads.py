@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -90,21 +91,16 @@ def test_workers_have_the_settings_of_their_caller():
 
 
 def test_ctrl_c_ends_a_call_without_the_rest_of_its_batch():
-    begun, interrupted = [], threading.Event()
-
-    def on_signal(*_):
-        interrupted.set()
-        raise KeyboardInterrupt
+    begun = []
 
     def work(item):
         begun.append(item)
-        if item == 3:
+        if item == 10:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        if item >= 3:
-            interrupted.wait(TIMEOUT)
-            threading.Event().wait(0.01)
+        time.sleep(0.02)
 
-    before = signal.signal(signal.SIGINT, on_signal)
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             threads.each(work, range(1000), 2)

@@ -115,16 +115,16 @@ def in_blocks(f: Callable[[PyTree], Tree], tree: PyTree, rank: int, limit: int) 
 
 
 def in_padded_blocks(
-    f: Callable[[PyTree, int, int], Tree], tree: PyTree, rank: int, limit: int, tuning: Tuning
+    f: Callable[[PyTree, int, int], Tree], tree: PyTree, rank: int, limit: int, tuning: Tuning, cores: int = 1
 ) -> Tree:
     """`f(block, problems, threads)` on concrete blocks, padded to one of a few sizes to spare compilations.
 
     On the host, NumPy cuts and joins the blocks, which compiles nothing, and the blocks run side by side. If
-    they are too few to keep the cores busy, each may use further `threads`. On a device, cutting and joining
-    are one program each, and those are all that a new batch size compiles.
+    they are too few to keep the `cores` busy, each may use further `threads`. On a device, cutting and
+    joining are one program each, and those are all that a new batch size compiles.
     """
     shape = batch_shape(tree, rank)
-    count, cores = math.prod(shape), threads.available() if tuning.on_host else 1
+    count = math.prod(shape)
     size = _padded_size(count, limit, tuning.padding_ratio)
     blocks = math.ceil(count / size)
     problems = math.ceil(count / blocks)  # all blocks are equally full, so that they end together

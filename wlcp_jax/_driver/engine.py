@@ -43,6 +43,9 @@ stay in the cache, and so count for less."""
 _LARGE_BLOCK = 2**21
 """Entries. Copying and padding a larger block loses more than its fewer calls gain."""
 
+_CONCURRENT_ENTRIES = 2**26
+"""Of the problems that run side by side. Their factors and temporaries then stay near 2 GB."""
+
 _BLAS_ENTRIES = 2**20
 """Those of a dense matrix of order 1,000, whose factorisation takes long enough to share among threads."""
 
@@ -130,17 +133,22 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
     sharing = problems if math.prod(groups) == 1 else 1  # a block of one problem would look shared
     if eager:
-        # Threads wait for each other's calls from Python, so a large batch gets larger blocks.
-        larger = limit * tuning.padding_ratio
-        if tuning.on_host and 2 * problems > larger and larger * each <= _LARGE_BLOCK:
-            limit = larger
-        work = each + batch.entries(tree, rank, shared=True) // _SHARED_DISCOUNT
-        # The threads of OpenBLAS are of use only to a single large problem.
-        is_large = problems == 1 and batch.entries(tree, rank, shared=True) >= _BLAS_ENTRIES
-        with threads.OPENBLAS.limited_to(threads.available() if is_large else 1):
-            solve = partial(_stage_by_stage, job, tuning, sharing, work)
-            return batch.in_padded_blocks(solve, tree, rank, limit, tuning)
+        return _run_eagerly(partial(_stage_by_stage, job, tuning, sharing), tree, rank, tuning, limit, each)
     return batch.in_blocks(partial(_in_one_program, job, tuning, sharing), tree, rank, limit)
+
+
+def _run_eagerly(solve: Callable, tree: PyTree, rank: int, tuning: Tuning, limit: int, own: int) -> PyTree:
+    """Share the cores between our threads and OpenBLAS's. Each problem has so many entries of its `own`."""
+    problems, shared = math.prod(batch.batch_shape(tree, rank)), batch.entries(tree, rank, shared=True)
+    cores = threads.available() if tuning.on_host else 1
+    workers = max(min(cores, problems, _CONCURRENT_ENTRIES // (own + shared)), 1)
+    # Threads wait for each other's calls from Python, so a large batch gets larger blocks.
+    larger = limit * tuning.padding_ratio
+    if tuning.on_host and 2 * problems > larger and larger * own <= _LARGE_BLOCK:
+        limit = larger
+    with threads.OPENBLAS.limited_to(cores // workers if own + shared >= _BLAS_ENTRIES else 1):
+        solve = partial(solve, own + shared // _SHARED_DISCOUNT)
+        return batch.in_padded_blocks(solve, tree, rank, limit, tuning, workers)
 
 
 @cache
@@ -168,9 +176,8 @@ def _stage_by_stage(
 
 def _spans(stage: Stage, size: int, left: int, most: int) -> list[tuple[int, int]]:
     """At `most` so many spans of the `left` problems that are due. They have the chunks of a single sweep."""
-    unit = (
-        1 if stage.width == IN_TURN else _even_width(stage.width, size) * (_STRIDE if stage.tentative else 1)
-    )
+    width = 1 if stage.width == IN_TURN else _even_width(stage.width, size)
+    unit = _STRIDE * width if stage.tentative else width
     length = unit * math.ceil(left / unit / max(most, 1))
     return [(first, min(first + length, left)) for first in range(0, left, length)]
 

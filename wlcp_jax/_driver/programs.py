@@ -26,7 +26,7 @@ _DROPPED = 4
 """For each new program. It is more than one, so that small programs can make room for large ones."""
 
 _programs: OrderedDict[Hashable, Callable] = OrderedDict()
-_lock = threading.RLock()
+_lock = threading.Lock()
 
 
 def compiled(f: Callable, static: int = 0, **options: PyTree) -> Callable:
@@ -49,11 +49,13 @@ def compiled(f: Callable, static: int = 0, **options: PyTree) -> Callable:
 def kept(key: Hashable, make: Callable[[], Callable]) -> Callable:
     """The program of this `key`, which is made if it is new or has been dropped."""
     with _lock:
-        if key not in _programs:
-            _make_room()
-            _programs[key] = make()
-        _programs.move_to_end(key)
-        return _programs[key]
+        if key in _programs:
+            _programs.move_to_end(key)
+            return _programs[key]
+        _make_room()
+    program = make()  # outside the lock, since it may trace, and so wait for another thread's trace
+    with _lock:
+        return _programs.setdefault(key, program)
 
 
 def _make_room() -> None:

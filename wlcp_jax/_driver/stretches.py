@@ -33,10 +33,8 @@ def compile_around_the_engine(f: Callable[..., list[Array]], *example: PyTree) -
         equations = list(backwards)[::-1]
         made = dict.fromkeys(v for equation in equations for v in equation.outvars)
         read = (v for equation in equations for v in equation.invars if isinstance(v, Var))
-        inputs, outputs = (
-            list(dict.fromkeys(v for v in read if v not in made)),
-            [v for v in made if v in needed],
-        )
+        inputs = list(dict.fromkeys(v for v in read if v not in made))
+        outputs = [v for v in made if v in needed]
         needed.update(inputs)
         part = whole.replace(
             constvars=[],

@@ -1,0 +1,114 @@
+"""A solve that JAX can differentiate: the engine finds the answer, and the rule gives it a derivative."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from wlcp_jax._arrays import is_traced, tiny
+from wlcp_jax._derivative import concrete, rule, undefined
+from wlcp_jax._derivative.answer import Answer
+from wlcp_jax._driver import batch, engine, primitive, solving
+from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.programs import compiled
+from wlcp_jax._driver.sharding import mesh_of, on_each_device
+from wlcp_jax._driver.solving import Model, Solving
+from wlcp_jax._driver.tuning import MEMORY_ENTRIES
+from wlcp_jax._problem.task import Outcome
+from wlcp_jax._results import Result
+from wlcp_jax._status import is_usable
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def solve(work: Solving, rank: int, model: Model) -> Result:
+    """The results of a batch of models with `rank` leading axes."""
+    return primitive.batched(work, model, rank)
+
+
+def _solve_jvp(work: Solving, rank: int, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    (model,), (tangent,) = primals, tangents
+    with undisturbed(model):
+        if not is_traced(model) and mesh_of(model) is None:
+            return _concrete_jvp(replace(work, end=solving.to_both), rank, model, tangent)
+        differentiable = partial(
+            on_each_device, _differentiable, replace(work, end=solving.to_outcome), rank=rank
+        )
+        return rule.jvp_of_moving(differentiable, model, tangent)
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _concrete_jvp(work: Solving, rank: int, model: Model, tangent: Model) -> tuple[Result, Result]:
+    result, outcome = primitive.batched(work, model, rank)
+    values = _values if np.any(np.asarray(model.w) < tiny(model.w)) else _values_at_positive_weights
+    limit = _block_size(work, model, rank)
+    changes = concrete.tangent(values, (model, outcome), tangent, result._differentiable(), rank, limit)
+    return result, replace(jax.tree.map(_symbolic_zero, result), **changes)
+
+
+def _symbolic_zero(value: jax.Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
+
+
+def _values(pair: tuple[Model, Outcome], has_zero_weights: bool = True) -> dict[str, jax.Array]:
+    return _attach_and_read(pair, has_zero_weights)._differentiable()
+
+
+_values_at_positive_weights = partial(_values, has_zero_weights=False)
+
+
+def _block_size(work: Solving, model: Model, rank: int) -> int:
+    """The most problems whose derivative is taken at once."""
+    each = engine.shapes(work.job, model, rank).state_entries + batch.entries(model, rank, shared=False)
+    return max(MEMORY_ENTRIES // max(each, 1), 1)
+
+
+def _differentiable(work: Solving, model: Model, rank: int) -> Result:
+    """The same results, by steps that JAX can differentiate."""
+    limit = _block_size(work, model, rank)
+    if math.prod(batch.batch_shape(model, rank)) <= limit:
+        return _at_once(work, model, rank)
+    state, own = engine.shapes(work.job, model, rank).state_entries, batch.entries(model, rank, shared=False)
+    return _by_blocks(work, rank, limit, state <= 5 * own, model)
+
+
+def _at_once(work: Solving, model: Model, rank: int) -> Result:
+    outcome = primitive.batched(work, lax.stop_gradient(model), rank)
+    return batch.over(_attach_and_read, (model, outcome), rank)
+
+
+@partial(compiled, static=4)
+def _by_blocks(work: Solving, rank: int, limit: int, keep: bool, model: Model) -> Result:
+    """For a huge batch. Answers far larger than their data are not kept, but found again.
+
+    Without `jit`, a bare `jax.hessian` would compile the loop over blocks at every call.
+    """
+    solve = jax.checkpoint(partial(_at_once, work, rank=1), policy=primitive.is_call if keep else None)
+    return batch.in_blocks(solve, model, rank, limit)
+
+
+def _attach_and_read(pair: tuple[Model, Outcome], has_zero_weights: bool = True) -> Result:
+    model, outcome = pair
+
+    def through_task(model: Model) -> Result:
+        task = _pose(model)
+        takes_limit = has_zero_weights and task.formulation.zero_weights_can_move
+        x, s = rule.attach(Answer.of(task, outcome), takes_limit)
+        return _read(model, task, outcome._replace(x=x, s=s))
+
+    return _undefined_unless_usable(model, model.differentiable(outcome, through_task))
+
+
+@compiled
+def _undefined_unless_usable(model: Model, result: Result) -> Result:
+    movement = undefined.movement_of(model.data())
+    return replace(result, **undefined.where(~is_usable(result.status), result._differentiable(), movement))
+
+
+_pose = compiled(lambda model: model.pose())
+_read = compiled(solving.read)
