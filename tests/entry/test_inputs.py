@@ -45,6 +45,11 @@ def test_python_numbers_follow_the_dtype_of_the_arrays():
     assert shape.x.dtype == np.float32
 
 
+def test_numpy_float64_in_a_float32_program_gives_float32_and_no_warning():
+    with jax.enable_x64(False):
+        assert jax.eval_shape(lambda: wlcp.solve(*map(np.float64, (M, q, w)))).x.dtype == np.float32
+
+
 @pytest.mark.parametrize("scalar", [np.float32, np.float64, jnp.float64])
 def test_every_entry_of_a_list_has_a_say_in_the_dtype(scalar):
     mixed = [1.0, *map(scalar, q[1:])]

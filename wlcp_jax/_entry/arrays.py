@@ -93,7 +93,7 @@ def as_array_with_dtypes(name: str, value: Any, none: float | None) -> tuple[Val
 
 
 def _nearest_supported(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    return jax.dtypes.canonicalize_dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
 
 
 def _unwrap(name: str, value: Any, none: float) -> Any:
