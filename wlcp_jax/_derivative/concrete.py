@@ -40,13 +40,11 @@ class _Map(NamedTuple):
 
     def at(self, leaves: tuple) -> tuple[Callable[..., list[Array]], list[Array]]:
         """`f` as a function of the moving leaves alone, and their values."""
-
-        def of_moving(*values: Array) -> list[Array]:
-            moved = dict(zip(self.moving, values, strict=True))
-            tree = jax.tree.unflatten(self.structure, [moved.get(i, v) for i, v in enumerate(leaves)])
-            return jax.tree.leaves(batch.over(self.f, tree, self.rank))
-
-        return of_moving, [leaves[i] for i in self.moving]
+        return rule.of_leaves(
+            lambda tree: jax.tree.leaves(batch.over(self.f, tree, self.rank)),
+            jax.tree.unflatten(self.structure, leaves),
+            self.moving,
+        )
 
 
 _primitive = Primitive("wlcp_derivative")

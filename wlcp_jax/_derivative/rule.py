@@ -141,9 +141,17 @@ def jvp_of_moving(f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree) -
 
 
 def _partial_jvp(f: Callable[[PyTree], Tree], tree: PyTree, moving: dict[int, Array]) -> tuple[Tree, Tree]:
+    return jax.jvp(*of_leaves(f, tree, tuple(moving)), list(moving.values()))
+
+
+def of_leaves(
+    f: Callable[[PyTree], Tree], tree: PyTree, places: tuple[int, ...]
+) -> tuple[Callable[..., Tree], list[Array]]:
+    """`f` as a function of the leaves of `tree` at these places alone, and their values."""
     leaves, structure = jax.tree.flatten(tree)
 
-    def of_moving(values: dict[int, Array]) -> Tree:
-        return f(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+    def restricted(*values: Array) -> Tree:
+        moved = dict(zip(places, values, strict=True))
+        return f(jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return restricted, [leaves[i] for i in places]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from wlcp_jax._arrays import PyTree
+from wlcp_jax._arrays import PyTree, library
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.primitive import batched
@@ -41,14 +41,15 @@ class _Work:
         behind = tuple(range(rank - len(own), rank))
         order = [*(axis for axis in range(rank) if axis not in own), *own]
 
+        xp = library(not (eager and tuning.on_host))
+
         def gather(v: Array) -> Array:
-            xp = v.__array_namespace__()
             moved = xp.moveaxis(xp.broadcast_to(v, (*shape, v.shape[-1])), own, behind)
             return moved.reshape(*matrices, math.prod(shape[axis] for axis in own), v.shape[-1])
 
         def scatter(v: Array) -> Array:
-            moved = v.reshape((*(shape[axis] for axis in order), *v.shape[rank + 1 :]))
-            return v.__array_namespace__().moveaxis(moved, behind, own)
+            moved = xp.asarray(v).reshape((*(shape[axis] for axis in order), *v.shape[rank + 1 :]))
+            return xp.moveaxis(moved, behind, own)
 
         return jax.tree.map(
             scatter, self.job.run((equations, jax.tree.map(gather, sides)), rank, tuning, eager)

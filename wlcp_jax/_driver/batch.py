@@ -130,6 +130,8 @@ def in_padded_blocks(
     problems = math.ceil(count / blocks)  # all blocks are equally full, so that they end together
     each = 1 if blocks % cores == 0 else min(math.ceil(_PARTS_PER_CORE * cores / blocks), cores)
     cut, join = (_cut, _join) if tuning.on_host else (_cut_on_device, _join_on_device)
+    if count == 1:  # handing NumPy's arrays back to JAX would take a quarter of a small problem's time
+        join = _join_on_device
 
     def block(first: int) -> Tree:
         return f(cut(shape, size, tree, np.int32(first)), min(problems, count - first), each)

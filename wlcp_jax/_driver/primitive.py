@@ -83,16 +83,28 @@ def _run(platform: str, eager: bool, *leaves: Array, work: Work, structure: PyTr
 
 @_primitive.def_impl
 def _eagerly(*leaves: Array, **params: Unpack[_Parameters]) -> list:
-    devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
     with undisturbed(leaves):
-        if len(devices) > 1:
-            return _compiled(params["work"], params["structure"], params["rank"], *leaves)
-        committed = next(iter(devices), None)
-        (device,) = devices or jax.device_put(np.False_).devices()
-        convert: Callable = np.asarray if tunings.for_platform(device.platform, True).on_host else jnp.asarray
-        with jax.default_device(device):
-            results = _run(device.platform, True, *map(convert, leaves), **params)
-        return jax.device_put(results, committed)
+        results = call_bare(*leaves, **params)
+        return results if all(isinstance(v, jax.Array) for v in results) else jax.device_put(results)
+
+
+def call_bare(*leaves: Array, **params: Unpack[_Parameters]) -> list:
+    """The primitive on concrete leaves, once `undisturbed`. Results for no particular device may be NumPy's."""
+    devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
+    if len(devices) > 1:
+        return _compiled(params["work"], params["structure"], params["rank"], *leaves)
+    committed = next(iter(devices), None)
+    device = committed or _default_device()
+    convert: Callable = np.asarray if tunings.for_platform(device.platform, True).on_host else jnp.asarray
+    with jax.default_device(device):
+        results = _run(device.platform, True, *map(convert, leaves), **params)
+    return results if committed is None else jax.device_put(results, committed)
+
+
+def _default_device() -> jax.Device:
+    """JAX's setting is a device, the name of a platform, or `None`."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 @partial(compiled, static=3)

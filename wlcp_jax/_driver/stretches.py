@@ -46,6 +46,8 @@ def compile_around_the_engine(f: Callable[..., list[Array]], *example: PyTree) -
         evaluate = jaxpr_as_fun(ClosedJaxpr(part, []))
         if call is None:
             evaluate = jax.jit(evaluate)
+        elif primitive.is_call(call.primitive):
+            inputs, outputs, evaluate = call.invars, call.outvars, partial(primitive.call_bare, **call.params)
         elif call.primitive is primitives.linear_solve_p:  # which has stretches of its own
             inputs, outputs = call.invars, call.outvars
             shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in call.invars)

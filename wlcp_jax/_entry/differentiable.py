@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +22,9 @@ from wlcp_jax._driver.tuning import MEMORY_ENTRIES
 from wlcp_jax._problem.task import Outcome
 from wlcp_jax._results import Result
 from wlcp_jax._status import is_usable
+
+_KEPT_RATIO = 5
+"""A problem's state holds a few vectors, so one that is only a vector of its own is within this of its data."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -46,7 +50,7 @@ solve.defjvp(_solve_jvp, symbolic_zeros=True)
 def _concrete_jvp(work: Solving, rank: int, model: Model, tangent: Model) -> tuple[Result, Result]:
     result, outcome = primitive.batched(work, model, rank)
     values = _values if np.any(np.asarray(model.w) < tiny(model.w)) else _values_at_positive_weights
-    limit = _block_size(work, model, rank)
+    limit = _blocks(work, model, rank).size
     changes = concrete.tangent(values, (model, outcome), tangent, result._differentiable(), rank, limit)
     return result, replace(jax.tree.map(_symbolic_zero, result), **changes)
 
@@ -62,19 +66,24 @@ def _values(pair: tuple[Model, Outcome], has_zero_weights: bool = True) -> dict[
 _values_at_positive_weights = partial(_values, has_zero_weights=False)
 
 
-def _block_size(work: Solving, model: Model, rank: int) -> int:
+class _Blocks(NamedTuple):
+    size: int
     """The most problems whose derivative is taken at once."""
-    each = engine.shapes(work.job, model, rank).state_entries + batch.entries(model, rank, shared=False)
-    return max(MEMORY_ENTRIES // max(each, 1), 1)
+    keep_answers: bool
+    """For the backward pass. Those that are far larger than their data are found again instead."""
+
+
+def _blocks(work: Solving, model: Model, rank: int) -> _Blocks:
+    state, own = engine.shapes(work.job, model, rank).state_entries, batch.entries(model, rank, shared=False)
+    return _Blocks(max(MEMORY_ENTRIES // max(state + own, 1), 1), state <= _KEPT_RATIO * own)
 
 
 def _differentiable(work: Solving, model: Model, rank: int) -> Result:
     """The same results, by steps that JAX can differentiate."""
-    limit = _block_size(work, model, rank)
-    if math.prod(batch.batch_shape(model, rank)) <= limit:
+    blocks = _blocks(work, model, rank)
+    if math.prod(batch.batch_shape(model, rank)) <= blocks.size:
         return _at_once(work, model, rank)
-    state, own = engine.shapes(work.job, model, rank).state_entries, batch.entries(model, rank, shared=False)
-    return _by_blocks(work, rank, limit, state <= 5 * own, model)
+    return _by_blocks(work, rank, blocks, model)
 
 
 def _at_once(work: Solving, model: Model, rank: int) -> Result:
@@ -82,14 +91,13 @@ def _at_once(work: Solving, model: Model, rank: int) -> Result:
     return batch.over(_attach_and_read, (model, outcome), rank)
 
 
-@partial(compiled, static=4)
-def _by_blocks(work: Solving, rank: int, limit: int, keep: bool, model: Model) -> Result:
-    """For a huge batch. Answers far larger than their data are not kept, but found again.
-
-    Without `jit`, a bare `jax.hessian` would compile the loop over blocks at every call.
-    """
-    solve = jax.checkpoint(partial(_at_once, work, rank=1), policy=primitive.is_call if keep else None)
-    return batch.in_blocks(solve, model, rank, limit)
+@partial(compiled, static=3)
+def _by_blocks(work: Solving, rank: int, blocks: _Blocks, model: Model) -> Result:
+    """For a huge batch. Without `jit`, a bare `jax.hessian` would compile the loop at every call."""
+    policy = primitive.is_call if blocks.keep_answers else None
+    return batch.in_blocks(
+        jax.checkpoint(partial(_at_once, work, rank=1), policy=policy), model, rank, blocks.size
+    )
 
 
 def _attach_and_read(pair: tuple[Model, Outcome], has_zero_weights: bool = True) -> Result:

@@ -12,6 +12,7 @@ converge, so a problem on which it stops gaining goes on with plain, averaged st
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from wlcp_jax._problem.task import Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.inverse import Inverted
 
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_FIT = 6, 8, 0.5
 """Each round inverts a matrix, and takes a few steps on the sample to improve the units,
@@ -61,6 +63,9 @@ _LEAST_SLOPE = 0.02
 _AVERAGING = 0.8
 """The share of a plain step that is taken. Anything below 1 converges for every monotone `M`."""
 
+_SMALL_ORDER = 128
+"""Up to this order, an inverse without LAPACK takes little time beside the steps of a batch."""
+
 Reflection = Callable[[Array], tuple[Array, Array]]
 """An entrywise map of `u`, with its slope."""
 
@@ -89,7 +94,11 @@ class Reflector(NamedTuple):
 
 def _reflector(M: Array, unit: Array) -> Reflector:
     eye = jnp.eye(len(M), dtype=M.dtype)
-    return Reflector(unit, 2 * jnp.linalg.inv(unit * M * unit.T + eye) - eye)
+    K = unit * M * unit.T + eye
+    # `K` is definite, so it needs no exchange of rows. OpenBLAS would start threads even for a small inverse.
+    by_lapack = partial(jnp.linalg.inv, K)
+    on_cpu = partial(Inverted(K).decompose, K) if len(M) <= _SMALL_ORDER else by_lapack
+    return Reflector(unit, 2 * lax.platform_dependent(cpu=on_cpu, default=by_lapack) - eye)
 
 
 def _diagonal_unit(M: Array) -> Array:
