@@ -24,7 +24,7 @@ GENERAL_KINDS = ("lp", "degenerate", "mixed_rows", "weighted", "infeasible")
 MARKET_KINDS = ("uniform", "ties", "wide_budgets", "units")
 
 
-def _units(rng, count, twist):
+def units(rng, count, twist):
     return 10 ** rng.uniform(-DECADES, DECADES, count) if twist == "units" else np.ones(count)
 
 
@@ -80,7 +80,7 @@ def qp(rng, n, m, kind, twist, tol):
     if twist == "loose" and kind not in ("weighted", "unbounded"):
         far = 10 ** rng.uniform(6, 19, (2, m))
         lower, upper = np.where(lower == -np.inf, -far[0], lower), np.where(upper == np.inf, far[1], upper)
-    unit, row = _units(rng, n, twist), _units(rng, m, twist)
+    unit, row = units(rng, n, twist), units(rng, m, twist)
 
     def is_optimal(result):
         found = result.x * unit
@@ -140,8 +140,8 @@ def general(rng, n, m, kind, twist, tol):
     if kind == "infeasible":
         a[0] = -rng.uniform(0.1, 1)
     mix = np.linalg.qr(rng.standard_normal((n + m, n + m)))[0] if kind == "mixed_rows" else np.eye(n + m)
-    unit, row = _units(rng, n, twist), _units(rng, n + m, twist)
-    unit = np.r_[unit, 1 / unit, _units(rng, m, twist)]
+    unit, row = units(rng, n, twist), units(rng, n + m, twist)
+    unit = np.r_[unit, 1 / unit, units(rng, m, twist)]
 
     def meets_the_equations(result):
         found = np.r_[result.x, result.s, result.y] * unit
@@ -171,8 +171,8 @@ def market(rng, buyers, goods, kind, tol):
     )
     U[np.arange(buyers), rng.integers(goods, size=buyers)] += 1
     budgets = 10 ** rng.uniform(-3, 3, buyers) if kind == "wide_budgets" else np.ones(buyers)
-    supply = _units(rng, goods, kind)
-    U = _units(rng, buyers, kind)[:, None] * U / supply
+    supply = units(rng, goods, kind)
+    U = units(rng, buyers, kind)[:, None] * U / supply
 
     def judge(result):
         return verdict(

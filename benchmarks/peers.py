@@ -144,9 +144,9 @@ def clarabel_wlcp(M, q, w):
     return run
 
 
-def clarabel_qp(P, c, A, lower, upper):
+def clarabel_qp(P, c, A, lower, upper, tol=None):
     """A sparse QP. The function gives Clarabel's own time and `x`."""
-    equal = lower == upper
+    P, A, equal = sp.csc_array(P), sp.csr_array(A), lower == upper
     above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
     rows, bounds = (
         sp.vstack([A[equal], A[below], -A[above]], "csc"),
@@ -155,6 +155,8 @@ def clarabel_qp(P, c, A, lower, upper):
     cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+    if tol:
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
 
     def run():
         result = clarabel.DefaultSolver(sp.triu(P, format="csc"), c, rows, bounds, cones, settings).solve()

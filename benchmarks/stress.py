@@ -8,6 +8,7 @@ import argparse
 import itertools
 import sys
 from collections import Counter, defaultdict
+from functools import partial
 
 import common
 import hard_derivatives
@@ -15,6 +16,7 @@ import hard_limits
 import hard_models
 import hard_problems
 import hard_scales
+import hard_soft
 import jax
 import no_solution
 import numpy as np
@@ -218,6 +220,7 @@ FORMS = [
     *itertools.product(("many M", "one M"), hard_problems.WEIGHTS),
     *itertools.product(("boxed",), hard_problems.BOXED_WEIGHTS),
 ]
+SOFT = hard_soft.KINDS, hard_soft.TWISTS
 ORDERS = {(n,): share for n, share in SIZES.items()}
 GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share, and the variations
     "solvable": (_solvable, 200_000, ORDERS, (hard_problems.MATRICES, hard_problems.WEIGHTS, (False, True))),
@@ -242,6 +245,8 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
         {(2, 5): 0.4, (6, 14): 0.4, (20, 36): 0.2},
         (hard_models.QP_KINDS, hard_models.TWISTS),
     ),
+    "soft": (_model(hard_soft.solve, hard_soft.qp), 28_000, {(3, 6): 0.5, (12, 20): 0.5}, SOFT),
+    "factor_qp": (_model(partial(hard_soft.solve, factored=True), hard_soft.qp), 8_400, {(40, 3): 1}, SOFT),
     "general": (
         _model(wlcp.solve_general, hard_models.general),
         60_000,

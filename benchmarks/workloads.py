@@ -72,6 +72,18 @@ def layer(rng, n, rows, equalities, batch):
     return wishart_matrix(rng, n), rng.standard_normal((batch, n)), A, np.where(equal, upper, -np.inf), upper
 
 
+def safety_filters(rng, controls, barriers, batch):
+    """`(nominal, A, upper)`: controls to stay near, and barriers `A u <= upper`, of which some conflict."""
+    A = rng.standard_normal((batch, barriers, controls)) / np.sqrt(controls)
+    return rng.standard_normal((batch, controls)), A, rng.normal(0.7, 0.5, (batch, barriers))
+
+
+def portfolios(rng, assets, factors, batch):
+    """`(G, d, returns, cap)`: one model of risk, many forecasts, and a cap of 30 times an even holding."""
+    G = 0.05 * rng.standard_normal((assets, factors)) + 0.15 * (np.arange(factors) == 0)
+    return G, rng.uniform(0.01, 0.09, assets), 0.01 * rng.standard_normal((batch, assets)), 30 / assets
+
+
 CONDITIONS = {"1e4": 1e4, "1e8": 1e8}
 HARD_BATCH, HARD_WEIGHT, LAYER_BATCH = 256, 1e-3, 1024
 

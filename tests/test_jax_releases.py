@@ -11,7 +11,7 @@ import pytest
 from problems import N, assert_close, planted, tangent
 
 import wlcp_jax as wlcp
-from wlcp_jax._driver.kernel import MARKED_RELEASES, fused_loop
+from wlcp_jax._kernel import MARKED_RELEASES, fused_loop
 
 
 @pytest.mark.parametrize("zeros", [0, 1], ids=["w > 0", "w = 0"])

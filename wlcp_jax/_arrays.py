@@ -114,6 +114,17 @@ def smallest(v: Array) -> Array:
     return least(jnp.where(bits == least(bits), index, v.shape[1]))
 
 
+def place_of_largest(v: Array) -> tuple[Array, Array]:
+    """The index of the largest magnitude in each row, and that magnitude, in one reduction.
+
+    The index takes the place of the last bits, so a magnitude that is less by only those may win.
+    """
+    bits = _bits(v)
+    mask = np.asarray(2 ** v.shape[1].bit_length() - 1, bits.dtype)
+    (largest,) = _fold(lax.max, 0, [(bits & ~mask) | jnp.arange(v.shape[1], dtype=bits.dtype)[None]])
+    return (largest & mask).astype(jnp.int32), lax.bitcast_convert_type(largest & ~mask, v.dtype)
+
+
 @partial(jax.jit, inline=True)
 def totals(*vectors: Array) -> list[Array]:
     """The sum of each row of each array."""

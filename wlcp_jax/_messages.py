@@ -56,6 +56,9 @@ _FAULTS = {
     "cannot prove that there is none. Use the default method, or add PredictorCorrector() in a tuple",
 }
 
+_BAD_PARAMETERS = {"penalty": "the penalty of row {index} is negative or NaN"}
+"""Stored results have no room for more kinds of fault, so these are told apart by their argument."""
+
 
 def warn(message: str, category: type[Warning]) -> None:
     """A warning at the user's line, however deep in the package it arises."""
@@ -85,7 +88,10 @@ def failures(status: Values, fault: Values, advice: dict[Status, str], dtype: np
     for code, cause in kinds[: 2 * _LISTED]:
         if code == Status.INVALID_INPUT or cause == Fault.GAVE_UP:
             kind, argument, index = decode(cause)
-            reason = _FAULTS[kind].format(index=index) + (f": check `{argument}`" if argument else "")
+            words = _BAD_PARAMETERS.get(argument or "") if kind == Fault.BAD_PARAMETER else None
+            reason = (words or _FAULTS[kind]).format(index=index) + (
+                f": check `{argument}`" if argument else ""
+            )
         else:
             reason = (_ADVICE | advice)[Status(code)]
         if code in (Status.STALLED, Status.INACCURATE) and cause != Fault.GAVE_UP:

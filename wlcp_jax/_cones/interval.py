@@ -166,6 +166,13 @@ class Interval:
         bound = self.nearer_bound(point.x)
         return jnp.abs(point.s) + 2 * _far_dual(w, bound.slack(point.x), bound)
 
+    def duals(self, point: Point, w: Array) -> Sides:
+        """Of the lower and of the upper bound, for a complementary pair between two arrays of bounds."""
+        (x, s), (lower, upper) = point, self.bounds
+        far_slack = jnp.where(s > 0, upper - x, x - lower)
+        far = divide(w, jnp.where(jnp.isfinite(far_slack), far_slack, 0))
+        return jnp.where(s > 0, s, 0) + far, jnp.where(s < 0, -s, 0) + far
+
     def slope(self, point: Point, w: Array) -> Array:
         """`-ds / dx` along the complementary pairs, which is `s / x` for a cone. It is finite at a bound."""
         slack, stiffness = self.linearised(point, w)[:2]

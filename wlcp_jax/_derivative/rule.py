@@ -94,8 +94,10 @@ def _equations(answer: Answer, active: ActiveSet, moving: dict[int, Array]) -> t
     r, by_weight, by_bounds = jnp.zeros_like(x), None if dw is None else shift(pair.by_weight, dw), None
     if not domain.is_cone and (d_lower is not None or d_upper is not None):
         d_lower, d_upper = (r if d is None else d for d in (d_lower, d_upper))
-        # A variable that is fixed, or at a kink, follows its bound.
-        d_nearer = jnp.where(domain.nearer_bound(x).sign > 0, d_lower, d_upper)
+        # A variable that is fixed, or at a kink, follows the bound that holds it.
+        d_nearer = jnp.where(
+            jnp.where(domain.is_fixed, s >= 0, domain.nearer_bound(x).sign > 0), d_lower, d_upper
+        )
         by_bounds = shift(pair.by_lower, d_lower) + shift(pair.by_upper, d_upper)
         by_bounds += jnp.where(usable & ~active.paired & ~x_moves, d_nearer, 0)
         r = linear.side_of_shift(Linearisation(answer, active, a, b), by_bounds)

@@ -20,9 +20,9 @@ from jax.tree_util import PyTreeDef
 
 from wlcp_jax._arrays import PyTree, Values, count, least, library, line, some
 from wlcp_jax._driver import batch, threads
-from wlcp_jax._driver.kernel import fused_loop
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.sharding import vary_alike
+from wlcp_jax._kernel import fused_loop
 from wlcp_jax._methods.tuning import IN_TURN, Tuning
 from wlcp_jax._status import RUNNING
 

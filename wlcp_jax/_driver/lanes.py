@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from wlcp_jax._arrays import PyTree, join_by_updates
 from wlcp_jax._driver.engine import Stage
-from wlcp_jax._driver.kernel import fused_loop
+from wlcp_jax._kernel import fused_loop
 from wlcp_jax._methods.tuning import Lanes, Tuning
 
 _ELEMENTWISE = {

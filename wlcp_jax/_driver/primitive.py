@@ -89,7 +89,7 @@ def _eagerly(*leaves: Array, **params: Unpack[_Parameters]) -> list:
 
 
 def call_bare(*leaves: Array, **params: Unpack[_Parameters]) -> list:
-    """The primitive on concrete leaves, once `undisturbed`. Results for no particular device may be NumPy's."""
+    """The primitive on concrete leaves, once `undisturbed`. Uncommitted results may be NumPy's."""
     devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
     if len(devices) > 1:
         return _compiled(params["work"], params["structure"], params["rank"], *leaves)

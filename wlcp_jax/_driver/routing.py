@@ -4,6 +4,7 @@ from wlcp_jax._methods.base import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, Task
+from wlcp_jax._shortcuts import dual_qp
 from wlcp_jax._shortcuts.central_path import CentralPath
 from wlcp_jax._shortcuts.lemke import Lemke, LemkeUnlessMonotone
 from wlcp_jax._shortcuts.pivoting import Pivoting, Polish, WarmStart
@@ -11,6 +12,7 @@ from wlcp_jax._shortcuts.primal_newton import PrimalNewton
 from wlcp_jax._shortcuts.splitting import Splitting
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.low_rank_qp import LowRankProgram
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.sparse import Sparse
@@ -44,9 +46,12 @@ def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
             return *resume, *((lemke, weighted_path) if small else (path, rescue)), last
         case DiagonalPlusLowRank():
             return (PrimalNewton(), POSITIVE_DIAGONAL), path, last
-        case DenseProgram(_, Dense(A)):
-            few_rows = 0 < A.shape[-2] <= 2 * tuning.small_order
-            return *resume, lemke if few_rows else (Pivoting(), UNWEIGHTED), weighted_path, last
+        case DenseProgram() if dual_qp.count_rows(task) <= 2 * tuning.small_order:
+            return *((method, WEIGHTED) for method, _ in resume), lemke, weighted_path, last
+        case DenseProgram():
+            return *resume, (Pivoting(), UNWEIGHTED), weighted_path if task.domain.is_cone else path, last
+        case LowRankProgram():
+            return *resume, path, last
         case Market():
             return *((CentralPath(), ALL_KINDS),) * (not warm), last
         case Sparse(has_quick_factor=True):

@@ -24,7 +24,7 @@ from wlcp_jax._results import Result
 from wlcp_jax._status import is_usable
 
 _KEPT_RATIO = 5
-"""A problem's state holds a few vectors, so one that is only a vector of its own is within this of its data."""
+"""A problem's state is a few vectors, so it is within this many times its data if that is one vector."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -17,7 +17,13 @@ from wlcp_jax._entry.sparse import argument, coordinates
 INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""
 
-_ABSENT = {"lower": -INFINITE, "upper": INFINITE}
+_ABSENT = {
+    "lower": -INFINITE,
+    "bounds[0]": -INFINITE,
+    "upper": INFINITE,
+    "bounds[1]": INFINITE,
+    "penalty": INFINITE,
+}
 """What `None` means, as the whole argument or as one entry."""
 
 _SQUARE = "M", "P"
@@ -90,7 +96,7 @@ class Inputs:
             return array
         # An infinite bound would alarm JAX's debugging aids, and make NaNs. The derivative of `maximum`
         # names its dtype, and so warns if it is taken outside `enable_x64`.
-        beyond = array < -INFINITE if name == "lower" else array > INFINITE
+        beyond = array < -INFINITE if _ABSENT[name] < 0 else array > INFINITE
         return library(isinstance(array, jax.Array)).where(beyond, _ABSENT[name], array)
 
     def _argument(

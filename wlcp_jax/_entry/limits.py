@@ -6,7 +6,7 @@ from wlcp_jax._systems.dense import MAX_ORDER
 from wlcp_jax._systems.ordering import MAX_ENTRIES
 
 MAX_PROBLEMS = MAX_LENGTH = 10**8
-"""In a batch, and along an axis of one problem. Both are numbered in 32 bits, with room for padding."""
+"""In a batch, and along an axis of one problem. Both are numbered in 32 bits, with room to spare."""
 
 MAX_NUMBERS = 2**34
 """In one array, be it an argument or an answer. That is 137 GB in float64."""

@@ -8,6 +8,7 @@ from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense
 from wlcp_jax._systems.inverse import Eliminated, InverseStack, Inverted
 from wlcp_jax._systems.kkt import KKT, SchurStack
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.low_rank_qp import LowRankProgram, WoodburyProgram
 from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.sparse import Sparse
 from wlcp_jax._systems.woodbury import RowByRow, Woodbury
@@ -91,6 +92,10 @@ class Tuning:
             return Lanes(self.lane_width)
         return IN_TURN if n <= self.pivot_in_turn else self.matrix_chunk(n * n)
 
+    def active_set_chunk(self, rows: int, own_columns: int, capacity: int) -> int:
+        """For a QP's dual active set. Where the pivots go in turn, a chunk holds only what is around them."""
+        return self.matrix_chunk(rows * (4 + own_columns // 2 + capacity * (not self.pivot_in_turn)))
+
     def quick_chunk(self, system: System, extra: int = 0) -> int:
         """The width for a stage that factors by `quick_stack`, with `extra` entries of right-hand sides."""
         if self.in_lanes:
@@ -124,6 +129,8 @@ class Tuning:
                 return SchurStack(Condensed(**vars(replace(system, P=definite))))
             case DiagonalPlusLowRank(Gt, d):
                 return (RowByRow if self.goes_row_by_row(system) else Woodbury)(Gt, d).stack()
+            case LowRankProgram():
+                return SchurStack(WoodburyProgram(**vars(system)))
             case KKT():
                 return SchurStack(system)
             case Dense(M) if self.in_lanes:

@@ -1,18 +1,19 @@
 """What the models share: bounds, noise, blaming bad data, and keeping it out of derivatives."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import Tree, divide, finite_or_zero
+from wlcp_jax._arrays import Tree, finite_or_zero, least
 from wlcp_jax._cones.interval import Interval
-from wlcp_jax._cones.points import Point
 from wlcp_jax._entry.inputs import INFINITE
+from wlcp_jax._entry.options import Options
+from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._status import Fault, encode
 from wlcp_jax._systems.base import NOISE
-from wlcp_jax._systems.kkt import KKT
 
 
 class Check(NamedTuple):
@@ -22,17 +23,27 @@ class Check(NamedTuple):
 
 
 def first_fault(*checks: Check) -> Array:
-    """The first check that fails anywhere, with the index of that entry."""
-    code = jnp.int32(Fault.NONE)
-    for failed, kind, argument in reversed(checks):
-        if failed.size:
-            index = jnp.argmax(failed).astype(jnp.int32) if failed.ndim else 0
-            code = jnp.where(failed.any(), encode(kind, argument, index), code)
-    return code
+    """The first check that fails anywhere, with the index of that entry. Those of one shape share a pass."""
+    checks = tuple(check for check in checks if check.failed.size)
+    length = max(check.failed.size for check in checks)
+    places: dict[int, Array | int] = {}
+    none = len(checks) * length
+    for number, (failed, *_) in reversed(list(enumerate(checks))):
+        place = number * length + jnp.arange(failed.size, dtype=jnp.int32)
+        places[failed.size] = jnp.where(failed.ravel(), place, places.get(failed.size, none))
+    number, index = divmod(reduce(jnp.minimum, (least(jnp.asarray(v))[0] for v in places.values())), length)
+    cases = ((number == i, encode(kind, argument, index)) for i, (_, kind, argument) in enumerate(checks))
+    return reduce(lambda code, case: jnp.where(*case, code), cases, jnp.int32(Fault.NONE))
 
 
 def not_finite(**arrays: Array) -> list[Check]:
     return [Check(~jnp.isfinite(array).all(), Fault.NOT_FINITE, name) for name, array in arrays.items()]
+
+
+def refuse_the_papers_methods(options: Options, reason: str) -> None:
+    for method in options.methods:
+        if isinstance(method, FullNewtonTheta | FullNewtonSigma):
+            raise method._refusal(f"cannot take {reason}, since the paper's algorithm is for x >= 0")
 
 
 def constant_unless(solved: Array, values: Tree) -> Tree:
@@ -59,20 +70,11 @@ def noise_in(matrix: Array) -> Array:
     return jnp.where((sizes > 0) & (sizes <= level), level, 0)
 
 
-def start_of_rows(system: KKT, q: Array, w: Array, domain: Interval, x: Array, y: Array) -> Point:
-    """The start that goes with `x` and one dual for each row."""
-    v = jnp.concatenate([x, -system.has_lower * y, system.has_upper * y])
-    s = jnp.where(domain.is_bounded, jnp.maximum(system.apply(v) + q, 0), 0)
-    v = jnp.where((w > 0) & (s > 0), divide(w, s), domain.clip(v))
-    given = x.any() | y.any()  # all zeros is a cold start
-    return Point(jnp.where(given, v, 0), jnp.where(given, s, 0))
-
-
 class Bounds(NamedTuple):
     """Two-sided bounds as rows, lower and then upper. An equality is a lower side with a free dual."""
 
-    present: Array
-    offsets: Array
+    present: tuple[Array, Array]
+    offsets: tuple[Array, Array]
     """`-lower` and `upper`, or 0 where absent."""
     w: Array
     equality: Array
@@ -93,21 +95,13 @@ class Bounds(NamedTuple):
         ]
         # Moving either bound of an equality then moves it half as far, and moving both moves it fully.
         lower = jnp.where(equality, lower / 2 + upper / 2, lower)
-        present = jnp.stack([has_lower, has_upper & ~equality])
-        return Bounds(
-            present, jnp.where(present, jnp.stack([-lower, upper]), 0), finite_or_zero(w), equality, faults
-        )
+        has_upper &= ~equality
+        offsets = jnp.where(has_lower, -lower, 0), jnp.where(has_upper, upper, 0)
+        w = jnp.where(has_lower | has_upper, finite_or_zero(w), 0)
+        return Bounds((has_lower, has_upper), offsets, w, equality, faults)
 
     def as_intervals(self) -> Interval:
         """For bounds on the variables themselves."""
         (has_lower, has_upper), (minus_lower, upper) = self.present, self.offsets
         lower = jnp.where(has_lower, -minus_lower, -jnp.inf)
         return Interval(lower, jnp.where(self.equality, lower, jnp.where(has_upper, upper, jnp.inf)))
-
-    def beside(self, c: Array) -> tuple[Array, Array, Interval]:
-        """`q`, `w` and the intervals of free variables with the constant `c`, followed by the duals."""
-        # A missing side gets a slack of 1, which holds its dual at zero.
-        q = jnp.concatenate([c, jnp.where(self.present, self.offsets, 1).ravel()])
-        w = jnp.concatenate([jnp.zeros_like(c), jnp.where(self.present, self.w[None], 0).ravel()])
-        free = jnp.concatenate([jnp.ones_like(c, bool), self.equality, jnp.zeros_like(self.equality)])
-        return q, w, Interval.nonnegative_unless(free, q)

@@ -2,42 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import SupportsIndex
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wlcp_jax._arrays import PyTree, matmul
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry import limits
 from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
-from wlcp_jax._entry.sparse import require_diagonal, with_plan
 from wlcp_jax._low_rank import LowRank
-from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
-from wlcp_jax._models.common import Bounds, first_fault, not_finite
+from wlcp_jax._models.common import Bounds, first_fault, not_finite, refuse_the_papers_methods
+from wlcp_jax._models.matrices import Matrix, arrays_of, as_system, read_matrix
 from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Solution, Trace
-from wlcp_jax._systems.base import System
-from wlcp_jax._systems.dense import Dense
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
-from wlcp_jax._systems.sparse import Sparse
-
-_DENSE_ORDER = 2048
-"""Up to this order a sparse `M` without a plan is made dense, which is as fast as iterating, and surer."""
-
-_CACHED_ENTRIES = 2**18
-"""A larger factor is transposed by a product, which reads it once. XLA's own transpose reads all of it for
-each of its columns, and again for each use."""
 
 
 @undisturbed()
@@ -116,16 +100,14 @@ def _model(
     max_iter: SupportsIndex | None,
     record: bool,
 ) -> "_LCP":
-    matrix = {"M.factor": M.factor, "M.diagonal": M.diagonal} if isinstance(M, LowRank) else {"M": M}
-    inputs = Inputs(("M",), **matrix, q=q, w=w, lower=lower, upper=upper)
-    system = _read_low_rank(inputs) if isinstance(M, LowRank) else _read_matrix(inputs)
+    inputs = Inputs(("M",), **arrays_of("M", M), q=q, w=w, lower=lower, upper=upper)
+    system = read_matrix(inputs)
     bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
     plain = all(v.core == v.given.ndim == 0 and isinstance(v.value, np.ndarray) for v in bounds)
     plain = plain and bounds[0].value == 0 and bounds[1].value >= INFINITE
     options = read_options(method, tol, max_iter, inputs.dtype, record)
-    for each in options.methods:
-        if not plain and isinstance(each, FullNewtonTheta | FullNewtonSigma):
-            raise each._refusal("cannot take lower or upper, since the paper's algorithm is for x >= 0")
+    if not plain:
+        refuse_the_papers_methods(options, "lower or upper")
     return _LCP(
         M=system,
         q=inputs.read("q", "n"),
@@ -137,29 +119,9 @@ def _model(
     )
 
 
-def _read_matrix(inputs: Inputs) -> PyTree:
-    M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
-    if isinstance(M, Sparse):
-        M = with_plan(M, n if n <= _DENSE_ORDER else None)
-        if not M.plan and n > _DENSE_ORDER:
-            require_diagonal(M, M.indices.value, n)
-        return M
-    limits.check_dense_order("M", n)
-    return M
-
-
-def _read_low_rank(inputs: Inputs) -> DiagonalPlusLowRank:
-    G, (n, r) = inputs.read("M.factor", "n", "r"), (inputs.lengths[axis] for axis in "nr")
-    limits.check_dense_order("M.factor", r)
-    Gt = G.given.mT if r else np.zeros((*G.given.shape[:-2], 1, n), inputs.dtype)  # no axis may be empty
-    if isinstance(Gt, jax.Array) and n * r > _CACHED_ENTRIES:
-        Gt = matmul(jnp.broadcast_to(jnp.eye(r, dtype=inputs.dtype), (*Gt.shape[:-1], r)), G.value.mT)
-    return DiagonalPlusLowRank(replace(G, given=Gt), inputs.read("M.diagonal", "n", scalar=True))
-
-
 @struct
 class _LCP(Model):
-    M: Array | Sparse | DiagonalPlusLowRank
+    M: Matrix
     q: Array
     w: Array
     bounds: tuple[Array, Array] | None
@@ -170,18 +132,11 @@ class _LCP(Model):
     def matrices(self) -> object:
         return self.M
 
-    def _system(self) -> System:
-        if isinstance(self.M, DiagonalPlusLowRank):
-            return replace(self.M, d=jnp.broadcast_to(self.M.d, self.q.shape))
-        if not isinstance(self.M, Sparse):
-            return Dense(self.M)
-        return self.M if self.M.plan or len(self.q) > _DENSE_ORDER else Dense(self.M.dense())
-
     def pose(self) -> Task:
         shape = self.q.shape
         free = None if self.free is None else jnp.broadcast_to(self.free, shape)
         task = Task(
-            system=self._system(),
+            system=as_system(self.M, len(self.q)),
             formulation=Formulation(),
             q=self.q,
             w=jnp.broadcast_to(self.w, shape) if free is None else jnp.where(free, 0, self.w),
@@ -198,8 +153,7 @@ class _LCP(Model):
             lower, upper = jnp.where(free, -jnp.inf, lower), jnp.where(free, jnp.inf, upper)
         bounds = Bounds.read(len(self.q), lower, upper, task.w, task.tol)
         fault = first_fault(*not_finite(q=self.q), *bounds.faults)
-        w = jnp.where(bounds.present.any(axis=0), bounds.w, 0)
-        return task._replace(w=w, domain=bounds.as_intervals(), fault=fault)
+        return task._replace(w=bounds.w, domain=bounds.as_intervals(), fault=fault)
 
     def read(self, task: Task, out: Outcome) -> Solution:
         fields = dict(out.common(), x=out.x, s=out.s, certificate=out.certificate)

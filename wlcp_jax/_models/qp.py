@@ -1,5 +1,6 @@
 """Convex quadratic programs, with weighted centring."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import field, replace
 from typing import ClassVar, SupportsIndex
@@ -10,29 +11,36 @@ import numpy as np
 from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, epsilon, finite_or_zero, first_code, matmul
+from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry import limits, sparse
 from wlcp_jax._entry.arrays import Argument, ArrayLike
 from wlcp_jax._entry.call import call
-from wlcp_jax._entry.inputs import Inputs
+from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
+from wlcp_jax._low_rank import LowRank
+from wlcp_jax._models import rows
 from wlcp_jax._models.common import (
     Bounds,
     Check,
     constant_unless,
     first_fault,
     not_finite,
-    start_of_rows,
+    refuse_the_papers_methods,
     without_noise,
 )
+from wlcp_jax._models.matrices import arrays_of, as_system, read_low_rank
 from wlcp_jax._problem.certificates import exactness
-from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Formulation, Objective, Outcome, Task
+from wlcp_jax._problem.program import Program
+from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Outcome, Task
 from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.kkt import KKT
+from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.low_rank_qp import LowRankProgram
 from wlcp_jax._systems.ordering import MAX_ENTRIES
 from wlcp_jax._systems.plan import Plan
 from wlcp_jax._systems.qp import DenseProgram, SparseProgram, joint_pattern, kept_rows
@@ -50,7 +58,8 @@ class QPSolution(Result):
     Attributes:
         x: `(..., n)`.
         y: `(..., m)`, duals with `Px + c + A'y = 0`: positive at an upper bound, negative at a lower.
-        objective: `(...)`, the minimised function, with its logarithms if `w > 0`.
+            With `bounds`, it and `certificate` have `n` more entries.
+        objective: `(...)`, the minimised function, with its penalties, and its logarithms if `w > 0`.
         certificate: `(..., m)`. If `INFEASIBLE`, a `y` with `A'y = 0` and
             `upper'max(y, 0) + lower'min(y, 0) < 0`, unless a row's own bounds cross; otherwise zero.
         ray: `(..., n)`. If `UNBOUNDED`, a feasible direction of endless descent; otherwise zero.
@@ -63,8 +72,8 @@ class QPSolution(Result):
     ray: Array
 
     _advice: ClassVar = {
-        Status.INFEASIBLE: "no x meets lower <= Ax <= upper. Check that lower <= upper, and then the "
-        "rows where `certificate` is not zero",
+        Status.INFEASIBLE: "no x meets the hard rows and the bounds. Check that lower <= upper, and then "
+        "the rows where `certificate` is not zero",
         Status.UNBOUNDED: "the objective falls without limit along `ray`. Add bounds, or curvature to P",
         Status.NOT_MONOTONE: "P is not convex (it has a negative eigenvalue). Check its signs, or add "
         "a multiple of the identity",
@@ -75,13 +84,15 @@ class QPSolution(Result):
 
 @undisturbed()
 def solve_qp(
-    P: ArrayLike | None,
+    P: ArrayLike | LowRank | None,
     c: ArrayLike,
     A: ArrayLike | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     w: ArrayLike = 0.0,
     *,
+    penalty: ArrayLike | None = math.inf,
+    bounds: Sequence[ArrayLike | None] | None = None,
     method: Methods = None,
     start: QPSolution | Sequence[ArrayLike] | None = None,
     tol: ArrayLike | None = None,
@@ -89,43 +100,63 @@ def solve_qp(
 ) -> QPSolution:
     """Minimise `x'Px/2 + c'x - sum(w * log(slacks))` for `lower <= A x <= upper`.
 
-    Leading axes are a batch, and the result is differentiable in all six arrays.
+    Leading axes are a batch, and the result is differentiable in all the data.
 
     Args:
-        P: `(..., n, n)`, convex; only its symmetric part counts. A scalar is that multiple of the
-            identity, so `0` or `None` gives an LP.
+        P: `(..., n, n)`, convex; only its symmetric part counts. Or a `LowRank`. A scalar is that multiple
+            of the identity, so `0` or `None` gives an LP.
         c: `(..., n)`.
-        A: `(..., m, n)`, or `None` for no constraints. It and `P` may each be one sparse matrix.
+        A: `(..., m, n)`, or `None` for no rows. It and `P` may each be one sparse matrix.
         lower, upper: scalars or `(..., m)`; infinite or `None` where there is no bound, and equal
             for an equality.
-        w: a scalar or `(..., m)`, the weight on the log of each finite slack of an inequality row.
+        w: a scalar or `(..., m)`, the weight on the log of each finite slack. A hard equality has none.
+        penalty: a scalar or `(..., m)`, at least 0. Where it is finite the row is soft: the objective gains
+            `penalty` times the distance of `A x` from its interval, and `y` is within `+-penalty`.
+        bounds: `(lower_x, upper_x)`, each a scalar, `(..., n)` or `None`. They mean `n` hard rows of the
+            identity after those of `A`, so `y` and a vector `w` have `m + n` entries. `x` is within them
+            whatever the status.
         start: an earlier `QPSolution`, or `(x0, y0)`.
         method, tol, max_iter: as for `solve`.
     """
     if A is None and (lower is not None or upper is not None):
-        raise ValueError("lower and upper bound A @ x, but A is None; to bound x, pass the identity")
-    given = dict(P=0.0 if P is None else P, c=c, A=0.0 if A is None else A, lower=lower, upper=upper, w=w)
-    inputs = Inputs(sparse=("P", "A"), **given)
-    hessian = inputs.read("P", "n", "n", scalar=True)
+        raise ValueError("lower and upper bound A @ x, but A is None; to bound x, pass bounds=(lower, upper)")
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        given = f"has {len(bounds)} entries" if isinstance(bounds, tuple | list) else "is not a tuple"
+        raise TypeError(f"bounds must be a pair (lower_x, upper_x), but {given}")
+    of_x = {f"bounds[{i}]": side for i, side in enumerate(bounds or ())}
+    data = dict(c=c, A=0.0 if A is None else A, lower=lower, upper=upper, w=w, penalty=penalty)
+    is_low_rank = isinstance(P, LowRank)
+    inputs = Inputs(
+        () if is_low_rank else ("P", "A"), **arrays_of("P", 0.0 if P is None else P), **data, **of_x
+    )
+    hessian = read_low_rank(inputs, "P") if is_low_rank else inputs.read("P", "n", "n", scalar=True)
     costs, n = inputs.read("c", "n"), inputs.lengths["n"]
-    rows = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
+    matrix = Argument(np.zeros((0, n), inputs.dtype), "A", 2) if A is None else inputs.read("A", "m", "n")
+    m = inputs.lengths.setdefault("m", 0)
+    duals, inputs.lengths["m + n"] = "m + n" if of_x else "m", m + n
+    prices = inputs.read("penalty", "m", scalar=True)
+    is_hard = prices.given.ndim == 0 and isinstance(prices.value, np.ndarray) and prices.value >= INFINITE
     model = _QP(
-        **_matrices(hessian, rows, n, inputs.lengths.setdefault("m", 0)),
+        **_matrices(hessian, matrix, n, m),
         c=costs,
         lower=inputs.read("lower", "m", scalar=True),
         upper=inputs.read("upper", "m", scalar=True),
-        w=inputs.read("w", "m", scalar=True),
-        start=inputs.start(start, QPSolution, {"x": ("n",), "y": ("m",)}),
+        w=inputs.read("w", duals, scalar=True),
+        penalty=None if is_hard else prices,
+        bounds=tuple(inputs.read(name, "n", scalar=True) for name in of_x) or None,
+        start=inputs.start(start, QPSolution, {"x": ("n",), "y": (duals,)}),
         options=read_options(method, tol, max_iter, inputs.dtype),
     )
-    entries = jax.tree.leaves(hessian)[0].given
-    linear = isinstance(entries, np.ndarray) and n > 0 and not entries.any()
+    if of_x or not is_hard:
+        refuse_the_papers_methods(model.options, "bounds or a penalty")
+    entries = (v.given for v in _entries(hessian))
+    linear = n > 0 and all(isinstance(v, np.ndarray) and not v.any() for v in entries)
     return call(model, ALL_KINDS - POSITIVE_DIAGONAL if linear else ALL_KINDS)
 
 
 def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
     """If either is sparse both become so, unless a dense factorisation fits and serves better."""
-    order = n + kept_rows(n, m)
+    order = _entries(P)[0].given.shape[-2] + m if isinstance(P, DiagonalPlusLowRank) else n + kept_rows(n, m)
     if isinstance(P, Sparse) or isinstance(A, Sparse):
         fits = max(2 * order**2, m * n) <= MAX_ENTRIES
         sparse_P, sparse_A = sparse.symmetric_part(sparse.as_sparse(P, (n, n))), sparse.as_sparse(A, (m, n))
@@ -149,6 +180,8 @@ class _QP(Model):
     lower: Array
     upper: Array
     w: Array
+    penalty: Array | None
+    bounds: tuple[Array, Array] | None
     start: tuple[Array, Array] | None
     options: Options
     plan: Plan | None
@@ -161,88 +194,92 @@ class _QP(Model):
         """The symmetric part of `P`, and `A`, without values that are not finite."""
         if self.stays_sparse:
             return tuple(replace(v, entries=finite_or_zero(v.entries)) for v in (self.P, self.A))
+        if isinstance(self.P, DiagonalPlusLowRank):
+            return jax.tree.map(finite_or_zero, (as_system(self.P, len(self.c)), Dense(self.A)))
         P, A = (v.dense() if isinstance(v, Sparse) else v for v in (self.P, self.A))
         P = P if P.ndim else P * jnp.eye(len(self.c), dtype=P.dtype)
         return Dense(finite_or_zero(P / 2 + P.T / 2)), Dense(finite_or_zero(A))
 
+    def _constraints(self, A: PyTree) -> rows.Constraints:
+        (m, n), tol = self.A.shape, self.options.tol
+        w, w_of_x = jnp.split(jnp.broadcast_to(self.w, (m if self.bounds is None else m + n,)), [m])
+        sides = Bounds.read(m, self.lower, self.upper, w, tol)
+        noise = (
+            _BOUND_NOISE
+            * epsilon(w)
+            * jnp.minimum(jnp.max(jnp.maximum(*map(jnp.abs, sides.offsets)), initial=0), 1)
+        )
+        filled = A.entrywise(jnp.sign).apply(jnp.ones_like(self.c)) > 0
+        lower, upper = (without_noise(v, jnp.where(filled, 0, noise)) for v in sides.offsets)
+        return rows.Constraints(
+            rows=sides._replace(offsets=(lower, upper)),
+            penalty=None if self.penalty is None else jnp.broadcast_to(self.penalty, (m,)),
+            w=w,
+            bounds=None if self.bounds is None else Bounds.read(n, *self.bounds, w_of_x, tol),
+        )
+
     def pose(self) -> Task:
-        (m, _), (P, A), c = self.A.shape, self._systems(), finite_or_zero(self.c)
-        bounds = Bounds.read(m, self.lower, self.upper, self.w, self.options.tol)
-        noise = _BOUND_NOISE * epsilon(c) * jnp.minimum(jnp.max(jnp.abs(bounds.offsets), initial=0), 1)
-        filled = A.entrywise(jnp.sign).apply(jnp.ones_like(c)) > 0
-        bounds = bounds._replace(offsets=without_noise(bounds.offsets, jnp.where(filled, 0, noise)[None]))
+        (P, A), c = self._systems(), finite_or_zero(self.c)
+        constraints = self._constraints(A)
+        has_lower, has_upper = (present.astype(c.dtype) for present in constraints.rows.present)
+        parts = P, A, has_lower, has_upper
+        if self.stays_sparse:
+            system: KKT = SparseProgram(*parts, plan=self.plan)
+        else:
+            system = (LowRankProgram if isinstance(P, DiagonalPlusLowRank) else DenseProgram)(*parts)
         fault = first_fault(
-            *not_finite(P=_entries(self.P), c=self.c, A=_entries(self.A)),
-            *bounds.faults,
+            *(check for entries in _entries(self.P) for check in not_finite(P=entries)),
+            *not_finite(c=self.c, A=_entries(self.A)[0]),
+            *constraints.faults(),
             Check(~_is_convex(lax.stop_gradient(P)), Fault.NOT_CONVEX),
         )
-        has_lower, has_upper = bounds.present.astype(c.dtype)
-        parts = P, A, has_lower, has_upper
-        system = SparseProgram(*parts, plan=self.plan) if self.stays_sparse else DenseProgram(*parts)
-        q, w, domain = bounds.beside(c)
-        start = None if self.start is None else start_of_rows(system, q, w, domain, *self.start)
-        return Task(
-            system=system,
-            formulation=_Program(),
-            q=q,
-            w=w,
-            domain=domain,
-            start=start,
-            fault=fault,
-            tol=self.options.tol,
-            max_iter=self.options.max_iter,
+        program = Program(has_bounds=self.bounds is not None, has_soft_rows=self.penalty is not None)
+        task = Task(
+            system, program, *constraints.pose(c), None, self.options.tol, self.options.max_iter, fault
         )
+        return task if self.start is None else task._replace(start=rows.start(task, *self.start))
 
     def read(self, task: Task, out: Outcome) -> QPSolution:
         system = task.system_as(KKT)
-        x, c, ray = (system.unpack(v)[0] for v in (out.x, task.q, out.certificate))
-        barrier = jnp.sum(task.w * jnp.log(jnp.where(out.s > 0, out.s, 1)))
-        objective = finite_or_zero(matmul(x, system.P.apply(x) / 2 + c) - barrier)
         status = first_code(
             (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE),
             (out.fault % FAULT_KINDS == Fault.CROSSED_BOUNDS, Status.INFEASIBLE),
             otherwise=out.status,
         )
+        x, c, ray, s = (system.unpack(v)[0] for v in (out.x, task.q, out.certificate, out.s))
+        y, certificate = system.duals(out.x), system.duals(out.certificate)
+        if self.bounds is not None:
+            lower, upper = (system.unpack(jnp.asarray(bound))[0] for bound in task.domain.bounds)
+            x = jnp.where(is_usable(status), x, lax.stop_gradient(jnp.clip(x, lower, upper)))
+            y = jnp.concatenate([y, -s])
+            certificate = jnp.concatenate(
+                [certificate, _certificate_of_bounds(system, certificate, lower, upper)]
+            )
+        objective = matmul(x, system.P.apply(x) / 2 + c) + rows.cost_of_constraints(task, Point(out.x, out.s))
         return QPSolution(
             **out._replace(status=status).common(),
             x=x,
-            y=system.duals(out.x),
-            objective=constant_unless(is_usable(status), objective),
-            certificate=system.duals(out.certificate),
+            y=y,
+            objective=constant_unless(is_usable(status), finite_or_zero(objective)),
+            certificate=certificate,
             ray=ray,
         )
 
 
-@struct
-class _Program(Formulation):
-    names = None, None
-
-    def primal_variables(self, task: Task) -> Array:
-        index = jnp.arange(task.q.shape[1])[None]
-        return index < task.system_as(KKT).unpack(index)[0].size
-
-    def objective(self, task: Task, x: Array) -> Objective:
-        system = task.system_as(KKT)
-        Px = system.P.stack().apply(system.unpack(x)[0])
-        return Objective(self.primal_variables(task), jnp.pad(Px, ((0, 0), (0, x.shape[1] - Px.shape[1]))))
-
-    def parts_of_ray(self, task: Task, ray: Array) -> list[Array]:
-        """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
-        system = task.system_as(KKT)
-        x, lower, upper = system.unpack(ray)
-        lower, upper = system.has_lower * lower, system.has_upper * upper
-        # Both sides of one row cancel, and the user sees only their difference, which may be noise.
-        both = jnp.maximum(jnp.minimum(lower, upper), 0)
-        lower, upper = (without_noise(side - both, exactness(x) * both) for side in (lower, upper))
-        duals = jnp.concatenate([0 * x, lower, upper], axis=1)
-        return [duals, jnp.where(self.primal_variables(task), ray, 0)]
+def _certificate_of_bounds(system: KKT, of_rows: Array, lower: Array, upper: Array) -> Array:
+    """The bounds take up all of `A'y` but its rounding."""
+    A = lax.stop_gradient(system.A)
+    y, terms = -A.apply_transposed(of_rows), A.entrywise(jnp.abs).apply_transposed(jnp.abs(of_rows))
+    return jnp.where(jnp.isfinite(jnp.where(y > 0, upper, lower)) & (jnp.abs(y) > exactness(y) * terms), y, 0)
 
 
-def _is_convex(P: Dense | Sparse) -> Array:
+def _is_convex(P: Dense | Sparse | DiagonalPlusLowRank) -> Array:
     # Rows that are only rounding noise must not be scaled up to look indefinite.
-    size = jnp.maximum(P.diagonal(), epsilon(_entries(P)) ** 0.5 * jnp.max(jnp.abs(_entries(P)), initial=0))
+    entries = P.diagonal() if isinstance(P, DiagonalPlusLowRank) else _entries(P)[0]
+    size = jnp.maximum(P.diagonal(), epsilon(entries) ** 0.5 * jnp.max(jnp.abs(entries), initial=0))
     return P.is_monotone(lax.rsqrt(jnp.where(size > 0, size, 1)))
 
 
-def _entries(matrix: Array | Dense | Sparse) -> Array:
-    return jax.tree.leaves(matrix)[0]
+def _entries(matrix: PyTree) -> list:
+    """The arrays that hold a matrix's numbers."""
+    return [matrix.entries] if isinstance(matrix, Sparse) else jax.tree.leaves(matrix)

@@ -107,7 +107,15 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
         # Both have logarithms, whose terms are about the weights.
         Px, linear = beyond_rounding(objective.Px), scaled_x * task.q
         cx, by = jnp.where(objective.primal, linear, 0), jnp.where(objective.primal, 0, linear)
-        nonlinear, costs_paid = scaled_x * Px + task.w / problem.data_norm, jnp.where(cx == 0, 0, task.q)
+        if not task.domain.is_cone:
+            # A dual at its penalty adds that times its row's violation to the first, and a bound on `x` adds
+            # itself times its force to the second.
+            held = task.domain.nearer_bound(x).value / problem.data_norm * beyond_rounding(s)
+            cx, by = jnp.where(objective.primal, cx, -held), jnp.where(objective.primal, held, by)
+        nonlinear, costs_paid = (
+            scaled_x * Px + task.w / problem.data_norm,
+            jnp.where(objective.primal & (cx != 0), task.q, 0),
+        )
         total_magnitude, gap, cost, primal_terms, dual_terms, nonlinear_terms, cost_norm = totals(
             *sums, cx, jnp.abs(cx), jnp.abs(by), nonlinear, jnp.abs(costs_paid)
         )
@@ -127,7 +135,8 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
     if not task.domain.is_cone:
         # The duals of two bounds may be huge and cancel. Only their difference, `s`, reaches other rows.
         net = jnp.abs(task.q) + beyond_rounding(jnp.abs(s)), given_terms + jnp.abs(s)
-        share_of_data = divide(*totals(*(jnp.abs(scaled_x) * v for v in net)), 1.0)
+        net_share = divide(*totals(*(jnp.abs(scaled_x) * v for v in net)), 1.0)
+        share_of_data = net_share if objective is None else jnp.minimum(share_of_data, net_share)
 
     # A solution may decay from row to row until it underflows, so that no row of its tail can be met to its
     # own magnitude. A row with no data of its own is therefore met once it is rounding beside the answer.
@@ -171,11 +180,13 @@ def error(
     """
     task, magnitude, eps = problem.task, rows.row_magnitude, epsilon(rows.force)
     data = jnp.minimum(rows.row_data + _SPREAD * rows.share_of_data * magnitude, magnitude)
+    from_bounds = _data_in_bounds(problem, rows)
     if rows.objective is not None:
         # A QP's `x` may drift along its optimal face until the terms of a row drown every bound. That row's
         # dual is then too small for the share to show it.
         bounds = jnp.where(rows.objective.primal, 0, task.q)
-        data = jnp.where(bounds == 0, data, jnp.minimum(data, rows.row_data + _SPREAD * norm(bounds)))
+        most = rows.row_data + _SPREAD * jnp.maximum(norm(bounds), from_bounds)
+        data = jnp.where(bounds == 0, data, jnp.minimum(data, most))
     held_to = jnp.where(task.w > 0, jnp.minimum(data, _WEIGHT_LIMIT * rows.force), data)
 
     # No method can do better than rounding, so that is excused, unless it drowns the row's data or the
@@ -184,6 +195,7 @@ def error(
     rounding = ROUNDING * eps / task.tol
     net_data = rows.row_data - (rows.force - jnp.abs(rows.answer.s))
     largest = norm_by_block(rows.primal, jnp.maximum(net_data / 2, jnp.abs(task.q)))
+    largest = largest if task.domain.is_cone else jnp.maximum(largest, from_bounds)
     holds_no_bound = False if rows.primal is None else rows.primal | (task.q == 0)
     most_excused = _ROUNDING_LIMIT * jnp.where(
         holds_no_bound & is_determined, largest, jnp.minimum(data, largest)
@@ -204,6 +216,15 @@ def error(
         worst = jnp.maximum(worst, share(rows.gap, gap_size))
     worst = jnp.maximum(worst, task.formulation.own_error(task, rows.answer))
     return jnp.where(worst < huge(worst), worst, huge(worst))
+
+
+def _data_in_bounds(problem: Problem, rows: Residuals) -> Array | float:
+    """In a QP, a bound on `x` is a datum of the rows, and a penalty is one of the costs. For each row this is
+    the largest such datum that is the nearer bound of its variable."""
+    if rows.primal is None or problem.domain.is_cone:
+        return 0.0
+    bound = problem.task.domain.nearer_bound(rows.answer.x).value
+    return jnp.where(rows.primal, *norms(jnp.where(rows.primal, 0, bound), jnp.where(rows.primal, bound, 0)))
 
 
 def norm_by_block(primal: Array | None, v: Array) -> Array:

@@ -15,8 +15,9 @@ from wlcp_jax._status import RUNNING, Status
 
 
 class Proposal(NamedTuple):
-    point: Point
-    """In the problem's units. It may hold NaN."""
+    point: Point | Array
+    """In the problem's units. Or at zero weights only `x`, in the user's, if each entry that should be at a
+    bound is exactly so. It may hold NaN."""
     iterations: Array
     """The work done, in factorisations or their equivalent."""
     interior: Array | bool = False

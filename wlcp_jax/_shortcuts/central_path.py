@@ -23,8 +23,8 @@ from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts import descent, market_path
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.kkt import KKT
 from wlcp_jax._systems.market import Market
-from wlcp_jax._systems.qp import DenseProgram, SparseProgram
 
 _MAX_STEPS = 40
 """Enough for a condition of 1e8."""
@@ -70,7 +70,7 @@ class CentralPath(Shortcut):
     """
 
     def _plan(self, task: Task, setting: Setting) -> Plan:
-        program = isinstance(task.system, DenseProgram | SparseProgram)
+        program = isinstance(task.system, KKT)
         return Plan(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL if program else ALL_KINDS)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
@@ -131,7 +131,8 @@ def _step(problem: Problem, iterate: Iterate, residual: Array) -> tuple[Iterate,
 
 def _has_converged(problem: Problem, iterate: Iterate, last_residual: Array, length: Array) -> Array:
     """Whether it would change little to meet the weights exactly, and the step has left little residual."""
-    left, converged = (1 - length) * jnp.abs(last_residual), problem.domain.is_bounded | (length == 1)
+    left = (1 - length) * jnp.abs(last_residual)
+    converged = problem.domain.is_bounded | (left <= epsilon(left))
     for present, slack, dual in zip(problem.domain.sides, iterate.slacks, iterate.duals, strict=True):
         smaller, larger = jnp.minimum(slack, dual), jnp.maximum(slack, dual)
         change = jnp.abs(slack * dual - problem.w) + left * larger

@@ -16,7 +16,7 @@ from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import unless_loose
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, Task
 from wlcp_jax._pytrees import pytree
-from wlcp_jax._shortcuts import dual_lemke, tableau
+from wlcp_jax._shortcuts import dual_qp, tableau
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.qp import DenseProgram
@@ -30,35 +30,30 @@ bound. Each correction restores as many digits as the tableau has."""
 @dataclass(frozen=True)
 class Lemke(Shortcut):
     """Complementary pivoting, for `w = 0` and dense data: an LCP, with or without bounds, or a QP with a
-    definite `P`. It is the fastest method up to an order of a few hundred, whatever the condition."""
+    definite `P`, on which it pivots as a dual active-set method does. It is the fastest method up to an order
+    of a few hundred, whatever the condition."""
 
     def _plan(self, task: Task, setting: Setting) -> Plan:
         match task.system:
             case Dense(M):
                 return Plan(setting.tuning.tableau_chunk(M.shape[-1]), UNWEIGHTED)
             case DenseProgram(Dense(P), Dense(A)):
-                (m, n), shared, tuning = A.shape[-2:], len(P) == len(A) == 1, setting.tuning
-                width = (
-                    tuning.tableau_chunk(max(m, n))
-                    if shared or tuning.in_lanes
-                    else tuning.matrix_chunk(m * m)
+                shared = len(P) == len(A) == 1
+                width = setting.tuning.active_set_chunk(
+                    dual_qp.count_rows(task), 0 if shared else P.shape[-1], dual_qp.capacity(task)
                 )
                 return Plan(width, UNWEIGHTED & POSITIVE_DIAGONAL, prepares=shared)
         raise self._refusal("needs a dense M or a dense QP")
 
-    def _prepare(self, sample: Task) -> dual_lemke.Dual:
-        return dual_lemke.prepare(sample)
+    def _prepare(self, sample: Task) -> dual_qp.Dual:
+        return dual_qp.prepare(sample)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
-        system, in_place = problem.task.system, setting.tuning.branches_freely
-        if isinstance(system, DenseProgram):
-            dual = (
-                prepared
-                if isinstance(prepared, dual_lemke.Dual)
-                else dual_lemke.prepare(problem.task, setting.tuning.in_lanes)
-            )
-            return dual_lemke.propose(problem, budget, dual, in_place)
-        return (_plain if problem.domain.is_cone else _within_bounds)(problem, budget, in_place)
+        tuning = setting.tuning
+        if isinstance(problem.task.system, DenseProgram):
+            dual = prepared if isinstance(prepared, dual_qp.Dual) else dual_qp.prepare(problem.task)
+            return dual_qp.propose(problem, budget, dual, tuning)
+        return (_plain if problem.domain.is_cone else _within_bounds)(problem, budget, tuning.branches_freely)
 
 
 class LemkeUnlessMonotone(Lemke):

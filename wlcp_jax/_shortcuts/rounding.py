@@ -27,8 +27,12 @@ def s_is_larger(problem: Problem, point: Point) -> Array:
     return bound.sign * point.s >= bound.slack(point.x)
 
 
-def check_proposal(problem: Problem, point: Point) -> tuple[Point, Array]:
-    """The answer that a scaled point stands for, in the user's units, and its error."""
+def check_proposal(problem: Problem, point: Point | Array) -> tuple[Point, Array]:
+    """The answer that a `Proposal.point` stands for, in the user's units, and its error."""
+    if not isinstance(point, Point):
+        task = problem.task
+        answer = Point(point, task.domain.clip_to_normal_cone(point, task.matrix.apply(point) + task.q))
+        return answer, check_solution(problem, answer)
     if problem.task.system.has_exact_zeros:
         return _checked(problem, point)
     return _checked_without_noise(problem, point)

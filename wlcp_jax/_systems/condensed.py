@@ -1,12 +1,12 @@
 """QPs with every row eliminated, which leaves a definite matrix of the order of `P`:
 
-(P + A' diag(theta) A) dx = r - A' pull.
+(P + diag(d) + A' diag(theta) A) dx = r - A' pull.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, epsilon, matmul, some
+from wlcp_jax._arrays import PyTree, epsilon, huge, matmul, some
 from wlcp_jax._pytrees import struct
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.inverse import Inverted
@@ -24,19 +24,21 @@ class Condensed(KKT):
     A: Dense
 
     def factor(self, d: Array, unit: Array) -> PyTree:
-        return super().factor(jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT), unit)
+        is_dual = jnp.arange(len(d)) >= len(self.P.M)
+        return super().factor(jnp.where(is_dual, jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT), d), unit)
 
     def _factor(self, reduced: Reduced) -> Array:
         def add_rows(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             H, theta = carry
             return H + matmul(self.A.M.T, theta[:, None] * self.A.M), jnp.zeros_like(theta)
 
+        H = self.P.M + jnp.diag(jnp.minimum(reduced.d / reduced.unit / reduced.unit, huge(reduced.d)))
         if isinstance(self.P, Inverted):
-            return self.P.decompose(add_rows((self.P.M, reduced.theta))[0])
+            return self.P.decompose(add_rows((H, reduced.theta))[0])
         # The product is most of the cost, and is lost in the rounding of P unless some row is active.
         # A loop of at most one turn is a branch that `vmap` keeps, for the chunk as a whole.
         lost = epsilon(reduced.theta) * reduced.row_unit**2
-        H, _ = lax.while_loop(lambda carry: some(carry[1] > lost), add_rows, (self.P.M, reduced.theta))
+        H, _ = lax.while_loop(lambda carry: some(carry[1] > lost), add_rows, (H, reduced.theta))
         return self.P.decompose(H)
 
     def _solve(self, reduced: Reduced, inner: Array, r: Array, pull: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""Free variables `x` beside two-sided rows `lower <= Ax <= upper`, with a dual for each side.
+"""Variables `x` beside two-sided rows `lower <= Ax <= upper`, with a dual for each side.
 
     (x, y_lower, y_upper)  maps to  (Px + A'y,  Ax,  -Ax),        y = y_upper - y_lower.
 
@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, every, join
+from wlcp_jax._arrays import PyTree, every, join, per_problem
 from wlcp_jax._pytrees import STATIC
 from wlcp_jax._systems.base import Stack, System
 
@@ -108,6 +108,9 @@ class KKT(System):
     def has_positive_diagonal(self) -> Array:
         return self.P.has_positive_diagonal()
 
+    def is_curved_along(self, y: Array) -> Array:
+        return self.P.is_curved_along(self.unpack(y)[0])
+
     def factor(self, d: Array, unit: Array) -> _Factors:
         unit_x, unit_lower, unit_upper = self.unpack(unit)
         _, lower, upper = self.unpack(unit / d * unit)
@@ -131,17 +134,18 @@ class KKT(System):
         )
 
 
-def _diagonal(system: KKT) -> Array:
-    """Of `P`, and for each side of `A diag(P)^-1 A'`, which takes the place of its zero."""
-    diagonal = system.P.diagonal()
-    rows = system.A.entrywise(jnp.square).apply(1 / diagonal)
-    return jnp.concatenate([diagonal, system.has_lower**2 * rows, system.has_upper**2 * rows])
+def _units(system: KKT) -> tuple[Array, Array]:
+    """Those that give `P` a unit diagonal, and `A diag(P)^-1 A'` too. Also whether the two are finite."""
+    of_x = system.P.diagonal()
+    of_rows = system.A.entrywise(jnp.square).apply(1 / of_x)
+    x, rows = (lax.rsqrt(jnp.where((v > 0) & jnp.isfinite(v), v, 1)) for v in (of_x, of_rows))
+    sides = (jnp.where(present != 0, rows, 1) for present in (system.has_lower, system.has_upper))
+    return jnp.concatenate([x, *sides]), every(jnp.isfinite(jnp.concatenate([of_x, of_rows])))
 
 
 class SchurStack(Stack):
     """For a `P` with a positive diagonal, from which all the units follow."""
 
     def units(self, w: Array) -> tuple[Array, Array]:
-        diagonal = self.map(_diagonal) * jnp.ones_like(w)
-        usable = (diagonal > 0) & jnp.isfinite(diagonal)
-        return lax.rsqrt(jnp.where(usable, diagonal, 1)), every(jnp.isfinite(diagonal))
+        unit, is_finite = self.map(_units)
+        return unit * jnp.ones_like(w), is_finite & per_problem(w, True, bool)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import diagonal_of, divide, epsilon, matmul
+from wlcp_jax._arrays import PyTree, diagonal_of, divide, epsilon, matmul
 from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, System
@@ -20,8 +20,8 @@ _FLOOR_EXPONENT = 0.7
 """An eliminated row has an `e` of at least `eps ** 0.7` of its squared length, where refinement works."""
 
 
-class _Parts(NamedTuple):
-    """A scaled matrix, once all rows but the `kept` are eliminated."""
+class Elimination(NamedTuple):
+    """The scaled equations `e z + Gy = r` and `G'z - middle y = g`, once all rows but the `kept` are gone."""
 
     G: Array
     theta: Array
@@ -30,6 +30,38 @@ class _Parts(NamedTuple):
     e: Array
     """Of the kept rows."""
     H: Array
+    """`diag(middle) + G' diag(theta) G`."""
+
+    @staticmethod
+    def of(G: Array, e: Array, lengths: Array, middle: Array) -> "Elimination":
+        """`lengths` is the diagonal of `GG'`. At a regular answer no more rows lack an `e` than `G` has
+        columns, and twice as many serve a degenerate one."""
+        kept = lax.top_k(-divide(e, lengths + jnp.abs(e)), min(len(e), 2 * len(middle)))[1]
+        floor = epsilon(e) ** _FLOOR_EXPONENT * lengths
+        # Raising only some rows would turn a null vector towards the others.
+        raised = (e < floor).at[kept].set(False).any()
+        e = jnp.where(raised & (e >= 0), jnp.maximum(e, floor), e)
+        theta = (1 / e).at[kept].set(0)
+        return Elimination(G, theta, kept, e[kept], H=jnp.diag(middle) + matmul(G.T, theta[:, None] * G))
+
+    def factor(self) -> "_Factors":
+        G, _, kept, e, H = self
+        K = jnp.block([[H, -G[kept].T], [G[kept], jnp.diag(e)]])
+        t = lax.rsqrt(jnp.maximum(diagonal_of(K), 1))
+        return _Factors(self, t, lapack.lu(t[:, None] * K * t[None]))
+
+
+class _Factors(NamedTuple):
+    elimination: Elimination
+    unit: Array
+    lu: lapack.Factors
+
+    def solve(self, r: Array, g: Array | float = 0.0) -> tuple[Array, Array]:
+        """`z` and `y`."""
+        (G, theta, kept, _, H), t, lu = self
+        both = t * lapack.lu_solve(lu, (t * jnp.concatenate([matmul(theta * r, G) - g, r[kept]]))[None])[0]
+        y = both[: len(H)]
+        return (theta * (r - matmul(G, y))).at[kept].set(both[len(H) :]), y
 
 
 @struct
@@ -63,33 +95,21 @@ class DiagonalPlusLowRank(System):
     def diagonal(self) -> Array:
         return self.lengths() + self.d
 
-    def _parts(self, e: Array, unit: Array) -> _Parts:
-        """At a regular answer at most `r` rows have no `e`, and twice as many serve a degenerate one."""
-        (r, n), G, lengths = self.Gt.shape, unit[:, None] * self.Gt.T, unit * self.lengths() * unit
-        kept = lax.top_k(-divide(e, lengths + jnp.abs(e)), min(n, 2 * r))[1]
-        floor = epsilon(e) ** _FLOOR_EXPONENT * lengths
-        # Raising only some rows would turn a null vector towards the others.
-        raised = (e < floor).at[kept].set(False).any()
-        e = jnp.where(raised & (e >= 0), jnp.maximum(e, floor), e)
-        theta = (1 / e).at[kept].set(0)
-        return _Parts(G, theta, kept, e[kept], H=jnp.eye(r, dtype=e.dtype) + matmul(G.T, theta[:, None] * G))
+    def _eliminated(self, e: Array, unit: Array) -> Elimination:
+        ones = jnp.ones_like(e, shape=len(self.Gt))
+        return Elimination.of(unit[:, None] * self.Gt.T, e, unit * self.lengths() * unit, ones)
 
-    def factor(self, d: Array, unit: Array) -> tuple:
-        G, _, kept, e, H = parts = self._parts(unit * self.d * unit + d, unit)
-        K = jnp.block([[H, -G[kept].T], [G[kept], jnp.diag(e)]])
-        t = lax.rsqrt(jnp.maximum(diagonal_of(K), 1))
-        return parts, t, lapack.lu(t[:, None] * K * t[None])
+    def factor(self, d: Array, unit: Array) -> PyTree:
+        return self._eliminated(unit * self.d * unit + d, unit).factor()
 
-    def solve(self, factors: tuple, r: Array) -> Array:
-        (G, theta, kept, _, H), t, lu = factors
-        both = t * lapack.lu_solve(lu, (t * jnp.concatenate([matmul(theta * r, G), r[kept]]))[None])[0]
-        return (theta * (r - matmul(G, both[: len(H)]))).at[kept].set(both[len(H) :])
+    def solve(self, factors: PyTree, r: Array) -> Array:
+        return factors.solve(r)[0]
 
     def is_monotone(self, unit: Array) -> Array:
         """A few negative entries of `d` may be made up for by `G`, as the kept rows' complement shows."""
         sizes = unit * self.entrywise(jnp.abs).apply(unit)
         e = unit * self.d * unit + SEMIDEFINITE_SLACK * epsilon(unit) * jnp.max(sizes, initial=1)
-        G, _, kept, _, H = self._parts(e, unit)
+        G, _, kept, _, H = self._eliminated(e, unit)
         complement = jnp.diag(e[kept]) + matmul(lapack.cholesky_solve(lapack.cholesky(H), G[kept]), G[kept].T)
         definite = jnp.isfinite(diagonal_of(lapack.cholesky(complement))).all()
         return (self.d >= 0).all() | (definite & (e.at[kept].set(1) > 0).all())

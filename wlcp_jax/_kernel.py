@@ -8,6 +8,7 @@ other release gets a plain loop, which gives the same results more slowly.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from wlcp_jax._arrays import PyTree, Tree
+from wlcp_jax._arrays import PyTree, Tree, line
 
 MARKED_RELEASES = frozenset({"0.9.2", "0.12.2"})
 """Releases of jaxlib that compile a marked loop. Add one only if the quick tests then pass under it.
@@ -43,3 +44,17 @@ def fused_loop(count: Array, body: Callable[[Array, PyTree, Tree], Tree], data: 
     # A constant argument might be moved inside, and be left unread.
     arguments = lax.optimization_barrier((count, data, state))
     return set_xla_metadata(loop(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+def in_turn(f: Callable[[PyTree, Tree], Tree], data: PyTree, state: Tree) -> Tree:
+    """`f(data, state)` for one problem of a chunk after another, in a `fused_loop`. None waits for another.
+
+    Each leaf has the chunk as its first axis, which has the length 1 in data that is shared.
+    """
+
+    def visit(i: Array, data: PyTree, state: Tree) -> Tree:
+        new = f(*jax.tree.map(lambda v: v if len(v) == 1 else line(v, i), (data, state)))
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=i, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, state, new)
+
+    return fused_loop(jnp.int32(len(jax.tree.leaves(state)[0])), visit, data, state)

@@ -1,0 +1,67 @@
+"""A square matrix as the user gives it: dense, sparse or low rank."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wlcp_jax._arrays import PyTree, matmul
+from wlcp_jax._entry import limits
+from wlcp_jax._entry.arrays import ArrayLike
+from wlcp_jax._entry.inputs import Inputs
+from wlcp_jax._entry.sparse import require_diagonal, with_plan
+from wlcp_jax._low_rank import LowRank
+from wlcp_jax._systems.base import System
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.sparse import Sparse
+
+Matrix = Array | Sparse | DiagonalPlusLowRank
+
+_DENSE_ORDER = 2048
+"""Up to this order a sparse `M` without a plan is made dense, which is as fast as iterating, and surer."""
+
+_CACHED_ENTRIES = 2**18
+"""A larger factor is transposed by a product, which reads it once. XLA's own transpose reads all of it for
+each of its columns, and again for each use."""
+
+
+def arrays_of(name: str, matrix: ArrayLike | LowRank) -> dict[str, ArrayLike]:
+    """For `Inputs`."""
+    if isinstance(matrix, LowRank):
+        return {f"{name}.factor": matrix.factor, f"{name}.diagonal": matrix.diagonal}
+    return {name: matrix}
+
+
+def read_matrix(inputs: Inputs) -> PyTree:
+    """The argument `M`, whose order is the dimension `n`."""
+    if "M" not in inputs.given:
+        return read_low_rank(inputs, "M")
+    M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
+    if isinstance(M, Sparse):
+        M = with_plan(M, n if n <= _DENSE_ORDER else None)
+        if not M.plan and n > _DENSE_ORDER:
+            require_diagonal(M, M.indices.value, n)
+        return M
+    limits.check_dense_order("M", n)
+    return M
+
+
+def read_low_rank(inputs: Inputs, name: str) -> DiagonalPlusLowRank:
+    G, (n, r) = inputs.read(f"{name}.factor", "n", "r"), (inputs.lengths[axis] for axis in "nr")
+    limits.check_dense_order(f"{name}.factor", r)
+    Gt = G.given.mT if r else np.zeros((*G.given.shape[:-2], 1, n), inputs.dtype)  # no axis may be empty
+    if isinstance(Gt, jax.Array) and n * r > _CACHED_ENTRIES:
+        Gt = matmul(jnp.broadcast_to(jnp.eye(r, dtype=inputs.dtype), (*Gt.shape[:-1], r)), G.value.mT)
+    return DiagonalPlusLowRank(replace(G, given=Gt), inputs.read(f"{name}.diagonal", "n", scalar=True))
+
+
+def as_system(M: Matrix, order: int) -> System:
+    """For one problem."""
+    if isinstance(M, DiagonalPlusLowRank):
+        return replace(M, d=jnp.broadcast_to(M.d, (order,)))
+    if not isinstance(M, Sparse):
+        return Dense(M)
+    return M if M.plan or order > _DENSE_ORDER else Dense(M.dense())

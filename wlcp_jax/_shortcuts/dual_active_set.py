@@ -1,0 +1,278 @@
+"""The dual active-set method of Goldfarb and Idnani (1983), with soft rows.
+
+For a symmetric, semidefinite `M` it finds the duals `y` and the values `v = v0 - My` of some rows. Each row
+is at one of five *levels*:
+
+    level      -2            -1              0            1             2
+    y       -penalty    [-penalty, 0]        0       [0, penalty]    penalty
+    v       <= lower        lower     [lower, upper]    upper       >= upper
+
+A row at an odd level is *active*: its value rests, and its dual moves. The method starts from `y = 0`, and
+lets the most violated row *drive*: its dual grows until its value reaches the bound. If a dual reaches the
+end of its interval first, that row moves to the next level.
+
+Column `j` of the *tableau* says how all that moves answers row `j`. A pivot, by which a row becomes active
+or stops being so, changes the tableau by a matrix of rank one (the sweep operator of Beaton, 1964). The
+tableau is never formed. Only those updates are kept, so a column costs a pass over the pivots so far, as it
+does in DAQP (Arnstrom, Bemporad and Axehill, 2022), and a shared `M` is only read.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import (
+    epsilon,
+    finite_or_zero,
+    line,
+    norm,
+    per_problem,
+    place_of_largest,
+    some,
+    total,
+)
+from wlcp_jax._systems.dense import Dense
+
+Factors = tuple[Array, ...]
+"""Stacks of matrices whose product is `M`."""
+
+AT_PENALTY = 2
+
+_TOGETHER = 8
+"""Updates that one pass over a column applies."""
+
+_ROUNDING = 64
+"""Epsilons of the largest value by which a row may be violated, and of the diagonal by which a row that
+depends on the active ones may seem not to."""
+
+_PASSES_PER_TEST = 8
+"""A GPU waits for the host at each test of a loop, unless the loop's length is fixed."""
+
+_PREFERENCE = 2.0**30
+"""An equality, or a row that a warm start had active, counts this many times, so that it goes first."""
+
+_FLOOR = 0.01
+"""Added to the diagonal in the choice of a driver, since a row that depends on the active ones has none."""
+
+
+class Rows(NamedTuple):
+    """Each is `(batch, rows)`, and infinite where it is absent. `M` has a unit diagonal in these units."""
+
+    lower: Array
+    upper: Array
+    penalty: Array
+
+
+class Vertex(NamedTuple):
+    """The state of the method. Vectors are `(batch, rows)`, and numbers `(batch, 1)`."""
+
+    y: Array
+    v: Array
+    level: Array
+    diagonal: Array
+    """Of the tableau: how far the value of a row that is not active gives way to its own dual."""
+    is_hinted: Array | None
+    """Whether a warm start has a force in this row."""
+    allowance: Array
+    """The violation that is only rounding."""
+    driver: Array
+    """It has its odd level already, but is not yet active in the tableau."""
+    direction: Array
+    """1 if its dual rises, and -1 if it falls. It is 0 if no row is violated."""
+    subject: Array
+    """The row of the next pivot: the driver, or one that has just left its odd level."""
+    pivots: Array
+    has_failed: Array
+
+    @property
+    def is_running(self) -> Array:
+        return (self.direction != 0) & ~self.has_failed
+
+
+class Updates(NamedTuple):
+    """Off its diagonal, the tableau is `M - vectors' diag(weights) vectors`."""
+
+    vectors: Array
+    """`(batch, capacity, rows)`."""
+    weights: Array
+    length: Array
+    """One number for the whole chunk. A problem that makes no pivot adds an update of zero."""
+
+
+def times(v: Array, matrices: Array) -> Array:
+    """Each row of `v` times its own matrix, or the one that they share."""
+    return Dense(matrices).stack().apply_transposed(v)
+
+
+def rounded_up(capacity: int) -> int:
+    return capacity + -capacity % _TOGETHER
+
+
+def no_updates(vertex: Vertex, capacity: int) -> Updates:
+    batch, rows = vertex.y.shape
+    vectors, weights = (jnp.zeros_like(vertex.y, shape=(batch, capacity, *more)) for more in ([rows], []))
+    return Updates(vectors, weights, jnp.zeros_like(vertex.pivots, shape=()))
+
+
+def begin(rows: Rows, v: Array, hints: Array | None) -> Vertex:
+    """At `y = 0`, where the values are `v`. `hints` marks the rows that are likely to bear a force."""
+    zero, none = jnp.zeros_like(v), per_problem(v, 0, jnp.int32)
+    number = per_problem(v, 0)
+    return resume(rows, Vertex(zero, v, zero, zero + 1, hints, number, none, number, none, none, none > 0), v)
+
+
+def resume(rows: Rows, vertex: Vertex, v: Array) -> Vertex:
+    """With these values, which have less rounding than those that the pivots left."""
+    if not v.size:
+        return vertex
+    vertex = vertex._replace(v=v, allowance=_ROUNDING * epsilon(v) * norm(finite_or_zero(v)))
+    return _choose_driver(rows, vertex, wanted=vertex.direction == 0)
+
+
+def pivot(
+    M: Factors, rows: Rows, vertex: Vertex, updates: Updates, limit: Array, on_cpu: bool
+) -> tuple[Vertex, Updates]:
+    """Go on until no row is violated. It fails after `limit` pivots, or if there seems to be no answer."""
+
+    def one_pass(carry: tuple[Vertex, Updates]) -> tuple[Vertex, Updates]:
+        vertex, updates = carry
+        is_spent = (vertex.pivots >= limit) | (updates.length >= updates.weights.shape[1])
+        vertex = vertex._replace(has_failed=vertex.has_failed | (vertex.is_running & is_spent))
+        column = _column(M, updates, vertex.subject, on_cpu)
+        vertex, vector, weight = _step(rows, vertex, column)
+        vectors, weights = (
+            lax.dynamic_update_slice_in_dim(whole, new, updates.length, 1, allow_negative_indices=False)
+            for whole, new in ((updates.vectors, vector[:, None]), (updates.weights, weight))
+        )
+        return vertex, Updates(vectors, weights, updates.length + some(weight != 0).astype(jnp.int32))
+
+    def several_passes(carry: tuple[Vertex, Updates]) -> tuple[Vertex, Updates]:
+        return lax.scan(lambda carry, _: (one_pass(carry), None), carry, length=_PASSES_PER_TEST)[0]
+
+    advance = one_pass if on_cpu else several_passes
+    return lax.while_loop(lambda carry: some(carry[0].is_running), advance, (vertex, updates))
+
+
+def correction(M: Factors, rows: Rows, vertex: Vertex, updates: Updates, v: Array, on_cpu: bool) -> Array:
+    """The change of `y` that brings the active rows from the values `v` to their bounds."""
+    is_active = jnp.abs(vertex.level) == 1
+    excess = jnp.where(is_active, v - jnp.where(vertex.level > 0, rows.upper, rows.lower), 0)
+    image = _less_updates(
+        reduce(times, M, excess), updates, lambda v: total(v * excess[:, None])[..., 0], on_cpu
+    )
+    return jnp.where(is_active, 2 * excess - image, 0)
+
+
+def _at(v: Array, index: Array, axis: int = 1) -> Array:
+    """For each problem, the slice at its own index. It keeps its axis."""
+    if len(index) == 1:
+        return line(v, index[0, 0], axis)
+    index = lax.expand_dims(index, range(2, v.ndim))
+    return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds")
+
+
+def _column(M: Factors, updates: Updates, j: Array, on_cpu: bool) -> Array:
+    """Column `j` of the tableau, whose diagonal entry is too large by 2 if that row is active in it."""
+    return _less_updates(
+        reduce(times, M[1:], _at(M[0], j)[:, 0]), updates, lambda vectors: _at(vectors, j, 2)[..., 0], on_cpu
+    )
+
+
+def _less_updates(image: Array, updates: Updates, against: Callable[[Array], Array], on_cpu: bool) -> Array:
+    """From `M u` to the tableau's product with `u`, where `against` gives that of some vectors with `u`."""
+    if not on_cpu:
+        return image - times(updates.weights * against(updates.vectors), updates.vectors)
+
+    def subtract(block: Array, image: Array) -> Array:
+        for k in range(_TOGETHER):
+            vector, weight = (line(v, block * _TOGETHER + k, 1) for v in updates[:2])
+            image -= weight * against(vector) * vector[:, 0]
+        return image
+
+    return lax.fori_loop(jnp.zeros_like(updates.length), -(-updates.length // _TOGETHER), subtract, image)
+
+
+def _step(rows: Rows, old: Vertex, column: Array) -> tuple[Vertex, Array, Array]:
+    """Move the driver's dual as far as it can go, or else pivot on the row that blocked its last move.
+
+    Also gives the vector and the weight of the update, which are zero if there is no pivot.
+    """
+    index = jnp.arange(column.shape[1], dtype=jnp.int32)[None]
+    is_leaving = old.is_running & (old.subject != old.driver)
+    is_driving = old.is_running & ~is_leaving
+    diagonal = _at(column, old.subject)
+    is_independent = diagonal > _ROUNDING * epsilon(column)
+
+    # The step that would bring the driver to its bound.
+    bound = jnp.where(
+        _at(old.level, old.driver) > 0, _at(rows.upper, old.driver), _at(rows.lower, old.driver)
+    )
+    full = jnp.where(is_independent, old.direction * (_at(old.v, old.driver) - bound) / diagonal, jnp.inf)
+
+    # The ratio test. The dual of an equality passes through zero.
+    is_odd, is_driver = jnp.abs(old.level) == 1, index == old.driver
+    rate = old.direction * jnp.where(is_driver, 1, -column)
+    meets_zero = (rate * old.level < 0) & (rows.lower < rows.upper)
+    room = jnp.where(meets_zero, 0, rows.penalty) - jnp.where(rate > 0, old.y, -old.y)
+    closing = jnp.where(is_odd & (rate != 0), jnp.abs(rate) / jnp.maximum(room, 0), 0)
+    blocker, fastest = place_of_largest(closing)
+
+    length = jnp.minimum(full, 1 / fastest)
+    moves = is_driving & (length < jnp.inf)
+    enters, length = moves & (full <= length), jnp.where(moves, length, 0)
+    is_blocked = moves & ~enters
+    stops = is_blocked & (index == blocker)
+    end = jnp.where(meets_zero, 0, jnp.sign(rate))
+    new = old._replace(
+        y=jnp.where(
+            stops,
+            jnp.where(meets_zero, 0, end * rows.penalty),
+            jnp.where(is_odd, old.y + length * rate, old.y),
+        ),
+        v=jnp.where(is_independent, old.v - length * old.direction * column, old.v),
+        level=jnp.where(stops, AT_PENALTY * end, old.level),
+        subject=jnp.where(is_blocked, blocker, old.driver),
+        has_failed=old.has_failed | (is_driving & ~moves),
+    )
+    # An active row rests exactly at its bound.
+    resting = is_odd & (~is_driver | enters)
+    new = new._replace(v=jnp.where(resting, jnp.where(old.level > 0, rows.upper, rows.lower), new.v))
+    # The rows of a warm start share the first factorisation.
+    counts = (
+        old.is_running if old.is_hinted is None else is_leaving | (moves & ~_at(old.is_hinted, old.driver))
+    )
+
+    pivots = enters | is_leaving
+    vector = jnp.where(pivots, jnp.where(index == old.subject, column - 1, column), 0)
+    weight = jnp.where(pivots, 1 / jnp.where(is_leaving, diagonal - 2, diagonal), 0)
+    new = new._replace(
+        diagonal=old.diagonal - weight * vector * vector, pivots=old.pivots + counts.astype(jnp.int32)
+    )
+    return _choose_driver(rows, new, wanted=enters | (is_blocked & (blocker == old.driver))), vector, weight
+
+
+def _choose_driver(rows: Rows, old: Vertex, wanted: Array) -> Vertex:
+    """The row whose violation of its level would gain most, as in the steepest-edge rule of the simplex."""
+    level, v = old.level, old.v
+    above = jnp.where(level == AT_PENALTY, 0, v - jnp.where(level == 0, rows.upper, rows.lower))
+    below = jnp.where(level == -AT_PENALTY, 0, jnp.where(level == 0, rows.lower, rows.upper) - v)
+    violation = jnp.maximum(above, below)
+    violation = jnp.where((jnp.abs(level) != 1) & (violation > old.allowance), violation, 0)
+    is_preferred = (rows.lower == rows.upper) | (False if old.is_hinted is None else old.is_hinted)
+    gain = (
+        jnp.where(is_preferred, _PREFERENCE * violation, violation)
+        * violation
+        / (jnp.abs(old.diagonal) + _FLOOR)
+    )
+    driver, worst = place_of_largest(gain)
+    direction = jnp.where(worst > 0, jnp.where(_at(above, driver) > 0, 1, -jnp.ones_like(worst)), 0)
+    is_driver = wanted & (jnp.arange(v.shape[1], dtype=jnp.int32)[None] == driver)
+    return old._replace(
+        level=jnp.where(is_driver, level + direction, level),
+        driver=jnp.where(wanted, driver, old.driver),
+        direction=jnp.where(wanted, direction, old.direction),
+        subject=jnp.where(wanted, driver, old.subject),
+    )

@@ -1,0 +1,174 @@
+"""A QP with a definite `P`, solved through its duals.
+
+Let `C` be the rows of `A`, and then those of the identity if `x` has bounds. Stationarity gives
+`x = -P^-1 (c + C'y)`, so the values of the rows are
+
+    Cx = -C P^-1 c - (C P^-1 C') y.
+
+That is the problem which `dual_active_set` solves. A batch that shares `P` and `A` forms its matrix once.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from wlcp_jax._arrays import epsilon, join_by_updates, matmul, norm, norms, some, total
+from wlcp_jax._kernel import in_turn
+from wlcp_jax._methods.tuning import Tuning
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.program import Program
+from wlcp_jax._problem.task import Task
+from wlcp_jax._shortcuts import dual_active_set
+from wlcp_jax._shortcuts.base import Proposal
+from wlcp_jax._shortcuts.dual_active_set import Rows, Vertex, times
+from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.qp import DenseProgram
+
+_MAX_ROUNDS = 3
+"""A round pivots until no row is violated, and then takes a step of refinement."""
+
+_MARGIN = 0.01
+"""An `x` that refinement moves by less than this share of `tol` is final."""
+
+_PIVOTS_PER_ITERATION = 1 / 3
+"""As a share of the rows. That many take about as long as one factorisation."""
+
+
+class Dual(NamedTuple):
+    """Each has a leading axis, of length 1 if it is shared. In `unit`, `C P^-1 C'` has a unit diagonal."""
+
+    P: Array
+    P_inverse: Array
+    unit: Array
+    Ct: Array
+    """`C'`, since a long last axis vectorises better."""
+    G: Array
+    """`C P^-1`."""
+    M: Array | None
+    """`G C'`, if a batch shares it. One problem reads too few of its rows to repay forming it."""
+
+    @property
+    def factors(self) -> tuple[Array, ...]:
+        return (self.G, self.Ct) if self.M is None else (self.M,)
+
+    def stationary(self, x: Array, cost: Array) -> Array:
+        """The minimum for this linear cost. Starting from `x` spares it the rounding of `P^-1`."""
+        return x - times(cost + times(x, self.P), self.P_inverse)
+
+
+def count_rows(task: Task) -> int:
+    """Of `C`."""
+    (m, n), program = task.system_as(DenseProgram).A.M.shape[-2:], task.formulation
+    assert isinstance(program, Program)
+    return m + n * program.has_bounds
+
+
+def capacity(task: Task) -> int:
+    """The pivots that a problem may take. Most rows become active once at most, and a soft one may do so on
+    its way to its penalty."""
+    (m, n), program = task.system_as(DenseProgram).A.M.shape[-2:], task.formulation
+    assert isinstance(program, Program)
+    return dual_active_set.rounded_up(3 * min(n, count_rows(task)) + 2 * m * program.has_soft_rows + 4)
+
+
+def prepare(task: Task) -> Dual:
+    system = task.system_as(DenseProgram)
+    P, A = system.P.M, system.A.M
+    eye = jnp.eye(P.shape[-1], dtype=P.dtype)
+    L = lax.linalg.cholesky(P, symmetrize_input=False)
+    root = solve_triangular(L, jnp.broadcast_to(eye, P.shape), lower=True)
+    P_inverse = matmul(root.mT, root)
+    C, G = A, matmul(A, P_inverse[0] if len(P) == 1 else P_inverse)
+    if count_rows(task) > A.shape[1]:
+        C, G = (
+            join_by_updates([v, jnp.broadcast_to(corner, (len(v), *eye.shape))], 1)
+            for v, corner in ((C, eye), (G, P_inverse))
+        )
+    diagonal = total(C * G)[..., 0]
+    unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    Ct, G = unit[:, None] * C.mT, unit[..., None] * G
+    return Dual(P, P_inverse, unit, Ct, G, matmul(G, Ct) if len(P) == len(A) == 1 else None)
+
+
+def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Proposal:
+    task, system = problem.task, problem.task.system_as(DenseProgram)
+    c, factoring = system.unpack(task.q)[0], jnp.minimum(budget, 1)  # that of P counts as one iteration
+    rows, per_iteration = _rows(task, dual.unit), max(round(count_rows(task) * _PIVOTS_PER_ITERATION), 1)
+    x = dual.stationary(-times(c, dual.P_inverse), c)
+    vertex = dual_active_set.begin(rows, times(x, dual.Ct), _hints(task))
+    limit = jnp.minimum(budget - factoring, capacity(task)) * per_iteration
+    solve = partial(_solve, capacity(task), tuning.branches_freely)
+    if count_rows(task):
+        run = partial(in_turn, solve) if tuning.pivot_in_turn else solve
+        x, vertex = run((dual, rows, c, limit, task.tol), (x, vertex))
+    x = jnp.where(vertex.has_failed | (budget == 0), jnp.nan, x)
+    v = _variables(problem, x, dual.unit * vertex.y, vertex.level)
+    return Proposal(v, factoring - (-vertex.pivots // per_iteration))
+
+
+def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]) -> tuple[Array, Vertex]:
+    dual, rows, c, limit, tol = data
+
+    def one_round(carry: tuple) -> tuple:
+        x, vertex, updates, _, rounds = carry
+        vertex, updates = dual_active_set.pivot(dual.factors, rows, vertex, updates, limit, on_cpu)
+        x = dual.stationary(x, c + Dense(dual.Ct).stack().apply(vertex.y))
+        # Huge duals may round this change away, so `x` takes it directly.
+        dy = dual_active_set.correction(dual.factors, rows, vertex, updates, times(x, dual.Ct), on_cpu)
+        dx = -times(dy, dual.G)
+        vertex = dual_active_set.resume(rows, vertex._replace(y=vertex.y + dy), times(x + dx, dual.Ct))
+        change, size = norms(dx, x)
+        is_rough = change > jnp.maximum(_MARGIN * tol, epsilon(x)) * size
+        return x + dx, vertex, updates, some(vertex.is_running | (is_rough & ~vertex.has_failed)), rounds + 1
+
+    def rounds() -> tuple[Array, Vertex]:
+        updates = dual_active_set.no_updates(first[1], capacity)
+        start = *first, updates, some(first[1].is_running), jnp.int32(0)
+        return lax.while_loop(lambda carry: carry[3] & (carry[4] < _MAX_ROUNDS), one_round, start)[:2]
+
+    return lax.cond(some(first[1].is_running), rounds, lambda: first) if on_cpu else rounds()
+
+
+def _rows(task: Task, unit: Array) -> Rows:
+    (x_lower, least_dual, _), (x_upper, *penalties) = _bounds(task)
+    lower, upper = task.system_as(DenseProgram).limits(task.q, equality=least_dual < 0)
+    penalty = jnp.minimum(*penalties)
+    lower, upper = jnp.where(penalty > 0, lower, -jnp.inf), jnp.where(penalty > 0, upper, jnp.inf)
+    if count_rows(task) > lower.shape[1]:
+        parts = (lower, x_lower), (upper, x_upper), (penalty, jnp.full_like(x_lower, jnp.inf))
+        lower, upper, penalty = (join_by_updates(pair, 1) for pair in parts)
+    return Rows(unit * lower, unit * upper, penalty / unit)
+
+
+def _hints(task: Task) -> Array | None:
+    """The rows that bear a force in the start."""
+    if task.start is None:
+        return None
+    system = task.system_as(DenseProgram)
+    forces = system.duals(task.start.x), system.unpack(task.start.s)[0]
+    return jnp.concatenate(forces, axis=1)[:, : count_rows(task)] != 0
+
+
+def _variables(problem: Problem, x: Array, y: Array, level: Array) -> Array:
+    """`x` and the dual of each side. Those that are at a bound are exactly so."""
+    system, domain = problem.task.system_as(DenseProgram), problem.task.domain
+    m, unit = system.A.M.shape[1], system.unpack(problem.scale_factors)[0]
+    y, (level, level_of_x) = y[:, :m], jnp.split(level, [m], axis=1)
+    # An entry that rows hold at zero comes out as rounding, and those rows pass only if the zero is exact.
+    x = jnp.where(jnp.abs(x / unit) <= epsilon(x) * norm(x / unit), 0, x)
+    (x_lower, least_dual, _), (x_upper, *penalties) = _bounds(problem.task)
+    if not domain.is_cone:
+        y = jnp.where(
+            jnp.abs(level) == dual_active_set.AT_PENALTY, jnp.sign(level) * jnp.minimum(*penalties), y
+        )
+    if level_of_x.size:
+        x = jnp.where(level_of_x == 0, x, jnp.where(level_of_x > 0, x_upper, x_lower))
+    return domain.clip(join_by_updates([x, -y, jnp.where(least_dual < 0, 0, y)], 1))
+
+
+def _bounds(task: Task) -> list[tuple[Array, Array, Array]]:
+    """The lower and the upper ones, each of `x` and of the duals of both sides."""
+    return [task.system_as(DenseProgram).unpack(v + jnp.zeros_like(task.q)) for v in task.domain.bounds]
