@@ -11,6 +11,9 @@ import workloads
 
 import wlcp_jax as wlcp
 
+PENALTY, BOUND = 5.0, 10.0
+"""Beyond any dual of a `qp_layer`, and any entry of its `x`."""
+
 
 class Case(NamedTuple):
     solve: Callable
@@ -55,6 +58,21 @@ def _solve_qp(P, c, A, upper):
     return wlcp.solve_qp(P, c, A, upper=upper)
 
 
+def _solve_soft_qp(P, c, A, upper):
+    return wlcp.solve_qp(P, c, A, upper=upper, penalty=PENALTY, bounds=(-BOUND, BOUND))
+
+
+def soft_qp(rng, n, batch):
+    """A `qp_layer` with bounds that are not reached, and with a quarter of its slack rows violated
+    instead."""
+    case = qp_layer(rng, n, batch)
+    P, c, A, upper = case.data
+    slack = upper - case.x @ A.T
+    is_violated = (slack > 0.1) & (rng.random(slack.shape) < 0.25)
+    data = P, c - PENALTY * is_violated @ A, A, upper - 2 * slack * is_violated
+    return Case(_solve_soft_qp, data, case.x, case.gradient)
+
+
 def qp_layer(rng, n, batch):
     """QPs that share `P` and `A`, as in a layer of a network. Of the `2n` rows, `n / 2` are active."""
     P, A = workloads.wishart_matrix(rng, n), rng.standard_normal((2 * n, n)) / np.sqrt(n)
@@ -76,5 +94,6 @@ CASES = {
     "unweighted-one": partial(lcp, weighted=False, shared=True),
     "unweighted-many": partial(lcp, weighted=False, shared=False),
     "qp-layer": qp_layer,
+    "soft-qp": soft_qp,
 }
 """Each makes a `Case` from a random generator, an order and a batch size. `one` and `many` count the `M`."""

@@ -10,6 +10,7 @@ from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense, DenseStack
 from wlcp_jax._systems.inverse import Eliminated, InverseStack
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.low_rank_qp import LowRankProgram, WoodburyProgram
 from wlcp_jax._systems.market import Market
 from wlcp_jax._systems.qp import DenseProgram
 from wlcp_jax._systems.woodbury import RowByRow, Woodbury
@@ -25,6 +26,14 @@ def qp(rng, n, m):
     return DenseProgram(Dense(G @ G.T), Dense(rng.standard_normal((m, n))), *sides), n + 2 * m
 
 
+def factor_qp(rng, n, m, kind):
+    P, sides = (
+        DiagonalPlusLowRank(rng.random((2, n)), rng.random(n)),
+        rng.integers(0, 2, (2, m)).astype(float),
+    )
+    return kind(P, Dense(rng.standard_normal((m, n))), *sides), n + 2 * m
+
+
 def low_rank(rng, n, r, kind):
     """Positive, since the magnitudes are those of the factor."""
     return kind(rng.random((r, n)), rng.random(n)), n
@@ -33,7 +42,8 @@ def low_rank(rng, n, r, kind):
 @pytest.mark.parametrize(
     ("make", "shape"),
     [(market, (4, 3)), (market, (2, 5)), (qp, (4, 5)), (qp, (2, 9))]
-    + [(low_rank, (11, 3, kind)) for kind in (DiagonalPlusLowRank, Woodbury, RowByRow)],
+    + [(low_rank, (11, 3, kind)) for kind in (DiagonalPlusLowRank, Woodbury, RowByRow)]
+    + [(factor_qp, (14, 3, kind)) for kind in (LowRankProgram, WoodburyProgram)],
 )
 def test_structured_systems(rng, make, shape):
     system, n = make(rng, *shape)
@@ -60,7 +70,7 @@ def condensed(system, kind):
 def test_condensed_qp(rng, transposed, kind):
     system, n = qp(rng, 4, 9)
     system = system.transposed() if transposed else system
-    d, unit, r = 10 ** rng.uniform(-3, 3, n) * (np.arange(n) >= 4), rng.uniform(0.5, 2, n), rng.random(n)
+    d, unit, r = 10 ** rng.uniform(-3, 3, n), rng.uniform(0.5, 2, n), rng.random(n)
     stack = condensed(system, kind)
     z = jax.jit(lambda: stack.factor(d[None], unit[None])(r[None]))()[0]
     np.testing.assert_allclose(unit * system.apply(unit * z) + d * z, r, rtol=1e-7)

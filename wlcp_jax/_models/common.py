@@ -31,9 +31,11 @@ def first_fault(*checks: Check) -> Array:
     for number, (failed, *_) in reversed(list(enumerate(checks))):
         place = number * length + jnp.arange(failed.size, dtype=jnp.int32)
         places[failed.size] = jnp.where(failed.ravel(), place, places.get(failed.size, none))
-    number, index = divmod(reduce(jnp.minimum, (least(jnp.asarray(v))[0] for v in places.values())), length)
-    cases = ((number == i, encode(kind, argument, index)) for i, (_, kind, argument) in enumerate(checks))
-    return reduce(lambda code, case: jnp.where(*case, code), cases, jnp.int32(Fault.NONE))
+    first = reduce(jnp.minimum, (least(jnp.asarray(v))[0] for v in places.values()))
+    code = jnp.int32(Fault.NONE)
+    for number, (_, kind, argument) in enumerate(checks):
+        code = jnp.where(first // length == number, encode(kind, argument, first % length), code)
+    return code
 
 
 def not_finite(**arrays: Array) -> list[Check]:

@@ -7,7 +7,8 @@ shown that `Mx + q` can be positive, beyond doubt, in each weighted row.
 If it could not be, some ray `y` would have `y's <= |y|'|r|` at every point, for its residual `r = Mx + q -
 s`, and the point would lie along that ray. With the slacks for `y`, a weighted product is then at most its
 own `slack * |r|`, plus what the rows with `|r| > s` pass on to it: the sum of their `slack * (|r| - s)`. The
-evidence is that each weighted product is over twice as large as that.
+evidence is that each weighted product is over twice as large as that. A variable between two bounds has no
+part in a ray, but the ray may force it to one of them, so its product too must exceed what is passed on.
 """
 
 import jax.numpy as jnp
@@ -47,5 +48,7 @@ def shown_by_iterate(problem: Problem, iterate: Iterate, residual: Array) -> Arr
 def _is_inside(task: Task, slack: Array, dual: Array, doubt: Array, leverage: Array) -> Array:
     margin = task.domain.feasibility_margin(dual)
     passed_on = total(leverage * jnp.maximum(doubt - margin, 0))
-    clear = (margin == jnp.inf) | (slack * margin > 2 * (slack * doubt + passed_on))
+    clear = jnp.where(
+        margin == jnp.inf, slack * dual >= 2 * passed_on, slack * margin > 2 * (slack * doubt + passed_on)
+    )
     return every((task.w == 0) | clear) | task.formulation.always_has_interior
