@@ -58,6 +58,13 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def each(result):
+    """The result of each problem of a batch, in float64 NumPy."""
+    leaves, structure = jax.tree.flatten(result)
+    leaves = [np.asarray(v, float if v.dtype.kind == "f" else int) for v in leaves]
+    return (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
+
+
 def wlcp_error(M, q, w, x, free=False):
     """How far `x` is from its projection, `x = P(x - s)`, with `x` and `s` each scaled to 1."""
     q, x = np.asarray(q, float), np.asarray(x, float)

@@ -55,6 +55,17 @@ def moreau_wlcp(M, q, w):
     return lambda: run()[:, :n]
 
 
+def moreau_friction(M, q, mu):
+    """The convex law is a QP over cones, once the tangential forces are in units of `mu`."""
+    n, scale = q.shape[1], np.stack([np.ones_like(mu), mu, mu], axis=-1).reshape(q.shape)
+    values, cones = (
+        (scale[..., None] * M * scale[:, None]).reshape(len(q), -1),
+        moreau.Cones(so_cone_dims=[3] * (n // 3)),
+    )
+    run = _moreau(np.ones((n, n)), values, -np.eye(n), cones, scale * q, 0.0)
+    return lambda: scale * run()
+
+
 def _as_inequalities(A, lower, upper):
     """`(E, e, G, h)` with `Ex = e` and `Gx <= h`, for a batch whose rows all have the same sides."""
     equal = lower[0] == upper[0]

@@ -68,6 +68,12 @@ def scene(name, corpus):
     return mujoco.MjModel.from_xml_string(str(data["xml"])), {field: data[field] for field in FIELDS}
 
 
+def make_elliptic(model, condim, impratio):
+    """Every contact that has friction gets this many dimensions."""
+    model.opt.cone, model.opt.impratio = mujoco.mjtCone.mjCONE_ELLIPTIC, impratio
+    model.geom_condim[model.geom_condim > 1] = model.pair_dim[model.pair_dim > 1] = condim
+
+
 def worst(found, known):
     """The largest error of a state, as a share of that state's largest value."""
     found, known = np.asarray(found, float), np.asarray(known, float)
@@ -190,11 +196,16 @@ def main():
     parser.add_argument("--corpus", type=Path, help="the folder of public problems, for its scenes")
     parser.add_argument("--robot", nargs="+", help=f"scenes of the corpus, or {', '.join(ROBOTS)}")
     parser.add_argument("--parts", nargs="+", choices=["speed", "checks"], default=["speed", "checks"])
+    parser.add_argument(
+        "--elliptic", nargs=2, type=int, metavar=("CONDIM", "IMPRATIO"), help="switch to such cones"
+    )
     args = parser.parse_args()
     names = args.robot or (
         sorted(p.stem for p in args.corpus.glob("scenes/*.npz")) if args.corpus else ROBOTS
     )
     scenes = [(name, *scene(name, args.corpus)) for name in names]
+    for _, robot, _ in scenes if args.elliptic else ():
+        make_elliptic(robot, *args.elliptic)
     common.start("mujoco-mjx")
     if "speed" in args.parts:
         common.table(

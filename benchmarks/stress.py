@@ -11,6 +11,7 @@ from collections import Counter, defaultdict
 from functools import partial
 
 import common
+import hard_cones
 import hard_derivatives
 import hard_limits
 import hard_models
@@ -20,7 +21,7 @@ import hard_soft
 import jax
 import no_solution
 import numpy as np
-from common import BATCH, TOL
+from common import BATCH, TOL, each
 from derivative_checks import DERIVATIVES, derivative_case, derivative_verdicts
 
 import wlcp_jax as wlcp
@@ -40,13 +41,6 @@ def solvable_batch(rng, kind, weights, n, shared, count=BATCH):
 def infeasible_batch(rng, kind, n, count=BATCH):
     problems = [hard_problems.infeasible(rng, kind, n) for _ in range(count)]
     return tuple(map(np.stack, zip(*problems, strict=True)))
-
-
-def each(result):
-    """The result of each problem of a batch, in float64 NumPy."""
-    leaves, structure = jax.tree.flatten(result)
-    leaves = [np.asarray(v, float if v.dtype.kind == "f" else int) for v in leaves]
-    return (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
 
 
 def solvable_verdicts(M, q, w, dtype="float64", solve=wlcp.solve):
@@ -166,6 +160,15 @@ def _low_rank(rng, options, dtype):
     return low_rank_verdicts(rng, *shape_and_kind, *form, dtype)
 
 
+def _of_cones(verdicts, *fixed):
+    """The sizes of the cones, or of the contacts, are spread over the first options."""
+    return lambda rng, options, dtype: verdicts(rng, options[:-2], *fixed, *options[-2:], dtype)
+
+
+def _friction(rng, options, dtype):
+    return hard_cones.friction_verdicts(rng, *options, dtype)
+
+
 def _model(solve, generate):
     return lambda rng, options, dtype: model_verdicts(solve, generate, rng, options, dtype)
 
@@ -221,6 +224,12 @@ FORMS = [
     *itertools.product(("boxed",), hard_problems.BOXED_WEIGHTS),
 ]
 SOFT = hard_soft.KINDS, hard_soft.TWISTS
+CONES, LONG_CONES = (
+    dict(zip(hard_cones.LAYOUTS, (0.45, 0.45, 0.1), strict=True)),
+    {hard_cones.LAYOUTS[1] * 12: 1},
+)
+OF_CONES = hard_problems.MATRICES, hard_cones.WEIGHTS
+SMOOTH_CONES = ("definite", "low_rank", "non_symmetric"), ("zero", "mixed", "positive")
 ORDERS = {(n,): share for n, share in SIZES.items()}
 GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share, and the variations
     "solvable": (_solvable, 200_000, ORDERS, (hard_problems.MATRICES, hard_problems.WEIGHTS, (False, True))),
@@ -259,6 +268,10 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
         {(3, 4): 0.6, (20, 8): 0.4},
         (hard_models.MARKET_KINDS,),
     ),
+    "cones": (_of_cones(hard_cones.verdicts, "dense"), 35_000, CONES, OF_CONES),
+    "rank_cones": (_of_cones(hard_cones.verdicts, "low_rank"), 3_500, {hard_cones.LAYOUTS[1]: 1}, OF_CONES),
+    "sparse_cones": (_of_cones(hard_cones.verdicts, "sparse"), 1_750, LONG_CONES, OF_CONES),
+    "friction": (_friction, 12_000, {(4, 3): 0.5, (10, 2): 0.5}, (hard_cones.FRICTIONS, (True, False))),
     "far_start": (_far_start, 100_000, {(2,): 0.3, (4,): 0.4, (10,): 0.3}, (RAYS, no_solution.UNITS)),
     "no_interior": (_no_interior, 18_000, {(4,): 0.5, (10,): 0.5}, (no_solution.MODELS, no_solution.UNITS)),
     "scales": (_scales, 20_000, {(): 1}, (hard_scales.FAMILIES,)),
@@ -269,6 +282,7 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
     "derivative_sparse": _derivatives("sparse", 1200, (300,)),
     "derivative_low_rank_plain": _derivatives("low_rank_plain", 3000, (8,), (30,)),
     "derivative_low_rank_boxed": _derivatives("low_rank_boxed", 2000, (12,)),
+    "derivative_cones": (_of_cones(hard_cones.derivative_verdicts, "dense"), 4_500, CONES, SMOOTH_CONES),
     "derivative_qp": _derivatives("qp", 7200, (5, 12), (16, 36)),
     "derivative_general": _derivatives("general", 1600, (6, 3)),
     "derivative_market": _derivatives("market", 1600, (6, 4)),

@@ -72,6 +72,12 @@ def layer(rng, n, rows, equalities, batch):
     return wishart_matrix(rng, n), rng.standard_normal((batch, n)), A, np.where(equal, upper, -np.inf), upper
 
 
+def friction(rng, contacts, batch):
+    """`(M, q, mu)` in three dimensions, with contacts that open, stick and slide."""
+    M, q = wishart_matrix(rng, 3 * contacts, batch), rng.standard_normal((batch, 3 * contacts))
+    return M, q - np.tile([0.5, 0, 0], contacts), rng.uniform(0.2, 1, (batch, contacts))
+
+
 def safety_filters(rng, controls, barriers, batch):
     """`(nominal, A, upper)`: controls to stay near, and barriers `A u <= upper`, of which some conflict."""
     A = rng.standard_normal((batch, barriers, controls)) / np.sqrt(controls)

@@ -1,6 +1,6 @@
 """Train a policy through a safety filter: a QP at each step keeps a robot from three obstacles.
 
-Where obstacles touch, their barriers conflict, so those rows are soft. The limits on speed are
+In a wind the barriers may ask for more than the motors have, so those rows are soft. The limits on speed are
 not.
 """
 
@@ -10,23 +10,26 @@ import matplotlib.pyplot as plt
 
 import wlcp_jax as wlcp
 
-centres, radius = jnp.array([[0.0, 0.45], [0.0, -0.45], [1.2, 1.0]]), 0.5
+centres, radius = jnp.array([[-0.6, 0.1], [0.8, 0.8], [0.8, -0.6]]), 0.5
 starts, goal, dt = (
     jnp.stack([jnp.full(16, -2.0), jnp.linspace(-1, 1, 16)], axis=1),
     jnp.array([2.0, 0.0]),
     0.15,
 )
 grid = jnp.mgrid[-2:3, -2:3].reshape(2, -1).T  # the policy adds a velocity near each of these points
+wind = jnp.array([0.0, 0.1])
 
 
 def step(policy, position):
-    wish = goal - position + jnp.exp(-jnp.sum((position[:, None] - grid) ** 2, axis=-1)) @ policy
+    wish = (
+        jnp.tanh(goal - position) * 0.6 + jnp.exp(-jnp.sum((position[:, None] - grid) ** 2, axis=-1)) @ policy
+    )
     offsets = position[:, None] - centres
     distances = jnp.linalg.norm(offsets, axis=-1)
     # The speed towards each obstacle is at most three times the room that is left.
-    normals, least = offsets / distances[..., None], -3 * (distances - radius)
+    normals, least = offsets / distances[..., None], -3 * (distances - radius) - offsets @ wind / distances
     result = wlcp.solve_qp(1.0, -wish, normals, least, penalty=50.0, bounds=(-1.0, 1.0), method=wlcp.Lemke())
-    return position + dt * result.x, position
+    return position + dt * (result.x + wind), position
 
 
 def loss(policy):

@@ -3,9 +3,12 @@
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
+from wlcp_jax._models.cones import solve_cones
+from wlcp_jax._models.friction import solve_friction
 from wlcp_jax._models.general import GeneralSolution, solve_general
 from wlcp_jax._models.lcp import solve, trace
 from wlcp_jax._models.market import MarketSolution, fisher_market
+from wlcp_jax._models.nonlinear import solve_nonlinear
 from wlcp_jax._models.qp import QPSolution, solve_qp
 from wlcp_jax._results import Solution, SolveError, SolveWarning, Trace
 from wlcp_jax._shortcuts.central_path import CentralPath
@@ -33,7 +36,10 @@ __all__ = [
     "Trace",
     "fisher_market",
     "solve",
+    "solve_cones",
+    "solve_friction",
     "solve_general",
+    "solve_nonlinear",
     "solve_qp",
     "trace",
 ]

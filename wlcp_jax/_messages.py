@@ -56,7 +56,12 @@ _FAULTS = {
     "cannot prove that there is none. Use the default method, or add PredictorCorrector() in a tuple",
 }
 
-_BAD_PARAMETERS = {"penalty": "the penalty of row {index} is negative or NaN"}
+_BAD_PARAMETERS = {
+    "penalty": "the penalty of row {index} is negative or NaN",
+    "free": "entry {index} is free, but its cone has more than one entry",
+    "mu": "the friction of contact {index} is negative or not finite",
+    "F": "entry {index} of F is not finite at the start. Choose another x0, or bounds that keep it so",
+}
 """Stored results have no room for more kinds of fault, so these are told apart by their argument."""
 
 

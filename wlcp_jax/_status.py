@@ -76,7 +76,7 @@ an argument too, `~(argument + _MAX_ARGUMENTS * index)` takes the place of the i
 _MAX_ARGUMENTS = 32
 _ARGUMENTS = (
     *("M", "q", "w", "lower", "upper", "tol", "P", "c", "A", "Q", "R", "a"),
-    *("utilities", "budgets", "supply", "penalty", "bounds"),
+    *("utilities", "budgets", "supply", "penalty", "bounds", "free", "mu", "x0", "F"),
 )
 """Results are stored, so a new name goes last."""
 

@@ -4,9 +4,12 @@ With the mass matrix `H = root' root`, the constraint forces solve a boxed LCP w
 
     M = GG' + diag(1 / efc_D),        G = J root^-1,        q = J qacc_smooth - efc_aref.
 
-Equality rows are free, friction-loss rows lie within `+-efc_frictionloss`, and the rest are
-non-negative. This file holds every use of MJX's private fields, which lie under `_impl`.
+Equality rows are free, friction-loss rows lie within `+-efc_frictionloss`, elliptic contacts lie in
+cones, and the rest are non-negative. This file holds every use of MJX's private fields, which lie under
+`_impl`.
 """
+
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,8 +74,6 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
             )
     if data.qpos.ndim != 1:
         raise ValueError(f"data must hold one state, but qpos has shape {data.qpos.shape}; use jax.vmap")
-    if model.opt.cone != _mjx.ConeType.PYRAMIDAL:
-        raise NotImplementedError('elliptic friction cones are not supported; set <option cone="pyramidal"/>')
     if model._impl.ncap:
         raise NotImplementedError("capstan friction on tendons is not supported")
 
@@ -85,6 +86,7 @@ def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.D
         raise ValueError(f"w must be a scalar or have shape {rows.efc_D.shape}, but has shape {w.shape}")
     weighted = isinstance(w, Array) or w.any()  # a plain 0 spares the stages for weights
     H = _mjx.full_m(model, data)
+    cones, scale = _elliptic_cones(data) if model.opt.cone == _mjx.ConeType.ELLIPTIC else ((), None)
     scene = contact.Scene(
         H=H,
         force=data.qfrc_smooth,
@@ -94,11 +96,31 @@ def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.D
         friction=rows.efc_frictionloss,
         w=jnp.asarray(w, H.dtype) * _fade(data) if weighted else None,
     )
+    if scale is not None:
+        scene = scene._replace(
+            J=scale[:, None] * scene.J, aim=scale * scene.aim, softness=scale**2 * scene.softness
+        )
     cold = model.opt.disableflags & _mjx.DisableBit.WARMSTART
     root = cholesky(H) if _mjx.is_sparse(model) else rows.qLD
     hints = contact.Hints(root, data.qacc_smooth, start=None if cold else data.qacc_warmstart)
-    qacc, qfrc, solution = contact.constrain(contact.Counts(rows.ne, rows.nf), scene, hints)
+    qacc, qfrc, solution = contact.constrain(contact.Counts(rows.ne, rows.nf, cones), scene, hints)
+    if scale is not None:
+        solution = replace(solution, x=scale * solution.x, s=solution.s / scale)
     return data.tree_replace({"qacc": qacc, "qfrc_constraint": qfrc, "_impl.efc_force": solution.x}), solution
+
+
+def _elliptic_cones(data: _mjx.Data) -> tuple[tuple[int, ...], Array | None]:
+    """The size of each, and the unit of each row's force that makes it a second-order cone: its friction.
+
+    MJX puts them after all other rows.
+    """
+    contacts, has_friction = data._impl.contact, np.flatnonzero(data._impl.contact.dim > 1)
+    if not len(has_friction):
+        return (), None
+    sizes = contacts.dim[has_friction]
+    units = jnp.pad(contacts.friction[has_friction], ((0, 0), (1, 0)), constant_values=1)
+    units = units[np.nonzero(np.arange(units.shape[1]) < sizes[:, None])]
+    return tuple(sizes.tolist()), jnp.pad(units, (len(data._impl.efc_D) - len(units), 0), constant_values=1)
 
 
 def _fade(data: _mjx.Data) -> Array:

@@ -11,20 +11,25 @@ is free or fixed is 0.
 This class plays the part of a cone in a conic solver. It knows nothing of `M`.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, rigid
+from wlcp_jax._arrays import divide, epsilon, rigid
 from wlcp_jax._cones.points import Iterate, Point, Sides
 from wlcp_jax._pytrees import struct
+from wlcp_jax._systems.base import System
+from wlcp_jax._systems.frame import Frame
 
 Mask = Array | np.bool_
 
 _CUBIC_STEPS = 5
 """Newton steps for the projection between two bounds. They reach float64's precision from any start."""
+
+_MET = 64
+"""A product within this many epsilons of its weight has reached it."""
 
 
 class NearerBound(NamedTuple):
@@ -64,6 +69,14 @@ class Interval:
     lower: Array | None = None
     upper: Array | None = None
 
+    is_curved: ClassVar[bool] = False
+
+    @property
+    def has_barrier(self) -> bool:
+        """Whether its complementary pairs are those of a convex set, so that there are interior-point
+        steps."""
+        return True
+
     @staticmethod
     def nonnegative_unless(free: Array | None, like: Array) -> "Interval":
         return Interval() if free is None else Interval(jnp.where(free, -jnp.inf, jnp.zeros_like(like)))
@@ -100,6 +113,24 @@ class Interval:
         is_lower = x - lower <= upper - x
         value = jnp.where(self.is_bounded, jnp.where(is_lower, lower, upper), 0)
         return NearerBound(jnp.where(is_lower, 1, -jnp.ones_like(x)), value, upper - lower)
+
+    def of_holding_bound(self, point: Point, of_lower: Array, of_upper: Array) -> Array:
+        """The value that goes with the nearer bound, or for a fixed variable with that which bears its
+        force."""
+        return jnp.where(
+            jnp.where(self.is_fixed, point.s >= 0, self.nearer_bound(point.x).sign > 0), of_lower, of_upper
+        )
+
+    def pooled(self, magnitudes: Array) -> Array:
+        """For each entry, the largest magnitude among those that share its unit. An interval shares none."""
+        return magnitudes
+
+    def to_dual(self, s: Array) -> Array:
+        """What is complementary to `x`. That is `s` itself, except under Coulomb's law."""
+        return s
+
+    def from_dual(self, dual: Array) -> Array:
+        return dual
 
     # Projections.
 
@@ -149,6 +180,10 @@ class Interval:
             jnp.where(s_leads, bound.at_slack(slack), x), jnp.where(self.is_fixed, s, bound.sign * dual)
         )
 
+    def rejoin(self, point: Point, w: Array, s_leads: Array) -> Point:
+        """The same for a scaled point, whose `x` and `s` may be compared."""
+        return self.project_complementary(point, w, s_leads)
+
     def slack_and_dual(self, point: Point, w: Array) -> tuple[Array, Array]:
         """Of the nearer bound, for a complementary pair. A free variable has the slack `|x|`."""
         x, s = point
@@ -179,6 +214,11 @@ class Interval:
         return jnp.where(
             self.is_bounded, jnp.minimum(divide(stiffness, slack, rigid(slack)), rigid(slack)), 0
         )
+
+    def curvature(self, system: System, point: Point, w: Array) -> tuple[System, Frame | None, Array]:
+        """The system in axes along which the `slope` is a diagonal, those axes if they are new, and the
+        slope."""
+        return system, None, self.slope(point, w)
 
     def linearised(self, point: Point, w: Array) -> Linearised:
         """How a complementary pair can move, from differentiating `slack * dual = w` at its nearer bound."""
@@ -212,6 +252,10 @@ class Interval:
         lower, upper = self.bounds
         return unit / jnp.hypot(1, divide(jnp.sqrt(8 * w) * unit, upper - lower))
 
+    def is_no_data(self, size: Array, level: Array) -> Array:
+        """Whether a datum of this `size` counts as zero, in a row in which the answer has that `level`."""
+        return size == 0
+
     def driving_part(self, q: Array) -> Array:
         """`|q|` where it moves `x` from the point that is nearest to 0, and 0 where a bound takes it up."""
         return jnp.abs(q - self.clip_to_normal_cone(self.clip(jnp.zeros_like(q)), q))
@@ -223,6 +267,14 @@ class Interval:
         if self.is_cone:
             return self
         return Interval(*(jnp.where(jnp.isfinite(bound), 0, bound) for bound in self.bounds))
+
+    def clip_to_rays(self, x: Array) -> Array:
+        """The nearest direction that a certificate may take."""
+        return self.recession_cone().clip(x)
+
+    def unlimited_part(self, slope: Array) -> Array:
+        """The part of `slope` along which `slope * x` has no limit."""
+        return jnp.where(jnp.isinf(self.maximiser(slope)), slope, 0)
 
     def maximiser(self, slope: Array) -> Array:
         """The bound at which `slope * x` is largest. It is infinite where that product has no limit."""
@@ -239,6 +291,23 @@ class Interval:
     def on_each_side(self, values: Array) -> Sides:
         """`values` for the bounds that exist, and 0 for the others."""
         return tuple(jnp.where(present, values, 0) for present in self.sides)
+
+    def heads_only(self, sides: Sides) -> Sides:
+        """The parts of some products that add up to the gap."""
+        return sides
+
+    def products(self, iterate: Iterate, direction: Iterate | None = None) -> Sides:
+        """Of the slacks and the duals of the iterate, or of those of a direction from it."""
+        return (direction or iterate).products
+
+    def shortfalls(self, iterate: Iterate, weights: Sides) -> Sides:
+        """What each product lacks of its weight, or 0 if that is only rounding."""
+        pairs = zip(self.products(iterate), weights, strict=True)
+        return tuple(jnp.where(jnp.abs(w - v) > _MET * epsilon(w) * w, w - v, 0) for v, w in pairs)
+
+    def distances(self, iterate: Iterate, weights: Sides) -> Array:
+        """How far the products of each variable are from their weights."""
+        return jnp.asarray(sum(map(jnp.abs, self.shortfalls(iterate, weights))))
 
     def unless_fixed(self, residual: Array) -> Array:
         """The row of a fixed variable is no equation, since its `s` takes up any value."""
@@ -278,6 +347,13 @@ class Interval:
         sides = zip(self.sides, iterate.slacks, iterate.duals, strict=True)
         hessian = sum(jnp.where(present, dual / slack, 0) for present, slack, dual in sides)
         return jnp.where(self.is_fixed, rigid(iterate.x), hessian)
+
+    def along_barrier(self, system: System, iterate: Iterate) -> tuple[System, Frame | None]:
+        """The system in axes along which that Hessian is a diagonal, and those axes if they are new."""
+        return system, None
+
+    def times_hessian(self, iterate: Iterate, dx: Array) -> Array:
+        return self.barrier_hessian(iterate) * dx
 
     def dual_shift(self, iterate: Iterate, changes: Sides) -> Array:
         """The change of `s` that would change the products by `changes` if `x` stood still."""

@@ -42,3 +42,13 @@ class Answer(NamedTuple):
         task = Task(self.system, Formulation(), self.q, self.w, self.domain, None, self.tol, none, none)
         root_of_work = norm(jnp.sqrt(jnp.abs(self.point.x)) * jnp.sqrt(row_magnitude))
         return scaling.by_sinkhorn(task, finite_or_zero(root_of_work), self.point.x)
+
+
+class Changes(NamedTuple):
+    """The tangents of a problem's data, or `None` for what stands still."""
+
+    image: Array | None
+    """That of `Mx + q` at a fixed `x`."""
+    w: Array | None
+    lower: Array | None
+    upper: Array | None

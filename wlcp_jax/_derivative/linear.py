@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, as_chunk, epsilon, every, first_code, norm
+from wlcp_jax._arrays import PyTree, as_chunk, divide, epsilon, every, first_code, norm
+from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative import sides, undefined
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
@@ -22,6 +23,7 @@ from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.lanes import laid_out
+from wlcp_jax._driver.programs import compiled
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, kind_of
 from wlcp_jax._problem.termination import ROUNDING
@@ -82,6 +84,25 @@ def solve(equations: Linearisation, given: Sides, transposed: bool) -> tuple[Arr
     return sides.solve(_JOBS[transposed], equations, given)
 
 
+def differentiable_solve(equations: Linearisation, r: Array) -> Array:
+    """`du`, as a linear function of `r` that JAX can transpose, and differentiate in the equations."""
+    return lax.custom_linear_solve(
+        lambda du: _apply(equations, du),
+        r,
+        lambda _, r: solve(equations, Sides(r), transposed=False)[0],
+        lambda _, r: solve(equations, Sides(r), transposed=True)[0],
+    )
+
+
+def linearise(answer: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
+    """Also the inverse of the larger of each pair, which turns a change of their product into a shift."""
+    point, w = jax.tree.map(lambda v: jnp.where(answer.usable, v, 0), (answer.point, answer.w))
+    pair, x_moves = answer.domain.linearised(point, w), active.x_moves
+    over_larger = divide(1.0, jnp.where(active.paired, jnp.where(x_moves, pair.slack, pair.stiffness), 0))
+    a, b = (jnp.where(active.paired, v, 0) * over_larger for v in pair[:2])
+    return Linearisation(answer, active, jnp.where(x_moves, 1, a), jnp.where(x_moves, b, 1)), over_larger
+
+
 def product(system: System, usable: Array, v: Array) -> Array:
     """`M v`. Both ends are masked, so that a NaN in `M` gets out in neither mode."""
     zero = jnp.zeros_like(v)  # one array for both, as reverse mode stores it
@@ -97,6 +118,29 @@ def side_of_shift(equations: Linearisation, shift: Array) -> Array:
     """The right-hand side `ds0 - M dx0`, from a shift of the smaller of each pair."""
     answer, x_moves = equations.answer, equations.active.x_moves
     return jnp.where(x_moves, shift, 0) - product(answer.system, answer.usable, jnp.where(x_moves, 0, shift))
+
+
+_apply = compiled(apply)
+
+
+def changes(
+    equations: Linearisation, du: Array, shifts: tuple[Array | None, ...], limit: Point | None
+) -> Point:
+    """`dx` and `ds`."""
+    answer, active, a, b = equations
+    # Reverse mode stores each array of zeros, and would store `-b`.
+    change, zero = Point(a * du, -(b * du)), jnp.zeros_like(a)
+    parts = [
+        Point(jnp.where(active.x_moves, zero, v), jnp.where(active.x_moves, v, zero))
+        for v in shifts
+        if v is not None
+    ]
+    if limit is not None:
+        # Stacked, a half that no loss uses gets its zero cotangent here, and not from the host.
+        parts.append(Point(*jnp.stack(limit)))
+    for part in parts:
+        change = jax.tree.map(jnp.add, change, part)
+    return jax.tree.map(lambda v: jnp.where(answer.usable, v, zero), change)
 
 
 def _begin(transposed: bool, data: tuple[Linearisation, Sides]) -> tuple[_Task, _State, Array]:

@@ -24,13 +24,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import PyTree, Tree, divide, finite_or_zero
+from wlcp_jax._arrays import PyTree, Tree, finite_or_zero
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import active_set, linear, undefined, weights
+from wlcp_jax._derivative import active_set, cones, linear, undefined, weights
 from wlcp_jax._derivative.active_set import ActiveSet
-from wlcp_jax._derivative.answer import Answer
-from wlcp_jax._derivative.linear import Linearisation, Sides, product
+from wlcp_jax._derivative.answer import Answer, Changes
+from wlcp_jax._derivative.linear import Linearisation, product
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._systems.base import System
 
@@ -44,92 +44,76 @@ def attach(answer: Answer, takes_limit: bool) -> Point:
     That is zero where the point is not usable; `undefined` marks those, in the model's own result. Zero
     weights that can only be constants do without the `limit`.
     """
-    active = active_set.find(lax.stop_gradient(answer))
-    return _attach(takes_limit, answer[:4], answer.point, active, answer.tol, answer.usable)
+    return _attach(takes_limit, answer[:4], answer.point, answer.tol, answer.usable)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(
-    takes_limit: bool, data: Data, point: Point, active: ActiveSet, tol: Array, usable: Array
-) -> Point:
+def _attach(takes_limit: bool, data: Data, point: Point, tol: Array, usable: Array) -> Point:
     return point
 
 
 @partial(_attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(takes_limit: bool, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    data, _, active, tol, usable = primals
-    system, q, w, domain = data
+    (system, q, w, domain), _, tol, usable = primals
     answer = Answer(system, q, w, domain, _attach(takes_limit, *primals), tol, usable)
-    moving, dw = moving_leaves(tangents[0]), tangents[0][2]
-    a, b, r, by_weight, by_bounds = _equations(answer, active, moving)
-    equations = Linearisation(answer, active, a, b)
-    if takes_limit and not undefined.is_zero(dw):
-        du, by_weight, limit = weights.solve(equations, r, by_weight, dw, undefined.movement_of(data))
-        return answer.point, _changes(equations, du, (by_weight, by_bounds), limit)
-    du = lax.custom_linear_solve(
-        lambda du: _apply(equations, du),
-        r if by_weight is None else r + _side_of_shift(equations, by_weight),
-        lambda _, r: linear.solve(equations, Sides(r), transposed=False)[0],
-        lambda _, r: linear.solve(equations, Sides(r), transposed=True)[0],
-    )
-    return answer.point, _changes(equations, du, (by_weight, by_bounds), None)
+    moving, count = moving_leaves(tangents[0]), len(jax.tree.leaves(system))
+    dq, dw, d_lower, d_upper = (moving.get(count + i) for i in range(4))
+    d_image = _change_of_image(answer, {i: t for i, t in moving.items() if i < count}, dq)
+    return answer.point, tangent(answer, Changes(d_image, dw, d_lower, d_upper), takes_limit)
 
 
 @compiled
-def _equations(answer: Answer, active: ActiveSet, moving: dict[int, Array]) -> tuple:
+def _change_of_image(answer: Answer, d_system: dict[int, Array], dq: Array | None) -> Array | None:
+    change = None if dq is None else jnp.where(answer.usable, dq, 0)
+    if not d_system:
+        return change
+    # The derivative of `GG'` reads `G`, which must not bring a NaN.
+    x = jnp.where(answer.usable, answer.point.x, 0)
+    finite = jax.tree.map(lambda v: finite_or_zero(v) if v.dtype == x.dtype else v, answer.system)
+    by_system = partial_jvp(lambda system: product(system, answer.usable, x), finite, d_system)[1]
+    return by_system if change is None else change + by_system
+
+
+def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
+    """`dx` and `ds`. They can be differentiated again in all that the `answer` holds."""
+    if answer.domain.is_curved:
+        return cones.tangent(answer, changes, takes_limit)
+    active = active_set.find(lax.stop_gradient(answer))
+    a, b, r, by_weight, by_bounds = _equations(answer, active, changes)
+    equations = Linearisation(answer, active, a, b)
+    if takes_limit and changes.w is not None:
+        du, by_weight, limit = weights.solve(
+            equations, r, by_weight, changes.w, undefined.movement_of(answer[:4])
+        )
+        return _changes(equations, du, (by_weight, by_bounds), limit)
+    du = linear.differentiable_solve(
+        equations, r if by_weight is None else r + _side_of_shift(equations, by_weight)
+    )
+    return _changes(equations, du, (by_weight, by_bounds), None)
+
+
+@compiled
+def _equations(answer: Answer, active: ActiveSet, changes: Changes) -> tuple:
     """`a`, `b`, the right-hand side without the weights' part, and the shifts by weights and by bounds."""
-    system, _, w, domain, point, _, usable = answer
-    x, s = (jnp.where(usable, v, 0) for v in point)
-    pair, x_moves = domain.linearised(Point(x, s), jnp.where(usable, w, 0)), active.x_moves
-    over_larger = divide(1.0, jnp.where(active.paired, jnp.where(x_moves, pair.slack, pair.stiffness), 0))
-    a, b = (jnp.where(active.paired, v, 0) * over_larger for v in pair[:2])
-    a, b = jnp.where(x_moves, 1, a), jnp.where(x_moves, b, 1)
+    domain, usable, (d_image, dw, d_lower, d_upper) = answer.domain, answer.usable, changes
+    point, w = jax.tree.map(lambda v: jnp.where(usable, v, 0), (answer.point, answer.w))
+    pair, (equations, over_larger) = domain.linearised(point, w), linear.linearise(answer, active)
 
     def shift(coefficient: Array | float, change: Array) -> Array:
         return over_larger * jnp.where(active.paired, coefficient, 0) * jnp.where(active.paired, change, 0)
 
-    count = len(jax.tree.leaves(system))
-    dq, dw, d_lower, d_upper = (moving.get(count + i) for i in range(4))
-    d_system = {i: t for i, t in moving.items() if i < count}
-    r, by_weight, by_bounds = jnp.zeros_like(x), None if dw is None else shift(pair.by_weight, dw), None
+    r, by_weight, by_bounds = jnp.zeros_like(w), None if dw is None else shift(pair.by_weight, dw), None
     if not domain.is_cone and (d_lower is not None or d_upper is not None):
         d_lower, d_upper = (r if d is None else d for d in (d_lower, d_upper))
         # A variable that is fixed, or at a kink, follows the bound that holds it.
-        d_nearer = jnp.where(
-            jnp.where(domain.is_fixed, s >= 0, domain.nearer_bound(x).sign > 0), d_lower, d_upper
-        )
+        follows = usable & ~active.paired & ~active.x_moves
         by_bounds = shift(pair.by_lower, d_lower) + shift(pair.by_upper, d_upper)
-        by_bounds += jnp.where(usable & ~active.paired & ~x_moves, d_nearer, 0)
-        r = linear.side_of_shift(Linearisation(answer, active, a, b), by_bounds)
-    if dq is not None:
-        r -= jnp.where(usable, dq, 0)
-    if d_system:  # the derivative of `GG'` reads `G`, which must not bring a NaN
-        finite = jax.tree.map(lambda v: finite_or_zero(v) if v.dtype == x.dtype else v, system)
-        r -= _partial_jvp(lambda system: product(system, usable, x), finite, d_system)[1]
-    return a, b, r, by_weight, by_bounds
+        by_bounds += jnp.where(follows, domain.of_holding_bound(point, d_lower, d_upper), 0)
+        r = linear.side_of_shift(equations, by_bounds)
+    return equations.a, equations.b, r if d_image is None else r - d_image, by_weight, by_bounds
 
 
-_apply, _side_of_shift = compiled(linear.apply), compiled(linear.side_of_shift)
-
-
-@compiled
-def _changes(
-    equations: Linearisation, du: Array, shifts: tuple[Array | None, ...], limit: Point | None
-) -> Point:
-    answer, active, a, b = equations
-    # Reverse mode stores each array of zeros, and would store `-b`.
-    change, zero = Point(a * du, -(b * du)), jnp.zeros_like(a)
-    parts = [
-        Point(jnp.where(active.x_moves, zero, v), jnp.where(active.x_moves, v, zero))
-        for v in shifts
-        if v is not None
-    ]
-    if limit is not None:
-        # Stacked, a half that no loss uses gets its zero cotangent here, and not from the host.
-        parts.append(Point(*jnp.stack(limit)))
-    for part in parts:
-        change = jax.tree.map(jnp.add, change, part)
-    return jax.tree.map(lambda v: jnp.where(answer.usable, v, zero), change)
+_side_of_shift, _changes = compiled(linear.side_of_shift), compiled(linear.changes)
 
 
 def moving_leaves(tangents: PyTree) -> dict[int, Array]:
@@ -139,10 +123,10 @@ def moving_leaves(tangents: PyTree) -> dict[int, Array]:
 
 def jvp_of_moving(f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
     """`jax.jvp` in only those leaves whose tangents are not symbolic zeros."""
-    return _partial_jvp(f, tree, moving_leaves(tangents))
+    return partial_jvp(f, tree, moving_leaves(tangents))
 
 
-def _partial_jvp(f: Callable[[PyTree], Tree], tree: PyTree, moving: dict[int, Array]) -> tuple[Tree, Tree]:
+def partial_jvp(f: Callable[[PyTree], Tree], tree: PyTree, moving: dict[int, Array]) -> tuple[Tree, Tree]:
     return jax.jvp(*of_leaves(f, tree, tuple(moving)), list(moving.values()))
 
 

@@ -47,7 +47,7 @@ def movement_of(data: PyTree) -> Array:
 def _movement_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     zero = movement_of(*primals)
     moving = (tangent for tangent in jax.tree.leaves(tangents) if not is_zero(tangent))
-    return zero, sum((_generic_sum(v, shift) for shift, v in enumerate(moving)), jnp.zeros_like(zero))
+    return zero, sum((generic_sum(v, shift) for shift, v in enumerate(moving)), jnp.zeros_like(zero))
 
 
 def is_zero(tangent: Array | SymbolicZero) -> bool:
@@ -55,7 +55,7 @@ def is_zero(tangent: Array | SymbolicZero) -> bool:
     return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
 
 
-def _generic_sum(v: Array, shift: int) -> Array:
+def generic_sum(v: Array, shift: int = 0) -> Array:
     """A sum with generic factors, so that no tangent cancels. They differ by axis, and by `shift`."""
     v = v[None]
     while v.ndim:

@@ -6,9 +6,11 @@ from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, Task
 from wlcp_jax._shortcuts import dual_qp
 from wlcp_jax._shortcuts.central_path import CentralPath
+from wlcp_jax._shortcuts.conic_newton import ConicNewton
 from wlcp_jax._shortcuts.lemke import Lemke, LemkeUnlessMonotone
 from wlcp_jax._shortcuts.pivoting import Pivoting, Polish, WarmStart
 from wlcp_jax._shortcuts.primal_newton import PrimalNewton
+from wlcp_jax._shortcuts.smoothing_path import SmoothingPath
 from wlcp_jax._shortcuts.splitting import Splitting
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
@@ -33,6 +35,13 @@ def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
     )
     path, weighted_path = (CentralPath(), POSITIVE_DIAGONAL), (CentralPath(), POSITIVE_DIAGONAL & WEIGHTED)
 
+    if not task.has_barrier:
+        return (last,)
+    if task.is_curved:
+        return (
+            ConicNewton() if isinstance(system, DiagonalPlusLowRank) else SmoothingPath(),
+            ALL_KINDS,
+        ), last
     match system:
         case Dense(M) if task.domain.is_cone:
             n, shared = M.shape[-1], sharing >= tuning.min_batch

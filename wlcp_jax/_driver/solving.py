@@ -55,7 +55,8 @@ class Model:
 
     def data(self) -> list:
         """The arguments in which the result has a derivative."""
-        return jax.tree.leaves([v for name, v in vars(self).items() if name not in ("start", "options")])
+        fields = jax.tree_util.tree_leaves_with_path(self)
+        return [leaf for (first, *_), leaf in fields if first.name not in ("start", "options")]
 
 
 class _Posed(NamedTuple):
@@ -88,10 +89,12 @@ class Solving:
         task, named = posed
         if task.q.shape[-1] == 0:
             return []
-        tuning = tuning.for_block(task.system, batch_shape(posed, 1)[0])
+        tuning = tuning if task.is_curved else tuning.for_block(task.system, batch_shape(posed, 1)[0])
         route = [(method, ALL_KINDS) for method in named] or default_methods(task, sharing, tuning)
         stages: list[engine.Stage] = []
         for index, (method, offered) in enumerate(route):
+            if task.is_curved and not method._is_for_curved:
+                raise method._refusal("takes neither cones nor a nonlinear function")
             setting = Setting(tuning, first=not stages, last=index == len(route) - 1)
             width, kinds, prepares, repeats, tentative = method._plan(task, setting)
             step = _Step(index if named else method, setting)

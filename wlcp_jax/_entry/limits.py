@@ -38,6 +38,13 @@ def check_batch(shape: tuple[int, ...]) -> None:
         )
 
 
+def check_cones(entries: int) -> None:
+    if entries > MAX_ENTRIES:
+        raise ValueError(
+            f"the blocks of these cones would hold {entries:,} numbers, and the limit is {MAX_ENTRIES:,}"
+        )
+
+
 def factor_too_large(name: str, order: int) -> ValueError:
     """For a sparse problem that can be neither factored nor solved by iteration."""
     return ValueError(

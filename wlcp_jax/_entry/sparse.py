@@ -102,6 +102,19 @@ def as_sparse(matrix: PyTree, shape: tuple[int, int]) -> PyTree:
     return argument(matrix.name, entries, np.stack([rows, columns], axis=1).astype(np.int32), shape)
 
 
+def with_spare_diagonal(matrix: PyTree) -> PyTree:
+    """With a zero for each place on the diagonal after its own entries."""
+    entries, indices, n = matrix.entries.value, matrix.indices.value, matrix.shape[0]
+    diagonal = np.repeat(np.arange(n, dtype=np.int32)[:, None], 2, axis=1)
+    entries = library(isinstance(entries, jax.Array)).pad(entries, (0, n))
+    return argument(
+        matrix.entries.name,
+        entries,
+        library(is_traced(indices)).concatenate([indices, diagonal]),
+        matrix.shape,
+    )
+
+
 def symmetric_part(matrix: PyTree) -> PyTree:
     entries, indices = matrix.entries.value, matrix.indices.value
     xp = library(is_traced(indices))

@@ -39,6 +39,9 @@ class Method:
     _tol: ClassVar[float | None] = None
     """The default tolerance, if it does not follow the dtype."""
 
+    _is_for_curved: ClassVar[bool] = True
+    """Whether it takes second-order cones or a nonlinear function."""
+
     def _plan(self, task: Task, setting: Setting) -> Plan:
         """Raises `ValueError` if the shape of the problem puts it outside the method's class."""
         raise NotImplementedError
@@ -67,7 +70,9 @@ class Iterative(Method):
 
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
         new, problem = self._iterate(task, old)
-        status = first_code((_is_not_monotone(problem, new), Status.NOT_MONOTONE), otherwise=new.status)
+        status = new.status
+        if task.formulation.is_linear:
+            status = first_code((_is_not_monotone(problem, new), Status.NOT_MONOTONE), otherwise=status)
         if not setting.last:  # then the next method takes the failures
             failures = Status.STALLED, Status.NOT_MONOTONE, Status.LINEAR_SOLVE_FAILED
             status = first_code(*((status == code, RUNNING) for code in failures), otherwise=status)

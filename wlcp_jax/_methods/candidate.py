@@ -7,9 +7,8 @@ from jax import Array
 
 from wlcp_jax._arrays import epsilon, norm, norms, select, share
 from wlcp_jax._cones.points import Point
-from wlcp_jax._methods.embedding import Predictor
-from wlcp_jax._methods.newton_system import NewtonSystem
 from wlcp_jax._problem import interior, termination
+from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome
 
 _DETERMINED = 1e-3
@@ -37,17 +36,19 @@ class Candidate(NamedTuple):
     root_of_work: Array
 
 
-def assess(system: NewtonSystem, predictor: Predictor, answer: Point) -> Candidate:
-    problem, tol = system.problem, system.problem.tol
-    is_barrier_gone = system.is_barrier_gone()
+def assess(
+    problem: Problem, answer: Point, iterate: Array, is_barrier_gone: Array, error_of_x: Array | None = None
+) -> Candidate:
+    """`iterate` is the scaled `x` from which it was extrapolated, and `error_of_x` is the predictor's."""
+    tol = problem.tol
     rows = termination.residuals(problem, answer)
     scaled_x = problem.to_scaled(answer).x
-    is_determined, is_pinned = _withstands_rounding(system, predictor.error_of_x, scaled_x, rows.primal)
+    is_determined, is_pinned = _withstands_rounding(problem, iterate, error_of_x, scaled_x, rows.primal)
     error = termination.error(problem, rows, is_barrier_gone & is_determined, is_barrier_gone & is_pinned)
     backward_error = termination.backward_error(rows)
     usable = (error <= tol) | termination.passes_normwise(problem, rows)
 
-    extent, reach = norms(system.iterate.x, scaled_x)
+    extent, reach = norms(iterate, scaled_x)
     is_final = usable & ((error <= tol) | is_barrier_gone)
     is_final &= termination.has_all_digits(problem, rows) & (reach <= _REACH * extent)
     return Candidate(
@@ -81,14 +82,14 @@ def keep_best(old: Outcome, new: Candidate) -> Outcome:
 
 
 def _withstands_rounding(
-    system: NewtonSystem, error_of_x: Array | None, scaled_x: Array, primal: Array | None
+    problem: Problem, iterate: Array, error_of_x: Array | None, scaled_x: Array, primal: Array | None
 ) -> tuple[Array | bool, Array | bool]:
     """Whether the rounding of a QP's rows would hardly move `x`, and whether it would keep each cost."""
     if primal is None or error_of_x is None:
         return False, False
-    change, x = (jnp.where(primal, v, 0) for v in (error_of_x, system.iterate.x))
+    change, x = (jnp.where(primal, v, 0) for v in (error_of_x, iterate))
     largest_change, size = norms(change, x)
     noise = termination.ROUNDING * epsilon(x) * size
-    pays = primal & (system.problem.task.q != 0) & (jnp.abs(scaled_x) > noise)
+    pays = primal & (problem.task.q != 0) & (jnp.abs(scaled_x) > noise)
     change_of_costs = norm(jnp.where(pays, share(change, jnp.abs(x)), 0))
     return largest_change <= _DETERMINED * size, change_of_costs <= _PINNED * epsilon(x)

@@ -16,15 +16,17 @@ _VISIBLE = 100
 """Epsilons of a row's magnitude below which a term has less than two digits."""
 
 
-def find(problem: Problem, answer: Point) -> tuple[Array, Point]:
+def find(problem: Problem, answer: Point, root_of_work: Array) -> tuple[Array, Point]:
     """Whether some part of an answer has drifted, and a start in which those variables are near 0 again.
 
     A variable is *anchored* if its row shows its own data, or the term of another anchored variable.
     """
     task, size = problem.task, jnp.abs(answer.x)
     least = _VISIBLE * epsilon(size) * (problem.magnitudes.apply(size) + jnp.abs(task.q))
-    data = jnp.abs(task.q) + task.domain.force(answer, task.w)
+    data = task.domain.pooled(jnp.abs(task.q)) + task.domain.force(answer, task.w)
     nearest = task.domain.clip(jnp.zeros_like(size))
-    anchored = problem.spread((data >= least) | (answer.x == nearest), task.q != 0, size, least)
+    level = jnp.sqrt(jnp.maximum(task.matrix.diagonal(), 0)) * root_of_work
+    has_data = ~task.domain.is_no_data(jnp.abs(task.q), level)
+    anchored = problem.spread((data >= least) | (answer.x == nearest), has_data, size, least)
     x = jnp.where(anchored, answer.x, nearest)
-    return ~every(anchored | (task.q == 0)), Point(x, task.matrix.apply(x) + task.q)
+    return ~every(anchored | ~has_data), Point(x, task.matrix.apply(x) + task.q)

@@ -77,7 +77,7 @@ class Step(NamedTuple):
 def mean_gap(problem: Problem, point: Embedded) -> Array:
     """`mu`: the mean distance of the products, `tau kappa` among them, from their weights."""
     domain = problem.domain
-    distances = mehrotra.distances(point.iterate, domain.on_each_side(problem.w))
+    distances = domain.distances(point.iterate, domain.on_each_side(problem.w))
     distance, pairs = totals(distances, mehrotra.count_of_pairs(domain, distances))
     return (distance + point.kappa) / (pairs + 1)
 
@@ -86,7 +86,7 @@ def predict(system: NewtonSystem, point: Embedded) -> Predictor:
     problem, iterate = system.problem, point.iterate
     residual = unless_rounding(problem.residual(*iterate.point), system.row_magnitude)
     significant = jnp.where(jnp.abs(residual) > exactness(residual) / 2 * system.row_magnitude, residual, 0)
-    shortfalls = mehrotra.shortfalls(iterate, problem.domain.on_each_side(problem.w))
+    shortfalls = problem.domain.shortfalls(iterate, problem.domain.on_each_side(problem.w))
     equations = [(shortfalls, residual), (tuple(2 * v for v in shortfalls), significant)]
     if problem.task.formulation.primal_variables(problem.task) is not None:
         rounding = (
@@ -103,7 +103,7 @@ def predict(system: NewtonSystem, point: Embedded) -> Predictor:
 
     affine, by_tau, *by_rounding = mehrotra.newton_directions(problem.domain, iterate, solve, equations)
     shortfall, along_affine, along_tau = totals(
-        sum(shortfalls), significant * affine.x, significant * by_tau.x
+        sum(problem.domain.heads_only(shortfalls)), significant * affine.x, significant * by_tau.x
     )
     gap = point.kappa - shortfall
     by_tau, pivot = mehrotra.moved(iterate, by_tau), gap - along_tau
@@ -122,7 +122,7 @@ def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step
     # The centring parameter, from how far the predictor gets before it meets the boundary.
     (limit,) = _steps_to_boundary(problem, point, predicted)
     reached = mehrotra.moved(point, predicted, jnp.minimum(limit, 1))
-    distances = mehrotra.distances(reached.iterate, tuple(w * reached.tau**2 for w in weights))
+    distances = domain.distances(reached.iterate, tuple(w * reached.tau**2 for w in weights))
     distance, pairs = totals(distances, mehrotra.count_of_pairs(domain, distances))
     sigma = mehrotra.centring_parameter((distance + reached.tau * reached.kappa) / (pairs + 1), mu)
     target_mu, eta = sigma * mu, 1 - sigma
@@ -132,7 +132,8 @@ def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step
         jnp.add, predictor.shortfalls, domain.on_each_side(jnp.broadcast_to(target_mu, iterate.x.shape))
     )
     second_order = (
-        d - w * predicted.tau**2 for d, w in zip(predicted.iterate.products, weights, strict=True)
+        d - w * predicted.tau**2
+        for d, w in zip(domain.products(iterate, predicted.iterate), weights, strict=True)
     )
     corrected = tuple(
         jnp.where(present, change - term, 0)
@@ -143,7 +144,10 @@ def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step
     equations = [(change, eta * predictor.residual) for change in changes]
     directions = mehrotra.newton_directions(domain, iterate, system.solve, equations)
     sums = totals(
-        *(predictor.significant_residual * d.x + sum(c) for d, c in zip(directions, changes, strict=True))
+        *(
+            predictor.significant_residual * d.x + sum(domain.heads_only(c))
+            for d, c in zip(directions, changes, strict=True)
+        )
     )
     both = [
         _embed(point, d, predictor.by_tau, part + change + eta * predictor.gap, predictor.pivot, change)

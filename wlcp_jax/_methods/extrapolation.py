@@ -67,7 +67,7 @@ class _Face(NamedTuple):
 
     def project(self, point: Point) -> Point:
         point = Point(jnp.where(self.x_is_zero, 0, point.x), jnp.where(self.s_is_zero, 0, point.s))
-        return self.domain.project_complementary(point, self.w, self.s_leads)
+        return self.domain.rejoin(point, self.w, self.s_leads)
 
 
 class _Goal(NamedTuple):
@@ -113,7 +113,7 @@ def _refine(system: NewtonSystem, *goals: _Goal) -> tuple[Point, ...]:
         residual = unless_rounding(problem.apply(x) + q - s, magnitude)
         changes = map(problem.domain.unless_fixed, system.solve(jnp.where(wanted, -residual, 0)))
         return tuple(
-            goal.face.project(Point(x + dx, s - system.hessian * dx))
+            goal.face.project(Point(x + dx, s - problem.domain.times_hessian(system.iterate, dx)))
             for goal, (x, s), dx in zip(goals, points, changes, strict=True)
         )
 
@@ -129,7 +129,8 @@ def _guess_face(
     is_stiff = (w > 0) & (system.hessian * system.local_scale**2 > _STIFF)
     # An entry that is zero already cannot shrink, and the solve gives it noise.
     noise = ROUNDING * epsilon(w) * jnp.sqrt(system.mu) * system.local_scale
-    x_vanishes = (jnp.abs(predicted.x) < jnp.maximum(ratio * jnp.abs(iterate.x), noise)) & ~slack_vanishes
+    before, after = (domain.pooled(jnp.abs(v.x)) for v in (iterate, predicted))
+    x_vanishes = (after < jnp.maximum(ratio * before, noise)) & ~slack_vanishes
     # A weight keeps `x` off its bounds, but a zero between them may be the answer.
     may_be_zero = (w == 0) | (domain.nearer_bound(jnp.zeros_like(w)).slack(jnp.zeros_like(w)) > 0)
     return _Face(domain, w, slack_vanishes | is_stiff, x_vanishes & may_be_zero, dual_too & (w == 0))

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import Tree, divide, epsilon, select
+from wlcp_jax._arrays import Tree, divide, select
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Iterate, Sides
 from wlcp_jax._systems.base import Solver
@@ -27,9 +27,6 @@ FRACTION = 0.99
 
 _GUARD = 0.8
 """The second-order term is kept if the step is then at least this share of the step without it."""
-
-_MET = 64
-"""A product within this many epsilons of its weight has reached it."""
 
 
 def moved(point: Tree, direction: Tree, length: Array | float = 1.0) -> Tree:
@@ -45,20 +42,6 @@ def newton_directions(
     """
     dx = solve(jnp.stack([domain.dual_shift(iterate, change) - residual for change, residual in equations]))
     return [domain.direction(iterate, dx[k], change) for k, (change, _) in enumerate(equations)]
-
-
-def shortfalls(iterate: Iterate, weights: Sides) -> Sides:
-    """What each product lacks of its weight, or 0 if that is only rounding."""
-
-    def shortfall(product: Array, w: Array) -> Array:
-        return jnp.where(jnp.abs(w - product) > _MET * epsilon(w) * w, w - product, 0)
-
-    return jax.tree.map(shortfall, iterate.products, weights)
-
-
-def distances(iterate: Iterate, weights: Sides) -> Array:
-    """How far the products of each variable are from their weights."""
-    return jnp.asarray(sum(map(jnp.abs, shortfalls(iterate, weights))))
 
 
 def count_of_pairs(domain: Interval, like: Array) -> Array:

@@ -10,6 +10,7 @@ no entry of the scaled matrix exceeds 1. A few epsilons on its diagonal then per
 the rounding of its own terms, however small those are beside the rest of the problem.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from jax import Array
 from wlcp_jax._arrays import epsilon, rigid, total
 from wlcp_jax._cones.points import Iterate
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._systems.base import Solver
+from wlcp_jax._systems.base import System
+from wlcp_jax._systems.frame import Frame
 from wlcp_jax._systems.refinement import REGULARISATION, refine_for
 
 
@@ -33,24 +35,23 @@ class NewtonSystem:
     """`|M||x| + |q|` and the duals."""
     local_scale: Array
     """The scale factors `u`, on top of the problem's own."""
-    _diagonal: Array
-    _solve: Solver
+    _solve: Callable[[Array], tuple[Array, Array]]
 
     @staticmethod
     def factor(problem: Problem, iterate: Iterate, mu: Array, last_scale: Array) -> "NewtonSystem":
         """A variable or a row that is zero is taken to be as large as the barrier, in the `last_scale`."""
-        barrier, factors = jnp.sqrt(mu), problem.scale_factors
-        extent = jnp.maximum(jnp.abs(iterate.x), barrier * last_scale)
+        domain, barrier, factors = problem.domain, jnp.sqrt(mu), problem.scale_factors
+        extent = jnp.maximum(domain.pooled(jnp.abs(iterate.x)), barrier * last_scale)
         data = jnp.abs(problem.q) + sum(iterate.duals)
         row, column = problem.apply_magnitudes(extent), problem.magnitudes.apply_transposed(factors * extent)
-        magnitude = jnp.maximum((row + factors * column) / 2 + data, barrier / last_scale)
+        magnitude = jnp.maximum(domain.pooled((row + factors * column) / 2 + data), barrier / last_scale)
         scale = jnp.sqrt(extent) / jnp.sqrt(magnitude)
 
-        hessian = problem.domain.barrier_hessian(iterate)
+        hessian = domain.barrier_hessian(iterate)
         diagonal = jnp.minimum(hessian * scale * scale, rigid(scale)) + REGULARISATION * epsilon(scale)
-        diagonal = jnp.where(problem.domain.is_fixed, rigid(scale), diagonal)
-        solve = problem.matrix.factor(diagonal, factors * scale)
-        return NewtonSystem(problem, iterate, mu, hessian, row + data, scale, diagonal, solve)
+        diagonal = jnp.where(domain.is_fixed, rigid(scale), diagonal)
+        solve = solver(*domain.along_barrier(problem.matrix.system, iterate), diagonal, factors * scale)
+        return NewtonSystem(problem, iterate, mu, hessian, domain.pooled(row + data), scale, solve)
 
     def rounding_of_products(self) -> Array:
         """The `mu` at which the barrier is as weak as the rounding of an average row."""
@@ -67,15 +68,32 @@ class NewtonSystem:
 
     def solve_with_error(self, rhs: Array) -> tuple[Array, Array]:
         """Also gives the relative residual of each, if the system needs refinement, and otherwise 0."""
-        system, scale = self.problem.task.system, self.local_scale[None]
+        z, error = self._solve(self.local_scale[None] * rhs)
+        return self.local_scale[None] * z, error
+
+
+def solver(
+    system: System, frame: Frame | None, diagonal: Array, unit: Array
+) -> Callable[[Array], tuple[Array, Array]]:
+    """For a chunk's `diag(unit) M diag(unit) + diag(diagonal)`, where both are along the axes of the frame.
+
+    It takes and gives `(k, batch, n)` vectors in the usual axes, and also gives the relative residual of
+    each.
+    """
+    matrix = system.stack()
+    inexact = matrix.factor(diagonal, unit)
+
+    def solve(rhs: Array) -> tuple[Array, Array]:
+        rhs = rhs if frame is None else frame.left(rhs)
         if system.has_stable_factor:
-            return scale * self._solve(scale * rhs), jnp.zeros_like(rhs[..., :1])
+            z, error = inexact(rhs), jnp.zeros_like(rhs[..., :1])
+        else:
+            z, error = refine_for(
+                system, lambda z: unit[None] * matrix.apply(unit[None] * z), inexact, rhs, diagonal
+            )
+        return z if frame is None else frame.right(z), error
 
-        def apply(z: Array) -> Array:
-            return scale * self.problem.apply(scale * z)
-
-        z, error = refine_for(system, apply, self._solve, scale * rhs, self._diagonal)
-        return scale * z, error
+    return solve
 
 
 def unless_rounding(residual: Array, magnitude: Array) -> Array:

@@ -40,10 +40,11 @@ class _State(NamedTuple):
     outcome: Outcome
 
 
-def follow_path(problem: Problem, start: Iterate, outcome: Outcome, until_interior: Array) -> Outcome:
+def follow_path(problem: Problem, z: Array, room: Array, outcome: Outcome, until_interior: Array) -> Outcome:
     """Iterate where `outcome` is `RUNNING`, counting on from its iterations and keeping the best answer.
 
-    Where `until_interior`, the first evidence of a strictly feasible point ends the attempt.
+    It starts from `x - s = z`, with products that exceed their weights by `room`. Where `until_interior`, the
+    first evidence of a strictly feasible point ends the attempt.
 
     The status that comes back is that of a proof, or else says why the steps ended: `MAX_ITERATIONS`,
     `LINEAR_SOLVE_FAILED`, or `STALLED` if there was no more to gain, as after a final answer. The caller
@@ -56,7 +57,7 @@ def follow_path(problem: Problem, start: Iterate, outcome: Outcome, until_interi
         predictor = embedding.predict(system, state.point)
 
         answer, rays, diverges = extrapolate(system, predictor)
-        candidate = assess(system, predictor, answer)
+        candidate = assess(problem, answer, system.iterate.x, system.is_barrier_gone(), predictor.error_of_x)
         proof, certificate = certificates.find(
             problem, rays, wanted=diverges & (state.outcome.status == RUNNING)
         )
@@ -94,6 +95,7 @@ def follow_path(problem: Problem, start: Iterate, outcome: Outcome, until_interi
         rows = history.record(problem, rows, row, new.outcome.iterations, running & ~until_interior)
         return select(running, new, state), rows
 
+    start = problem.domain.interior(z, problem.w + room)
     point = _embedded(problem, start)
     row = history.Row(start.point, start.products, problem.w + point.kappa, point.kappa, 0 * point.kappa)
     is_first = (outcome.iterations == 0) & ~until_interior

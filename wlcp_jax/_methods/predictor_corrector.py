@@ -1,6 +1,7 @@
 """The robust method, and how it recovers from an attempt that leaves a problem undecided.
 
-An attempt is one run of `path_following.follow_path`. Each `Attempt` names one way to set it up:
+An attempt is one run of `path_following.follow_path`, or of `smoothing.follow_path` if the problem has no
+barrier. Each `Attempt` names one way to set it up:
 
     WARM --> COLD --> REFIT                      while there is no answer that passes the test
       any of those --> RESET                     if a part of the answer has drifted along a ray
@@ -22,10 +23,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import epsilon, every, finite_or_zero, first_code, huge, norm, select, share, total
-from wlcp_jax._cones.points import Iterate, Point
-from wlcp_jax._methods import drift, noise
+from wlcp_jax._cones.points import Point
+from wlcp_jax._methods import drift, noise, path_following, smoothing
 from wlcp_jax._methods.base import Iterative, Plan, Setting
-from wlcp_jax._methods.path_following import follow_path
 from wlcp_jax._problem import interior, scaling
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Task
@@ -66,7 +66,8 @@ class PredictorCorrector(Iterative):
 
     It takes Mehrotra's predictor-corrector steps in a homogeneous embedding. It needs no feasible start and
     no parameter, takes any weights and bounds, makes one factorisation an iteration, and proves
-    infeasibility.
+    infeasibility. Under Coulomb's law or with a nonlinear function, it follows the same path by smoothing
+    Newton steps.
     """
 
     def _plan(self, task: Task, setting: Setting) -> Plan:
@@ -89,9 +90,10 @@ class PredictorCorrector(Iterative):
             fault=None,
             attempt=None,
         )
-        new = follow_path(problem, _start(problem, old, attempt), first, until_interior=seeking)
-        has_drifted, reset = drift.find(problem, Point(new.x, new.s))
-        has_drifted &= new.usable & ~is_auxiliary
+        path = path_following if task.has_barrier else smoothing
+        new = path.follow_path(problem, *_start(problem, old, attempt), first, until_interior=seeking)
+        has_drifted, reset = drift.find(problem, Point(new.x, new.s), new.root_of_work)
+        has_drifted &= new.usable & ~is_auxiliary & task.formulation.is_linear
         discarded = *reset, jnp.full_like(new.residual, huge(new.residual)), jnp.zeros_like(new.usable)
         x, s, residual, usable = select(has_drifted, discarded, (new.x, new.s, new.residual, new.usable))
         new = new._replace(x=x, s=s, residual=residual, usable=usable)
@@ -144,19 +146,19 @@ def _is_noise(problem: Problem, new: Outcome, attempt: Array) -> Array:
     return wanted & noise.may_explain(problem, new.certificate)
 
 
-def _start(problem: Problem, old: Outcome, attempt: Array) -> Iterate:
-    """A point whose products exceed their weights by its squared residual, which gives it room to move."""
+def _start(problem: Problem, old: Outcome, attempt: Array) -> tuple[Array, Array]:
+    """`x - s`, and the room to move that its products get above their weights: its squared residual."""
     task, earlier = problem.task, Point(old.x, old.s)
     resetting = attempt == Attempt.RESET
     given = problem.to_scaled(
         earlier if task.start is None else select((old.residual < _CLOSE) | resetting, earlier, task.start)
     )
-    z = given.x - jnp.where(problem.domain.is_bounded, given.s, 0)
+    z = given.x - jnp.where(problem.domain.is_bounded, problem.domain.to_dual(given.s), 0)
     residual = norm(problem.residual(problem.domain.clip(given.x), problem.domain.project(z, problem.w).s))
     room = jnp.maximum(residual, jnp.where(resetting, epsilon(z), epsilon(z) ** 0.5)) ** 2
     is_warm = ((attempt == Attempt.WARM) | resetting) & jnp.isfinite(room)
     z = jnp.where(is_warm, z, problem.domain.clip(jnp.zeros_like(z)))
-    return problem.domain.interior(z, problem.w + jnp.where(is_warm, room, 1))
+    return z, jnp.where(is_warm, room, 1)
 
 
 def _recover(

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import Tree, finite_or_zero, least
+from wlcp_jax._arrays import PyTree, Tree, finite_or_zero, least
 from wlcp_jax._cones.interval import Interval
-from wlcp_jax._entry.inputs import INFINITE
+from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Options
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._status import Fault, encode
@@ -40,6 +41,13 @@ def first_fault(*checks: Check) -> Array:
 
 def not_finite(**arrays: Array) -> list[Check]:
     return [Check(~jnp.isfinite(array).all(), Fault.NOT_FINITE, name) for name, array in arrays.items()]
+
+
+def read_bounds(inputs: Inputs) -> PyTree:
+    """The arguments `lower` and `upper`, or `None` if they are plainly the usual ones."""
+    lower, upper = bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
+    is_known = all(v.core == v.given.ndim == 0 and isinstance(v.value, np.ndarray) for v in bounds)
+    return None if is_known and lower.value == 0 and upper.value >= INFINITE else bounds
 
 
 def refuse_the_papers_methods(options: Options, reason: str) -> None:

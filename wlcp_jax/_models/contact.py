@@ -2,7 +2,7 @@
 
     H a = force + J'x,        s = J a - aim + softness x,
 
-where `s` pairs with `x` as in `solve`. Eliminating `a` leaves a `LowRank` problem in `x`.
+where `s` pairs with `x` as in `solve` or `solve_cones`. Eliminating `a` leaves a `LowRank` problem in `x`.
 
 The derivative is that of the problem in both, whose matrix is a `Mechanism`.
 """
@@ -10,6 +10,7 @@ The derivative is that of the problem in both, whose matrix is a `Mechanism`.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import jax
@@ -28,20 +29,28 @@ from wlcp_jax._arrays import (
 )
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
+from wlcp_jax._cones.second_order import SecondOrder
 from wlcp_jax._derivative import rule, undefined
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.inputs import INFINITE
 from wlcp_jax._entry.options import DEFAULT_TOL, Methods
 from wlcp_jax._low_rank import LowRank
+from wlcp_jax._models.cones import solve_mixed
 from wlcp_jax._models.lcp import solve
 from wlcp_jax._results import Solution
+from wlcp_jax._shortcuts.conic_newton import Cones, ConicNewton
 from wlcp_jax._shortcuts.primal_newton import PrimalNewton, Rows
+from wlcp_jax._shortcuts.smoothing_path import SmoothingPath
 from wlcp_jax._status import Status, is_usable
+from wlcp_jax._systems.layout import Layout
 from wlcp_jax._systems.mechanism import Hessian, Mechanism
 
 _LIVE_ROWS = 16
 """Room is made for two live rows to a degree of freedom, and for these of one more face on another."""
+
+_PYRAMID = 4
+"""The rows of a usual contact, if its cone is a pyramid."""
 
 _WORTH_PACKING = 0.4
 """The largest share of the rows to which they are packed. More would not repay the odd second solve."""
@@ -51,10 +60,15 @@ _NEWTON_STEPS = 8
 
 
 class Counts(NamedTuple):
-    """Of the first two kinds of row. The rest have `x >= 0`."""
+    """Of the first two kinds of row. The rest have `x >= 0`, but for the last, which may be in cones."""
 
     equalities: int
     frictions: int
+    cones: tuple[int, ...] = ()
+    """The size of each second-order cone."""
+
+    def layout(self, rows: int) -> Layout:
+        return Layout((1,) * (rows - sum(self.cones)) + self.cones)
 
     def masks(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
         index = np.arange(rows) - self.equalities
@@ -94,13 +108,10 @@ def constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
     """If there are many rows, first on the live ones alone, and on all only if that does not do."""
-    (rows, freedoms), live = scene.J.shape, ~_idle(counts, scene)
-    room = sum(counts) + _LIVE_ROWS + 2 * freedoms
-    if room > _WORTH_PACKING * rows or not is_traced(scene):
+    live, groups = ~_idle(counts, scene), _groups(counts, *scene.J.shape)
+    if sum(group.room * group.size for group in groups) > _WORTH_PACKING * len(live) or not is_traced(scene):
         return _solve(counts, scene, hints)
-
-    place = jnp.cumsum(live, dtype=jnp.int32)
-    index = totals((place[None] <= np.arange(room, dtype=np.int32)[:, None]).astype(jnp.int32))[0][:, 0]
+    index, place, overflows = _packing(groups, live)
 
     def pack(v: Array, idle: float = 0) -> Array:
         return v.at[index].get(mode="fill", fill_value=idle)
@@ -108,8 +119,13 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
     w = None if scene.w is None else pack(scene.w)
     J, aim, softness, friction = pack(scene.J), pack(scene.aim), pack(scene.softness, 1), pack(scene.friction)
     packed = scene._replace(J=J, aim=aim, softness=softness, friction=friction, w=w)
-    a, force, part = _solve(counts, packed, hints, PrimalNewton())
-    x, s = (jnp.where(live, v.at[place - 1].get(mode="clip"), idle) for v, idle in ((part.x, 0), (part.s, 1)))
+    cones = tuple(group.size for group in groups[1:] for _ in range(group.room))
+    method = (ConicNewton() if w is None else SmoothingPath()) if cones else PrimalNewton()
+    a, force, part = _solve(counts._replace(cones=cones), packed, hints, method)
+    idle_s = _idle_slack(counts, part.s, len(live))
+    x, s = (
+        jnp.where(live, v.at[place].get(mode="clip"), idle) for v, idle in ((part.x, 0), (part.s, idle_s))
+    )
     first = a, force, replace(part, x=x, s=s, certificate=jnp.zeros_like(x))
 
     # A loop of at most one turn is a branch that `vmap` keeps. The states that are done take no step in it.
@@ -117,8 +133,46 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
         J, aim = (jnp.where(carry[1], v, 0) for v in (scene.J, scene.aim))
         return _solve(counts, scene._replace(J=J, aim=aim), hints), jnp.zeros_like(carry[1])
 
-    left = ~part.converged | (place[-1] > room)
+    left = ~part.converged | overflows
     return lax.while_loop(lambda carry: carry[1], on_all_rows, (first, left))[0]
+
+
+class _Group(NamedTuple):
+    """A run of rows that go live in sets of one `size`."""
+
+    count: int
+    size: int
+    room: int
+
+
+def _groups(counts: Counts, rows: int, freedoms: int) -> list[_Group]:
+    """The single rows, and each run of equal cones. A cone gets the room of the rows of a pyramid."""
+    single, room = rows - sum(counts.cones), _LIVE_ROWS + 2 * freedoms
+    runs = [(len(list(run)), size) for size, run in groupby(counts.cones)]
+    first = _Group(
+        single, 1, min(single, counts.equalities + counts.frictions + (freedoms if runs else room))
+    )
+    return [first, *(_Group(count, size, min(count, room // _PYRAMID)) for count, size in runs)]
+
+
+def _packing(groups: list[_Group], live: Array) -> tuple[Array, Array, Array]:
+    """The row for each place, the place of each live row, and whether some row has none."""
+    indices, places, overflows, row, taken = [], [], jnp.asarray(False), 0, 0
+    for count, size, room in filter(lambda group: group.count, groups):
+        rank, within = (
+            jnp.cumsum(live[row : row + count * size : size], dtype=jnp.int32),
+            np.arange(size, dtype=np.int32)[None],
+        )
+        (index,) = totals((rank[None] <= np.arange(room, dtype=np.int32)[:, None]).astype(jnp.int32))
+        indices.append(jnp.where(index < count, row + size * index + within, len(live)).ravel())
+        places.append((taken + size * (rank[:, None] - 1) + within).ravel())
+        overflows, row, taken = overflows | (rank[-1] > room), row + count * size, taken + room * size
+    return jnp.concatenate(indices), jnp.concatenate(places), overflows
+
+
+def _idle_slack(counts: Counts, like: Array, rows: int) -> Array:
+    """The `s` that holds an idle row's force at zero: 1, or 0 in the tail of a cone."""
+    return jnp.asarray(counts.layout(rows).place == 0, like.dtype)
 
 
 def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -> _Answer:
@@ -130,28 +184,41 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
     upper = jnp.where(friction, scene.friction, INFINITE)
 
     def slack(a: Array) -> Array:
-        """Without the row's own force. A slack of 1 holds an idle row's force at zero."""
-        return jnp.where(idle, 1, matmul(J, a) - scene.aim)
+        """Without the row's own force."""
+        return jnp.where(idle, _idle_slack(counts, d, len(d)), matmul(J, a) - scene.aim)
 
+    w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
+    layout, limit = counts.layout(len(J)), jnp.where(friction, upper, jnp.inf)
+    rows = (
+        Cones(SecondOrder(lower, limit, layout), d)
+        if counts.cones
+        else Rows(d, w + jnp.zeros_like(d), lower, limit)
+    )
     start = None
     if hints.start is not None:
         v = finite_or_zero(slack(hints.start))
-        x = jnp.clip(-v / d, lower, upper)
+        x = rows.answer(v)[0] if counts.cones else jnp.clip(-v / d, lower, upper)
         start = x, v + d * x
-    w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
     free = equality if equality.any() else None
     bounds: dict[str, PyTree] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
-    solution = solve(LowRank(Gt.T, d), slack(hints.unconstrained), w, start=start, method=method, **bounds)
+    problem = LowRank(Gt.T, d), slack(hints.unconstrained), w
+    if counts.cones:
+        solution = solve_mixed(*problem, layout, lower, upper, start, method)
+    else:
+        solution = solve(*problem, start=start, method=method, **bounds)
     a, force = hints.unconstrained + matmul(matmul(Gt, solution.x), inverse), matmul(solution.x, J)
-    if method is None:
-        rows = Rows(d, w + jnp.zeros_like(d), lower, jnp.where(friction, upper, jnp.inf))
+    if method is None and (scene.w is None or not counts.cones):
         stalled = (solution.status == Status.STALLED) | (solution.status == Status.INACCURATE)
         a, force = _refine_acceleration(scene, rows, slack, (a, force), stalled)
     return a, force, solution
 
 
 def _refine_acceleration(
-    scene: Scene, rows: Rows, slack: Callable[[Array], Array], given: tuple[Array, Array], wanted: Array
+    scene: Scene,
+    rows: Rows | Cones,
+    slack: Callable[[Array], Array],
+    given: tuple[Array, Array],
+    wanted: Array,
 ) -> tuple[Array, Array]:
     """`a` and `J'x` by Newton's method in `a` itself, if that converges from the `given` ones.
 
@@ -163,7 +230,7 @@ def _refine_acceleration(
         a, _, steps = carry
         x, theta = rows.answer(slack(a))
         unbalanced = scene.force + matmul(x, scene.J) - matmul(scene.H, a)
-        da = Hessian.factor(scene.H, scene.J, theta).solve(unbalanced)
+        da = Hessian.of(scene.H + rows.stiffness(theta, scene.J)).solve(unbalanced)
         change, size = norms(da, a + da)
         return a + da, (change <= epsilon(a) ** 0.5 * size)[0], steps + 1
 
@@ -175,7 +242,9 @@ def _refine_acceleration(
 def _idle(counts: Counts, scene: Scene) -> Array:
     """MJX zeroes a limit or contact that is beyond its margin."""
     equality, friction = counts.masks(len(scene.J))
-    return ~equality & ~friction & ~scene.J.any(axis=1) & (scene.aim == 0)
+    is_empty = ~equality & ~friction & ~scene.J.any(axis=1) & (scene.aim == 0)
+    layout = counts.layout(len(scene.J))
+    return ~layout.spread(layout.maxima(~is_empty)) if counts.cones else is_empty
 
 
 @partial(_constrain.defjvp, symbolic_zeros=True)
@@ -194,13 +263,14 @@ def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Answer:
     )
     upper = jnp.where(friction & (solution.s <= 0), scene.friction, jnp.inf)
     system, usable = Mechanism(scene.H, scene.J, scene.softness), is_usable(solution.status)
+    bounds = jnp.concatenate([zero - jnp.inf, lower]), jnp.concatenate([zero + jnp.inf, upper])
     answer = Answer(
         system=system,
-        q=jnp.concatenate([-scene.force, jnp.where(idle, 1, -scene.aim)]),
+        q=jnp.concatenate([-scene.force, jnp.where(idle, _idle_slack(counts, a, len(idle)), -scene.aim)]),
         w=jnp.concatenate(
             [zero, jnp.where(idle, 0, jnp.zeros_like(scene.aim) if scene.w is None else scene.w)]
         ),
-        domain=Interval(jnp.concatenate([zero - jnp.inf, lower]), jnp.concatenate([zero + jnp.inf, upper])),
+        domain=SecondOrder(*bounds, counts.layout(len(a) + len(idle))) if counts.cones else Interval(*bounds),
         point=Point(jnp.concatenate([a, solution.x]), jnp.concatenate([zero, solution.s])),
         tol=jnp.asarray(DEFAULT_TOL[a.dtype.name], a.dtype),
         usable=usable,

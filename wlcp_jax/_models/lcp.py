@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import SupportsIndex
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from wlcp_jax._cones.interval import Interval
@@ -14,10 +13,10 @@ from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
-from wlcp_jax._entry.inputs import INFINITE, Inputs
+from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._low_rank import LowRank
-from wlcp_jax._models.common import Bounds, first_fault, not_finite, refuse_the_papers_methods
+from wlcp_jax._models.common import Bounds, first_fault, not_finite, read_bounds, refuse_the_papers_methods
 from wlcp_jax._models.matrices import Matrix, arrays_of, as_system, read_matrix
 from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
@@ -102,17 +101,15 @@ def _model(
 ) -> "_LCP":
     inputs = Inputs(("M",), **arrays_of("M", M), q=q, w=w, lower=lower, upper=upper)
     system = read_matrix(inputs)
-    bounds = inputs.read("lower", "n", scalar=True), inputs.read("upper", "n", scalar=True)
-    plain = all(v.core == v.given.ndim == 0 and isinstance(v.value, np.ndarray) for v in bounds)
-    plain = plain and bounds[0].value == 0 and bounds[1].value >= INFINITE
+    bounds = read_bounds(inputs)
     options = read_options(method, tol, max_iter, inputs.dtype, record)
-    if not plain:
+    if bounds is not None:
         refuse_the_papers_methods(options, "lower or upper")
     return _LCP(
         M=system,
         q=inputs.read("q", "n"),
         w=inputs.read("w", "n", scalar=True),
-        bounds=None if plain else bounds,
+        bounds=bounds,
         free=inputs.mask("free", free, "n"),
         start=inputs.start(start, Solution, {"x": ("n",), "s": ("n",)}, scalar=True),
         options=options,

@@ -11,11 +11,13 @@ from wlcp_jax._arrays import PyTree, matmul
 from wlcp_jax._entry import limits
 from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.inputs import Inputs
-from wlcp_jax._entry.sparse import require_diagonal, with_plan
+from wlcp_jax._entry.sparse import planned, require_diagonal, with_plan, with_spare_diagonal
 from wlcp_jax._low_rank import LowRank
 from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.layout import Layout
 from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.rotated import ConicSparse, joint_pattern
 from wlcp_jax._systems.sparse import Sparse
 
 Matrix = Array | Sparse | DiagonalPlusLowRank
@@ -35,13 +37,14 @@ def arrays_of(name: str, matrix: ArrayLike | LowRank) -> dict[str, ArrayLike]:
     return {name: matrix}
 
 
-def read_matrix(inputs: Inputs) -> PyTree:
-    """The argument `M`, whose order is the dimension `n`."""
+def read_matrix(inputs: Inputs, with_diagonal: bool = False) -> PyTree:
+    """The argument `M`, whose order is the dimension `n`. A sparse one may get spare entries on its
+    diagonal."""
     if "M" not in inputs.given:
         return read_low_rank(inputs, "M")
     M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
     if isinstance(M, Sparse):
-        M = with_plan(M, n if n <= _DENSE_ORDER else None)
+        M = with_plan(with_spare_diagonal(M) if with_diagonal else M, n if n <= _DENSE_ORDER else None)
         if not M.plan and n > _DENSE_ORDER:
             require_diagonal(M, M.indices.value, n)
         return M
@@ -56,6 +59,25 @@ def read_low_rank(inputs: Inputs, name: str) -> DiagonalPlusLowRank:
     if isinstance(Gt, jax.Array) and n * r > _CACHED_ENTRIES:
         Gt = matmul(jnp.broadcast_to(jnp.eye(r, dtype=inputs.dtype), (*Gt.shape[:-1], r)), G.value.mT)
     return DiagonalPlusLowRank(replace(G, given=Gt), inputs.read(f"{name}.diagonal", "n", scalar=True))
+
+
+def for_cones(M: PyTree, layout: Layout) -> PyTree:
+    """What `read_matrix` gave, ready to be rotated. Only a dense matrix does without a block for each
+    cone."""
+    n, sizes = len(layout.owner), np.asarray(layout.sizes)
+    if not layout.is_curved.any() or not isinstance(M, Sparse | DiagonalPlusLowRank):
+        return M
+    sparse_and_small = isinstance(M, Sparse) and n <= _DENSE_ORDER
+    if not sparse_and_small:
+        limits.check_cones(
+            int(sizes @ sizes if isinstance(M, Sparse) else (sizes > 1).sum() * sizes.max() ** 2)
+        )
+    if not isinstance(M, Sparse) or (sparse_and_small and not M.plan):
+        return M
+    indices: PyTree = M.indices
+    pattern, order = joint_pattern(indices.value, layout), n + int(layout.is_curved.sum())
+    plan = planned("M", pattern, order, n if sparse_and_small else None)
+    return replace(M, plan=None) if sparse_and_small and not plan else ConicSparse(**vars(M), joint_plan=plan)
 
 
 def as_system(M: Matrix, order: int) -> System:

@@ -68,7 +68,8 @@ def check_ray(problem: Problem, ray: Array) -> Array:
     factors, eps, exact = problem.scale_factors, epsilon(ray), exactness(ray)
     y = share(ray, norm(ray))
     image = factors * problem.matrix.apply_transposed(factors * y)
-    terms = factors * problem.magnitudes.apply_transposed(factors * jnp.abs(y))
+    pooled = problem.domain.pooled
+    terms = pooled(factors * problem.magnitudes.apply_transposed(factors * pooled(jnp.abs(y))))
 
     maximiser = problem.domain.maximiser(image)
     unlimited = jnp.isinf(maximiser)
@@ -76,7 +77,7 @@ def check_ray(problem: Problem, ray: Array) -> Array:
     counts = ~unlimited & (jnp.abs(image) > exact * terms)
     bound = jnp.where(counts, maximiser, 0)
     violation, weighted_part = norms(
-        share(jnp.where(unlimited, image, 0), terms),
+        share(problem.domain.unlimited_part(image), terms),
         jnp.where(problem.task.w > 0, jnp.abs(y) + jnp.where(counts, jnp.abs(image), 0), 0),
     )
     # A small entry of `y` may be noise that `M'y` is too large to show. So if it adds to the contradiction,

@@ -1,6 +1,6 @@
 """A chunk of problems in scaled units, as the methods and the shortcuts see it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,6 +49,30 @@ class Problem:
         factors = self.scale_factors if x.ndim == 2 else self.scale_factors[None]
         return factors * matrix.apply(factors * x)
 
+    def image(self, x: Array) -> Array:
+        """`Mx + q`, or `F(x)` if the problem is not linear."""
+        if self.task.formulation.is_linear:
+            return self.apply(x) + self.q
+        image = self.task.formulation.image(self.task, self.within_bounds(x))
+        return self.scale_factors * image / self.data_norm
+
+    def at_answer(self, x: Array) -> "Problem":
+        """The linear problem by which an answer is tested. `x` is in the user's units."""
+        if self.task.formulation.is_linear:
+            return self
+        task = self.task.formulation.linearised(self.task, x, is_answer=True)
+        q = self.scale_factors * task.q / self.data_norm
+        return replace(self, task=task, matrix=task.matrix, magnitudes=task.matrix.entrywise(jnp.abs), q=q)
+
+    def within_bounds(self, x: Array) -> Array:
+        """A scaled `x` in the user's units, whose rounding must not take it outside."""
+        return self.task.domain.clip(x * self.data_norm * self.scale_factors)
+
+    def s_is_larger(self, point: Point) -> Array:
+        """Where the dual of the nearer bound is at least its slack, so that `s` has the digits."""
+        bound = self.domain.nearer_bound(point.x)
+        return bound.sign * point.s >= bound.slack(point.x)
+
     def spread(self, marked: Array, sought: Array, sizes: Array, threshold: Array | float) -> Array:
         """Mark more variables, until no more can be or all the `sought` ones are.
 
@@ -88,5 +112,5 @@ class Problem:
         """
         task = self.task
         x, s = task.domain.project_complementary(self.to_user(point), task.w, s_leads)
-        nearest = task.domain.clip_to_normal_cone(x, task.matrix.apply(x) + task.q)
+        nearest = task.domain.clip_to_normal_cone(x, task.formulation.image(task, x))
         return Point(x, jnp.where(task.w > 0, s, nearest))

@@ -15,12 +15,16 @@ from wlcp_jax._arrays import divide, norm, norms, some
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
 from wlcp_jax._systems.base import Stack, System
+from wlcp_jax._systems.dense import Dense
 
 SWEEPS = 32
 """Enough to undo units that differ by fourteen decades from one variable to the next."""
 
 _CONVERGED = 1.2
 """The sweeps end when none changes a scale factor by more than this. They only choose a start."""
+
+_RUIZ_SWEEPS = 4
+"""Each takes the square root of what is left, and the next step goes on from there."""
 
 _LOOSE = 1e3
 """A bound is loose beyond this many times the data that drives `x`."""
@@ -35,7 +39,7 @@ def as_given(task: Task) -> Problem:
 def by_diagonal(task: Task, matrix: Stack) -> Problem:
     """For the shortcuts: in the units that the system suggests, which give a plain matrix a unit diagonal."""
     factors, balanced = matrix.units(task.w)
-    factors = task.domain.stiffened_units(factors, task.w)
+    factors = _alike_in_cones(task, task.domain.stiffened_units(factors, task.w))
     driving, whole = norms(_driving_data(task, factors), factors * task.q)
     whole = jnp.where((driving > 0) | (whole > 0), jnp.maximum(driving, whole), 1)
     data_norm = jnp.where((driving > 0) & (whole > _LOOSE * driving), driving, whole)
@@ -62,7 +66,9 @@ def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Proble
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         factors, data_norm, going, sweeps = carry
         row_mean = divide(factors * symmetric_product(magnitudes, factors), entries)
-        excess = jnp.maximum(row_mean, factors * jnp.abs(task.q) / data_norm)
+        if not task.has_barrier:  # smoothing steps do best if no entry on the diagonal exceeds 1
+            row_mean = jnp.maximum(row_mean, factors * jnp.abs(matrix.diagonal()) * factors)
+        excess = task.domain.pooled(jnp.maximum(row_mean, factors * jnp.abs(task.q) / data_norm))
         # The first turn only finds the norm, and a problem that has converged is left as it is.
         change = jnp.where(
             going & (sweeps > 0) & (not task.system.always_balanced), divide(1.0, excess, 1.0), 1
@@ -74,9 +80,26 @@ def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Proble
         return factors, data_norm_in(factors), going, sweeps + 1
 
     one = jnp.ones_like(task.tol)
-    first = matrix.units(task.w)[0], one, one > 0, jnp.int32(0)
+    first = _alike_in_cones(task, matrix.units(task.w)[0]), one, one > 0, jnp.int32(0)
     factors, data_norm, *_ = lax.while_loop(lambda c: some(c[2] & (c[3] <= SWEEPS)), sweep, first)
     return _scaled(task, matrix, _within_data_norm(task, factors, data_norm), data_norm, balanced=one > 0)
+
+
+def by_ruiz(task: Task, data_norm: Array, factors: Array) -> Problem:
+    """For a dense Jacobian, which changes at each step: a few of Ruiz's sweeps, from a unit diagonal.
+
+    They bring the largest entry of each row and column to 1. Where the diagonal is 0 they start from
+    `factors`.
+    """
+    sizes, diagonal = jnp.abs(task.system_as(Dense).M), jnp.abs(task.matrix.diagonal())
+    sizes = (sizes + sizes.mT) / 2
+
+    def sweep(_: int, factors: Array) -> Array:
+        largest = factors * norm(sizes * factors[:, None])[..., 0]
+        return factors * lax.rsqrt(jnp.where(largest > 0, largest, 1))
+
+    first = jnp.where(diagonal > 0, lax.rsqrt(diagonal), factors)
+    return _scaled(task, task.matrix, lax.fori_loop(0, _RUIZ_SWEEPS, sweep, first), data_norm, data_norm > 0)
 
 
 def unless_loose(problem: Problem, bound: Array, absent: float) -> Array:
@@ -104,7 +127,13 @@ def _driving_data(task: Task, factors: Array) -> Array:
 
 
 def _within_data_norm(task: Task, factors: Array, data_norm: Array) -> Array:
-    return jnp.where(factors * jnp.abs(task.q) > data_norm, data_norm / jnp.abs(task.q), factors)
+    size = task.domain.pooled(jnp.abs(task.q))
+    return jnp.where(factors * size > data_norm, data_norm / size, factors)
+
+
+def _alike_in_cones(task: Task, factors: Array) -> Array:
+    """The entries of a cone get the least of their factors."""
+    return -task.domain.pooled(-factors)
 
 
 def _scaled(task: Task, matrix: Stack, factors: Array, data_norm: Array, balanced: Array) -> Problem:

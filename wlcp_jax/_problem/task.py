@@ -54,8 +54,17 @@ class Formulation:
     names: ClassVar[tuple[str | None, str | None]] = "M", "q"
     """The arguments that hold the task's matrix and its `q`, unless the model derived them."""
     always_has_interior: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True
     zero_weights_can_move: ClassVar[bool] = True
     """False if the task's zero weights are constants, and so need no derivative."""
+
+    def image(self, task: "Task", x: Array) -> Array:
+        """What `s` should equal."""
+        return task.matrix.apply(x) + task.q
+
+    def linearised(self, task: "Task", x: Array, is_answer: bool) -> "Task":
+        """With the `M` and `q` that hold near `x`."""
+        return task
 
     def primal_variables(self, task: "Task") -> Array | None:
         """`Objective.primal`, if the problem minimises something."""
@@ -94,6 +103,15 @@ class Task(NamedTuple):
     @property
     def matrix(self) -> Stack:
         return self.system.stack()
+
+    @property
+    def is_curved(self) -> bool:
+        return self.domain.is_curved or not self.formulation.is_linear
+
+    @property
+    def has_barrier(self) -> bool:
+        """Whether interior-point steps apply."""
+        return self.domain.has_barrier and self.formulation.is_linear
 
     def system_as(self, cls: type[S]) -> S:
         assert isinstance(self.system, cls)

@@ -2,7 +2,8 @@
 
 An answer is complementary by construction, so what is left to test is `s = Mx + q`. Each row is held to its
 own magnitude `|M||x| + |q| + |s|`, as in the componentwise backward error of Oettli and Prager (1964). That
-is the same in any units, and no row can hide behind another.
+is the same in any units, and no row can hide behind another. The rows of a second-order cone have one
+unit, so they share their magnitudes.
 
 It is not enough by itself. On a problem with no solution `x` can grow along a ray, and the magnitudes with
 it, until any residual looks small. So a row is held only to the part of its magnitude that the data accounts
@@ -89,7 +90,8 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
     task, (x, s) = problem.task, answer
     image, force = task.matrix.apply(x), task.domain.force(answer, task.w)
     row_residual = jnp.abs(image + task.q - s)
-    given_terms = problem.magnitudes.apply(jnp.abs(x)) + jnp.abs(task.q)
+    size_of_q, size_of_x = task.domain.pooled(jnp.abs(task.q)), task.domain.pooled(jnp.abs(x))
+    given_terms = task.domain.pooled(problem.magnitudes.apply(size_of_x)) + size_of_q
     row_magnitude = given_terms + force
 
     def beyond_rounding(v: Array) -> Array:
@@ -97,10 +99,10 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
         return jnp.where((task.w > 0) | (jnp.abs(v) > ROUNDING * epsilon(x) * row_magnitude), v, 0)
 
     objective, scaled_x = task.formulation.objective(task, x), x / problem.data_norm
-    row_data = jnp.abs(task.q) + beyond_rounding(force)
-    sums = [jnp.abs(scaled_x) * v for v in (row_magnitude, row_residual)]
+    row_data, extent = size_of_q + beyond_rounding(force), task.domain.pooled(jnp.abs(scaled_x))
+    sums = [extent * v for v in (row_magnitude, row_residual)]
     if objective is None:
-        total_magnitude, gap, work = totals(*sums, jnp.abs(scaled_x) * row_data)
+        total_magnitude, gap, work = totals(*sums, extent * row_data)
         value, terms, has_cost = work, work, False
     else:
         # The primal objective is `c'x + x'Px / 2`, and the dual one is `-b'y - x'Px / 2` for the bounds `b`.
@@ -134,8 +136,8 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
     share_of_data = divide(work, total_magnitude, 1.0)
     if not task.domain.is_cone:
         # The duals of two bounds may be huge and cancel. Only their difference, `s`, reaches other rows.
-        net = jnp.abs(task.q) + beyond_rounding(jnp.abs(s)), given_terms + jnp.abs(s)
-        net_share = divide(*totals(*(jnp.abs(scaled_x) * v for v in net)), 1.0)
+        net = size_of_q + beyond_rounding(jnp.minimum(jnp.abs(s), force)), given_terms + jnp.abs(s)
+        net_share = divide(*totals(*(extent * v for v in net)), 1.0)
         share_of_data = net_share if objective is None else jnp.minimum(share_of_data, net_share)
 
     # A solution may decay from row to row until it underflows, so that no row of its tail can be met to its
@@ -143,7 +145,7 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
     # A variable that did all the work would have `M[i, i] x[i]^2 = work`, and so a term of this size in its
     # row.
     level = jnp.sqrt(jnp.maximum(task.matrix.diagonal(), 0)) * (jnp.sqrt(work) * jnp.sqrt(problem.data_norm))
-    in_tail = (task.q == 0) & (task.w == 0) & (row_residual <= epsilon(x) * level)
+    in_tail = task.domain.is_no_data(size_of_q, level) & (task.w == 0) & (row_residual <= epsilon(x) * level)
     row_residual = jnp.where(in_tail, 0, row_residual)
     return Residuals(
         answer,
@@ -251,7 +253,7 @@ def passes_normwise(problem: Problem, rows: Residuals) -> Array:
     a ray. The gap must be small, and the model's own equations must hold to `sqrt(tol)`.
     """
     task, tol, eps = problem.task, problem.tol, epsilon(rows.force)
-    absolute, terms = _ABSOLUTE * tol, rows.row_magnitude - jnp.abs(task.q) - rows.force
+    absolute, terms = _ABSOLUTE * tol, rows.row_magnitude - task.domain.pooled(jnp.abs(task.q)) - rows.force
     is_small = rows.row_residual <= tol * norm_by_block(rows.primal, terms)
     # The terms grow along a ray, but `Mx` stays bounded, and so does the data's share of the terms.
     sums = (

@@ -12,6 +12,7 @@ from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Task
 from wlcp_jax._shortcuts.rounding import check_proposal
 from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._systems.base import Stack
 
 
 class Proposal(NamedTuple):
@@ -25,12 +26,17 @@ class Proposal(NamedTuple):
 
 
 class Shortcut(Method):
+    _is_for_curved = False
+
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         """`budget` is the iterations that each problem may spend."""
         raise NotImplementedError
 
+    def _stack(self, task: Task, setting: Setting) -> Stack:
+        return setting.tuning.quick_stack(task.system)
+
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
-        problem = scaling.by_diagonal(task, setting.tuning.quick_stack(task.system))
+        problem = scaling.by_diagonal(task, self._stack(task, setting))
         point, spent, known = self._propose(problem, task.max_iter - old.iterations, prepared, setting)
         answer, error = check_proposal(problem, point)
         better = (error <= old.residual) & (error < huge(error))

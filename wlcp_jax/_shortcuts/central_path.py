@@ -114,8 +114,8 @@ def _step(problem: Problem, iterate: Iterate, residual: Array) -> tuple[Iterate,
         iterate, predictor, 1 / jnp.maximum(norm(domain.shrinkage(iterate, predictor)), 1)
     )
     gap, predicted_gap, pairs = totals(
-        mehrotra.distances(iterate, weights),
-        mehrotra.distances(reached, weights),
+        domain.distances(iterate, weights),
+        domain.distances(reached, weights),
         mehrotra.count_of_pairs(domain, residual),
     )
     sigma = mehrotra.centring_parameter(predicted_gap, gap)

@@ -21,6 +21,7 @@ from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.program import Program
 from wlcp_jax._problem.task import Task
+from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._shortcuts import dual_active_set
 from wlcp_jax._shortcuts.base import Proposal
 from wlcp_jax._shortcuts.dual_active_set import Rows, Vertex, times
@@ -119,10 +120,12 @@ def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]
         # Huge duals may round this change away, so `x` takes it directly.
         dy = dual_active_set.correction(dual.factors, rows, vertex, updates, times(x, dual.Ct), on_cpu)
         dx = -times(dy, dual.G)
-        vertex = dual_active_set.resume(rows, vertex._replace(y=vertex.y + dy), times(x + dx, dual.Ct))
         change, size = norms(dx, x)
+        # If rows hold all of `x` at zero, only the rounding of this step is left.
+        x = jnp.where(jnp.abs(x + dx) <= ROUNDING * epsilon(x) * change, 0, x + dx)
+        vertex = dual_active_set.resume(rows, vertex._replace(y=vertex.y + dy), times(x, dual.Ct))
         is_rough = change > jnp.maximum(_MARGIN * tol, epsilon(x)) * size
-        return x + dx, vertex, updates, some(vertex.is_running | (is_rough & ~vertex.has_failed)), rounds + 1
+        return x, vertex, updates, some(vertex.is_running | (is_rough & ~vertex.has_failed)), rounds + 1
 
     def rounds() -> tuple[Array, Vertex]:
         updates = dual_active_set.no_updates(first[1], capacity)

@@ -6,6 +6,7 @@ Newton solver has this form (Todorov, 2014). At `w = 0` the function is piecewis
 steps with a line search end at the exact answer.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._systems.woodbury import Woodbury
 
-_MAX_STEPS = 30
+MAX_STEPS = 30
 """About twice what the central path would need."""
 
 _FLAT, _MAX_TRIALS = 0.01, 16
@@ -31,7 +32,7 @@ _FLAT, _MAX_TRIALS = 0.01, 16
 _MARGIN = 0.01
 """What the linear model misses in a row must be this share of `tol`, since many rows may add up."""
 
-_POLISHES = 2
+POLISHES = 2
 """`x = -v / d` has lost the digits by which `d` is small, and each step in `x` itself restores as many."""
 
 
@@ -50,6 +51,10 @@ class Rows(NamedTuple):
         x = jnp.where(w > 0, lower + gap, jnp.clip(free, lower, upper))
         inside = (lower < free) & (free < upper)
         return x, jnp.where(w > 0, 1 / (d + w / gap / gap), jnp.where(inside, 1 / d, 0))
+
+    def stiffness(self, theta: Array, J: Array) -> Array:
+        """`J' diag(theta) J`, for one problem."""
+        return matmul(J.T, theta[:, None] * J)
 
     def gap(self, v: Array) -> Array:
         """`x - lower` in a row with a weight, and elsewhere 1."""
@@ -82,7 +87,7 @@ class PrimalNewton(Shortcut):
         d, lower, upper = (v + jnp.zeros_like(q) for v in (system.d, *task.domain.bounds))
         rows = Rows(d, task.w, lower, upper)
         suits = (rows.d > epsilon(q) * system.lengths()) & ((rows.w == 0) | (rows.upper == jnp.inf))
-        budget = jnp.where(every(suits), jnp.minimum(budget, _MAX_STEPS), 0)
+        budget = jnp.where(every(suits), jnp.minimum(budget, MAX_STEPS), 0)
         v = q if start is None else jnp.where(start.is_cold(), q, start.s - rows.d * start.x)
         last = _iterate(system, q, rows, v, budget, problem.tol)
         x, gap = _polish(system, q, rows, last)
@@ -109,7 +114,13 @@ def _iterate(system: Woodbury, q: Array, rows: Rows, v: Array, budget: Array, to
         bend, size = norms(scale * (x - old.x + old.theta * dv), scale * x)
         linear = (jnp.abs(theta - old.theta) <= jnp.sqrt(tol) * theta) & ((theta > 0) | (x == old.x))
         exact = every(linear) | (bend <= _MARGIN * tol * size)
-        length = _search(rows, old, dy, dv, old.running & ~exact & every(offset == 0))
+
+        def along(length: Array) -> list[Array]:
+            x, theta = rows.answer(old.v + length * dv)
+            return totals(x * dv, theta * dv * dv)
+
+        wanted = old.running & ~exact & every(offset == 0)
+        length = line_search(old.y, dy, total(old.theta * dv * dv), along, wanted)
         y, v = old.y + length * dy, old.v + length * dv
         moved = ~every(v == old.v) & jnp.isfinite(bend)
         (x, theta), spent = rows.answer(v), old.spent + 1
@@ -124,15 +135,19 @@ def _iterate(system: Woodbury, q: Array, rows: Rows, v: Array, budget: Array, to
     return while_loop(lambda state: state.running, advance, first, q.dtype)
 
 
-def _search(rows: Rows, at: _State, dy: Array, dv: Array, wanted: Array) -> Array:
-    """The length at which the slope along the step is zero, by Newton's method within a bracket."""
-    along, curvature = totals(at.y * dy, dy * dy)
-    flat = _FLAT * (curvature + total(at.theta * dv * dv))
+def line_search(
+    y: Array, dy: Array, stiffness: Array, rows_at: Callable[[Array], list[Array]], wanted: Array
+) -> Array:
+    """The length at which the slope along the step is zero, by Newton's method within a bracket.
+
+    `rows_at` gives `x'dv` and `dv' theta dv` at a length, and `stiffness` is the second of those at 0.
+    """
+    along, curvature = totals(y * dy, dy * dy)
+    flat = _FLAT * (curvature + stiffness)
 
     def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         length, low, high, going, trials = carry
-        x, theta = rows.answer(at.v + length * dv)
-        pushed, stiffness = totals(x * dv, theta * dv * dv)
+        pushed, stiffness = rows_at(length)
         slope = along + length * curvature - pushed
         low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)
         guess = length - slope / (curvature + stiffness)
@@ -141,7 +156,7 @@ def _search(rows: Rows, at: _State, dy: Array, dv: Array, wanted: Array) -> Arra
         return jnp.where(going, guess, length), low, high, going, trials + 1
 
     one = jnp.ones_like(along)
-    first: tuple[Array, ...] = one, 0 * one, jnp.inf * one, wanted, jnp.zeros_like(at.spent)
+    first: tuple[Array, ...] = one, 0 * one, jnp.inf * one, wanted, jnp.zeros_like(one, jnp.int32)
     return while_loop(lambda carry: carry[3], trial, first, dy.dtype)[0]
 
 
@@ -157,4 +172,4 @@ def _polish(system: Woodbury, q: Array, rows: Rows, last: _State) -> tuple[Array
         dx = stack.map(solve, last.theta, last.root, rows.w / gap - stack.apply(x) - q)
         return jnp.clip(x + dx, rows.lower, rows.upper), jnp.where(weighted, gap + dx, 1)
 
-    return lax.fori_loop(0, _POLISHES, step, (last.x, rows.gap(last.v)))
+    return lax.fori_loop(0, POLISHES, step, (last.x, rows.gap(last.v)))

@@ -21,12 +21,6 @@ class _Search(NamedTuple):
     going: Array
 
 
-def s_is_larger(problem: Problem, point: Point) -> Array:
-    """Where the dual of the nearer bound is at least its slack, so that `s` has the digits."""
-    bound = problem.domain.nearer_bound(point.x)
-    return bound.sign * point.s >= bound.slack(point.x)
-
-
 def check_proposal(problem: Problem, point: Point | Array) -> tuple[Point, Array]:
     """The answer that a `Proposal.point` stands for, in the user's units, and its error."""
     if not isinstance(point, Point):
@@ -39,7 +33,7 @@ def check_proposal(problem: Problem, point: Point | Array) -> tuple[Point, Array
 
 
 def _checked(problem: Problem, point: Point) -> tuple[Point, Array]:
-    answer = problem.to_answer(point, s_is_larger(problem, point))
+    answer = problem.to_answer(point, problem.s_is_larger(point))
     return answer, check_solution(problem, answer)
 
 

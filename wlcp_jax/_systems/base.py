@@ -77,6 +77,10 @@ class System:
         """A system whose `apply` uses the entries `f(|M|)`. `f(0)` is 0."""
         raise NotImplementedError
 
+    def scaled(self, scale: Array, diagonal: Array) -> Self:
+        """`diag(scale) M diag(scale) + diag(diagonal)`, where `diagonal` is 0 unless `scale` is."""
+        raise NotImplementedError
+
     def pattern(self) -> Self:
         """1 for each entry that is more than `NOISE` beside the largest of its row or of its column."""
         return self.entrywise(jnp.sign)

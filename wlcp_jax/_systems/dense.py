@@ -36,6 +36,9 @@ class Dense(System):
     def entrywise(self, f: Callable[[Array], Array]) -> "Dense":
         return Dense(f(jnp.abs(self.M)))
 
+    def scaled(self, scale: Array, diagonal: Array) -> "Dense":
+        return Dense(scale[:, None] * self.M * scale[None] + jnp.diag(diagonal))
+
     def pattern(self) -> "Dense":
         sizes = jnp.abs(self.M)
         row, column = (jnp.max(sizes, axis, keepdims=True, initial=0) for axis in (-1, -2))

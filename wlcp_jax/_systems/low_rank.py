@@ -21,19 +21,21 @@ _FLOOR_EXPONENT = 0.7
 
 
 class Elimination(NamedTuple):
-    """The scaled equations `e z + Gy = r` and `G'z - middle y = g`, once all rows but the `kept` are gone."""
+    """The scaled equations `e z + Gy = r` and `F'z - middle y = g`, once all rows but the `kept` are gone."""
 
     G: Array
+    F: Array
+    """It is `G`, unless the matrix has been sheared."""
     theta: Array
     """`1 / e`, and 0 in the kept rows."""
     kept: Array
     e: Array
     """Of the kept rows."""
     H: Array
-    """`diag(middle) + G' diag(theta) G`."""
+    """`diag(middle) + F' diag(theta) G`."""
 
     @staticmethod
-    def of(G: Array, e: Array, lengths: Array, middle: Array) -> "Elimination":
+    def of(G: Array, e: Array, lengths: Array, middle: Array, F: Array | None = None) -> "Elimination":
         """`lengths` is the diagonal of `GG'`. At a regular answer no more rows lack an `e` than `G` has
         columns, and twice as many serve a degenerate one."""
         kept = lax.top_k(-divide(e, lengths + jnp.abs(e)), min(len(e), 2 * len(middle)))[1]
@@ -42,11 +44,12 @@ class Elimination(NamedTuple):
         raised = (e < floor).at[kept].set(False).any()
         e = jnp.where(raised & (e >= 0), jnp.maximum(e, floor), e)
         theta = (1 / e).at[kept].set(0)
-        return Elimination(G, theta, kept, e[kept], H=jnp.diag(middle) + matmul(G.T, theta[:, None] * G))
+        F = G if F is None else F
+        return Elimination(G, F, theta, kept, e[kept], H=jnp.diag(middle) + matmul(F.T, theta[:, None] * G))
 
     def factor(self) -> "_Factors":
-        G, _, kept, e, H = self
-        K = jnp.block([[H, -G[kept].T], [G[kept], jnp.diag(e)]])
+        G, F, _, kept, e, H = self
+        K = jnp.block([[H, -F[kept].T], [G[kept], jnp.diag(e)]])
         t = lax.rsqrt(jnp.maximum(diagonal_of(K), 1))
         return _Factors(self, t, lapack.lu(t[:, None] * K * t[None]))
 
@@ -58,8 +61,8 @@ class _Factors(NamedTuple):
 
     def solve(self, r: Array, g: Array | float = 0.0) -> tuple[Array, Array]:
         """`z` and `y`."""
-        (G, theta, kept, _, H), t, lu = self
-        both = t * lapack.lu_solve(lu, (t * jnp.concatenate([matmul(theta * r, G) - g, r[kept]]))[None])[0]
+        (G, F, theta, kept, _, H), t, lu = self
+        both = t * lapack.lu_solve(lu, (t * jnp.concatenate([matmul(theta * r, F) - g, r[kept]]))[None])[0]
         y = both[: len(H)]
         return (theta * (r - matmul(G, y))).at[kept].set(both[len(H) :]), y
 
@@ -81,6 +84,9 @@ class DiagonalPlusLowRank(System):
     def entrywise(self, f: Callable[[Array], Array]) -> "DiagonalPlusLowRank":
         """The terms of `apply`, which bound the entries of `M`."""
         return DiagonalPlusLowRank(f(jnp.abs(self.Gt)), f(jnp.abs(self.d)))
+
+    def scaled(self, scale: Array, diagonal: Array) -> "DiagonalPlusLowRank":
+        return DiagonalPlusLowRank(self.Gt * scale[None], scale * self.d * scale + diagonal)
 
     def pattern(self) -> "DiagonalPlusLowRank":
         """As if all rows of `G` that are not zero met."""
@@ -109,7 +115,7 @@ class DiagonalPlusLowRank(System):
         """A few negative entries of `d` may be made up for by `G`, as the kept rows' complement shows."""
         sizes = unit * self.entrywise(jnp.abs).apply(unit)
         e = unit * self.d * unit + SEMIDEFINITE_SLACK * epsilon(unit) * jnp.max(sizes, initial=1)
-        G, _, kept, _, H = self._eliminated(e, unit)
+        G, _, _, kept, _, H = self._eliminated(e, unit)
         complement = jnp.diag(e[kept]) + matmul(lapack.cholesky_solve(lapack.cholesky(H), G[kept]), G[kept].T)
         definite = jnp.isfinite(diagonal_of(lapack.cholesky(complement))).all()
         return (self.d >= 0).all() | (definite & (e.at[kept].set(1) > 0).all())

@@ -27,7 +27,10 @@ class Hessian(NamedTuple):
 
     @staticmethod
     def factor(H: Array, J: Array, theta: Array) -> "Hessian":
-        K = H + matmul(J.T, theta[:, None] * J)
+        return Hessian.of(H + matmul(J.T, theta[:, None] * J))
+
+    @staticmethod
+    def of(K: Array) -> "Hessian":
         unit = lax.rsqrt(diagonal_of(K))
         return Hessian(unit, lapack.lu(unit[:, None] * K * unit[None]))
 

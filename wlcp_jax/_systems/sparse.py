@@ -70,6 +70,10 @@ class Sparse(System):
     def entrywise(self, f: Callable[[Array], Array]) -> "Sparse":
         return replace(self, entries=f(jnp.abs(self.entries)))
 
+    def scaled(self, scale: Array, diagonal: Array) -> "Sparse":
+        """The last entries must be spare ones, one for each place on the diagonal."""
+        return replace(self, entries=self._scaled(scale).at[len(self.entries) - len(scale) :].set(diagonal))
+
     def pattern(self) -> "Sparse":
         if not len(sizes := jnp.abs(self.entries)):
             return self

@@ -1,0 +1,136 @@
+"""The rule's equations where there are second-order cones.
+
+Along the axes of its `Frame`, a cone changes as scalar pairs do. So `active_set` and `linear` get a problem
+in those axes, with intervals alone. But the axes turn abruptly where a tail is zero. JAX is therefore shown
+the equations in the user's own axes, which it can differentiate again:
+
+    M dx - ds = -(dM x + dq),        the change of Jordan's product of x and s = (dw, 0, ..., 0).
+
+The central path of the scalar pairs is not that of the cones. So a zero weight that would need its limit, at
+a kink or among many answers, has the derivative NaN.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._cones.points import Point
+from wlcp_jax._cones.second_order import SecondOrder
+from wlcp_jax._derivative import active_set, linear, undefined
+from wlcp_jax._derivative.active_set import ActiveSet
+from wlcp_jax._derivative.answer import Answer, Changes
+from wlcp_jax._derivative.linear import Linearisation, Sides, product
+from wlcp_jax._driver.programs import compiled
+from wlcp_jax._systems.rotated import Rotated, rotated
+
+
+def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
+    """`dx` and `ds`."""
+    pairs = _along_axes(lax.stop_gradient(answer))
+    equations, over_larger = _linearise(pairs, active_set.find(pairs))
+    solve = partial(_solve, equations, over_larger)
+    sides = _sides(answer, equations.active, changes)
+    change = lax.custom_linear_solve(
+        partial(_matrix, answer, equations.active),
+        sides,
+        lambda _, given: solve(given),
+        lambda _, given: jax.linear_transpose(solve, given)(given)[0],
+    )
+    if not takes_limit or changes.w is None:
+        return change
+    is_singular = linear.solve(equations, Sides(jnp.zeros_like(pairs.q)), transposed=False)[1]
+    return _unless_it_needs_a_limit(answer, equations.active, is_singular, changes.w, change)
+
+
+def _cones(answer: Answer) -> SecondOrder:
+    assert isinstance(answer.domain, SecondOrder)
+    return answer.domain
+
+
+def _usable_part(answer: Answer) -> tuple[Point, Array]:
+    return jax.tree.map(lambda v: jnp.where(answer.usable, v, 0), (answer.point, answer.w))
+
+
+@compiled
+def _along_axes(answer: Answer) -> Answer:
+    """A problem with the cones' eigenvalues for its answer, and with the same residual."""
+    domain, (point, w) = _cones(answer), _usable_part(answer)
+    frame, pairs = domain.frame(point), domain.eigenvalues(point, w)
+    system, residual = rotated(answer.system, frame), answer.system.apply(point.x) + answer.q - point.s
+    q = pairs.s - system.apply(pairs.x) + frame.left(residual)
+    w = jnp.where(domain.layout.place > 1, pairs.x * pairs.s, w)
+    return Answer(system, q, w, domain.intervals, pairs, answer.tol, answer.usable)
+
+
+@compiled
+def _linearise(pairs: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
+    """A cone that is at its tip but for rounding stays there along every axis."""
+    assert isinstance(pairs.system, Rotated)
+    layout = pairs.system.frame.layout
+    stays = (layout.place > 1) & layout.spread(layout.heads(~active.x_moves & (pairs.w == 0)))
+    is_kink = stays & layout.spread(layout.maxima(~active.paired & (layout.place == 1)))
+    return linear.linearise(
+        pairs, active._replace(x_moves=active.x_moves & ~stays, paired=active.paired & ~is_kink)
+    )
+
+
+@compiled
+def _sides(answer: Answer, active: ActiveSet, changes: Changes) -> Point:
+    """Of the equations `M dx - ds`, and of those of the pairs."""
+    domain, (point, w) = _cones(answer), _usable_part(answer)
+    zero, pair = jnp.zeros_like(w), domain.linearised(point, w)
+    r = zero if changes.image is None else -changes.image
+    dw, d_lower, d_upper = (zero if v is None else jnp.where(answer.usable, v, 0) for v in changes[1:])
+    by_bounds = jnp.where(active.paired, pair.by_lower * d_lower + pair.by_upper * d_upper, 0)
+    by_bounds += jnp.where(
+        ~active.paired & ~active.x_moves, domain.of_holding_bound(point, d_lower, d_upper), 0
+    )
+    of_intervals = jnp.where(active.paired, pair.by_weight * dw, 0) + by_bounds
+    of_pairs = domain.where_curved(jnp.where(domain.layout.place == 0, dw, 0), of_intervals)
+    # JAX transposes a solve only if every part of its side is a tangent.
+    return Point(r + jnp.where(False, of_pairs, 0), of_pairs + jnp.where(False, r, 0))
+
+
+@compiled
+def _matrix(answer: Answer, active: ActiveSet, change: Point) -> Point:
+    domain, (point, w) = _cones(answer), _usable_part(answer)
+    pair = domain.linearised(point, w)
+    of_intervals = jnp.where(active.paired, pair.stiffness * change.x + pair.slack * change.s, change.x)
+    of_pairs = domain.where_curved(jax.jvp(domain.product, (point,), (change,))[1], of_intervals)
+    r = product(answer.system, answer.usable, change.x) - change.s
+    return Point(r + jnp.where(False, of_pairs, 0), of_pairs + jnp.where(False, r, 0))
+
+
+def _solve(equations: Linearisation, over_larger: Array, sides: Point) -> Point:
+    r, shift = _into_axes(equations, over_larger, sides)
+    return _out_of_axes(equations, linear.differentiable_solve(equations, r), shift)
+
+
+@compiled
+def _into_axes(equations: Linearisation, over_larger: Array, sides: Point) -> tuple[Array, Array]:
+    system, active = equations.answer.system, equations.active
+    assert isinstance(system, Rotated)
+    follows_bound = ~system.frame.layout.is_curved & ~active.paired & ~active.x_moves
+    shift = over_larger * jnp.where(active.paired, system.frame.axes().T(sides.s), 0)
+    shift += jnp.where(follows_bound, sides.s, 0)
+    return system.frame.left(sides.x) + linear.side_of_shift(equations, shift), shift
+
+
+@compiled
+def _out_of_axes(equations: Linearisation, du: Array, shift: Array) -> Point:
+    system = equations.answer.system
+    assert isinstance(system, Rotated)
+    dx, ds = linear.changes(equations, du, (shift,), None)
+    return Point(system.frame.right(dx), system.frame.left_inverse(ds))
+
+
+@compiled
+def _unless_it_needs_a_limit(
+    answer: Answer, active: ActiveSet, is_singular: Array, dw: Array, change: Point
+) -> Point:
+    falls = active.falls & (answer.w == 0)
+    failed = is_singular | (falls & ~active.paired).any()
+    movement = undefined.generic_sum(jnp.where(falls, dw, 0))
+    return jax.tree.map(lambda v: v + undefined.if_used(failed, jnp.broadcast_to(movement, v.shape)), change)

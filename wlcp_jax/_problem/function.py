@@ -1,0 +1,63 @@
+"""A user's `F(x, *args)`, traced once, with every array that it reads made explicit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr
+
+from wlcp_jax._arrays import finite_or_zero
+from wlcp_jax._pytrees import STATIC, struct
+
+_texts: WeakKeyDictionary[Jaxpr, str] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class _Program:
+    """Two are equal if they compute the same, so a closure that is made anew for each call compiles once."""
+
+    text: str
+    jaxpr: Jaxpr = field(compare=False)
+
+
+@struct
+class Function:
+    """For one problem."""
+
+    constants: list[Array]
+    """The values that `F` closes over."""
+    arguments: list[Array]
+    """The leaves of its `args`."""
+    program: _Program = field(metadata=STATIC)
+
+    @staticmethod
+    def trace(F: Callable[..., Array], like: jax.ShapeDtypeStruct, args: tuple) -> "Function":
+        """Raises unless `F` gives an array of the shape of `x`."""
+        traced, output = jax.make_jaxpr(F, return_shape=True)(like, *args)
+        if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != like.shape:
+            given = (
+                f"has shape {output.shape}" if hasattr(output, "shape") else f"is a {type(output).__name__}"
+            )
+            raise ValueError(
+                f"F must return an array with the shape {like.shape} of x, but its result {given}"
+            )
+        if not jnp.issubdtype(output.dtype, jnp.floating):
+            raise TypeError(f"F must return real numbers, but its result has dtype {output.dtype}")
+        jaxpr = traced.jaxpr
+        if jaxpr not in _texts:
+            shapes = [
+                [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in part]
+                for part in (jaxpr.constvars, jaxpr.invars[1:])
+            ]
+            both = jax.jit(lambda f, x: (f(x), f.jacobian(x)), keep_unused=True)
+            _texts[jaxpr] = both.lower(Function(*shapes, _Program(str(id(jaxpr)), jaxpr)), like).as_text()
+        return Function(list(traced.consts), jax.tree.leaves(args), _Program(_texts[jaxpr], jaxpr))
+
+    def __call__(self, x: Array) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)[0].astype(x.dtype)
+
+    def jacobian(self, x: Array) -> Array:
+        return finite_or_zero(jax.jacfwd(self.__call__)(x))

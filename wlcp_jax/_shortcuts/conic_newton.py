@@ -1,0 +1,172 @@
+"""The method of `primal_newton` for second-order cones at `w = 0`, as MuJoCo solves its elliptic ones.
+
+Given `v = Gy + q`, each cone has `s = v + d x`. If its tail shares one `d`, then in units of `sqrt(d)` its
+`x` is the projection of `-v` on a circular cone. The slope of that projection is `-B'B` for a matrix `B` with
+a block for each cone, so the Hessian in `y` is `I + (BG)'(BG)`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wlcp_jax._arrays import divide, epsilon, every, matmul, norms, select, total, totals, while_loop
+from wlcp_jax._cones.points import Point
+from wlcp_jax._cones.second_order import SecondOrder
+from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, Task
+from wlcp_jax._pytrees import pytree
+from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._shortcuts.primal_newton import MAX_STEPS, POLISHES, line_search
+from wlcp_jax._systems.base import Stack
+from wlcp_jax._systems.frame import BlockMap
+from wlcp_jax._systems.woodbury import Woodbury
+
+_MARGIN = 0.03
+"""The steps end when the linear model misses by this share of `sqrt(tol)`. Polishing squares that."""
+
+
+class Slope(NamedTuple):
+    """What makes up `B`. On the surface `first` is its first row, and the others are across `direction`."""
+
+    diagonal: Array
+    first: Array
+    direction: Array
+
+
+class Cones(NamedTuple):
+    domain: SecondOrder
+    d: Array
+
+    def answer(self, v: Array) -> tuple[Array, Slope]:
+        """The `x` for which `s = v + d x`."""
+        layout, unit = self.domain.layout, lax.rsqrt(self.d)
+        p, (lower, upper) = -v * unit, self.domain.bounds
+        head, (t, radius) = layout.heads(p), layout.direction(p)
+        width = layout.heads(unit) / layout.heads(jnp.roll(unit, -1, -1))
+        is_inside, height = radius < width * head, jnp.maximum(head + width * radius, 0) / (1 + width**2)
+        multiple = jnp.where(is_inside, 1, divide(width * height, radius))
+        x = unit * layout.compose(jnp.where(is_inside, head, height), multiple, p)
+        on_surface = jnp.where(~is_inside & (height > 0), lax.rsqrt(1 + width**2), 0)
+        slope = Slope(
+            diagonal=layout.compose(is_inside.astype(v.dtype), jnp.sqrt(multiple), jnp.ones_like(v)) * unit,
+            first=layout.compose(on_surface, on_surface * width, t) * unit,
+            direction=jnp.where(layout.spread(on_surface > 0), t, 0),
+        )
+        free, zero = p * unit, jnp.zeros_like(v)
+        of_intervals = (
+            self.domain.intervals.clip(free),
+            Slope(jnp.where((lower < free) & (free < upper), unit, 0), zero, zero),
+        )
+        return self.domain.where_curved((x, slope), of_intervals)
+
+    def root(self, slope: Slope) -> BlockMap:
+        """`B`."""
+        layout, (diagonal, first, t) = self.domain.layout, slope
+        heads = jnp.where(layout.place == 0, 1, jnp.zeros_like(t))
+        return BlockMap(layout, diagonal, [(heads, first), (-t, t * diagonal)])
+
+    def stiffness(self, slope: Slope, J: Array) -> Array:
+        """`J'B'BJ`, for one problem."""
+        half = self.root(slope).times(J)
+        return matmul(half.T, half)
+
+    def pushed(self, slope: Slope, dv: Array) -> Array:
+        """`B'B dv`, by which `x` falls."""
+        return self.root(slope).T(self.root(slope)(dv))
+
+
+class _State(NamedTuple):
+    y: Array
+    v: Array
+    x: Array
+    slope: Slope
+    spent: Array
+    running: Array
+
+
+@pytree
+@dataclass(frozen=True)
+class ConicNewton(Shortcut):
+    _is_for_curved = True
+
+    def _plan(self, task: Task, setting: Setting) -> Plan:
+        assert isinstance(task.domain, SecondOrder)
+        # Many kinds of cone need a scatter, which one kernel cannot hold.
+        in_turn = task.domain.layout.runs is not None
+        width = (
+            setting.tuning.quick_chunk(task.system)
+            if in_turn
+            else setting.tuning.matrix_chunk(task.system.footprint())
+        )
+        return Plan(width, UNWEIGHTED & POSITIVE_DIAGONAL)
+
+    def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
+        task, system = problem.task, problem.matrix.system
+        assert isinstance(system, Woodbury) and isinstance(task.domain, SecondOrder)
+        cones, q, start = Cones(task.domain, system.d + jnp.zeros_like(task.q)), task.q, task.start
+        budget = jnp.where(every(cones.d > epsilon(q) * system.lengths()), jnp.minimum(budget, MAX_STEPS), 0)
+        v = q if start is None else jnp.where(start.is_cold(), q, start.s - cones.d * start.x)
+        last = _iterate(system, q, cones, v, budget, problem.tol)
+        point = problem.to_scaled(_polish(system, q, cones, last))
+        point = problem.domain.rejoin(point, problem.w, problem.s_is_larger(point))
+        return Proposal(select(budget > 0, point, Point(0 * problem.q, problem.q)), last.spent)
+
+
+def _solver(system: Woodbury, cones: Cones, slope: Slope) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A function from `x` and `y` to `G dy` and `dy`, where `Hessian dy = G'x - y`."""
+
+    def decompose(system: Woodbury, cones: Cones, slope: Slope) -> Array:
+        is_live = (slope.diagonal != 0) | (slope.first != 0)
+        return replace(system, Gt=cones.root(slope)(system.Gt)).decompose(is_live.astype(cones.d.dtype))
+
+    def substitute(system: Woodbury, root: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        dy = system.substitute(root, matmul(system.Gt, x) - y)
+        return matmul(dy, system.Gt), dy
+
+    return partial(Stack(system).map, substitute, Stack(system).map(decompose, cones, slope))
+
+
+def _iterate(system: Woodbury, q: Array, cones: Cones, v: Array, budget: Array, tol: Array) -> _State:
+    """From `y = 0`. A warm `v` is not that of this `y`, so the first step, which mends that, is whole."""
+    scale = jnp.sqrt(system.diagonal())
+
+    def advance(old: _State) -> _State:
+        offset = jnp.where(old.spent == 0, old.v - q, 0)
+        dv, dy = _solver(system, cones, old.slope)(old.x + cones.pushed(old.slope, offset), old.y)
+        dv -= offset
+        x, pushed = cones.answer(old.v + dv)[0], cones.pushed(old.slope, dv)
+        bend, size = norms(scale * (x - old.x + pushed), scale * x)
+        is_near = bend <= _MARGIN * jnp.sqrt(tol) * size
+
+        def along(length: Array) -> list[Array]:
+            x, slope = cones.answer(old.v + length * dv)
+            return totals(x * dv, cones.root(slope)(dv) ** 2)
+
+        length = line_search(
+            old.y, dy, total(pushed * dv), along, old.running & ~is_near & every(offset == 0)
+        )
+        y, v, spent = old.y + length * dy, old.v + length * dv, old.spent + 1
+        running = ~is_near & ~every(v == old.v) & jnp.isfinite(bend) & (spent < budget)
+        return select(old.running, _State(y, v, *cones.answer(v), spent, running), old)
+
+    y = jnp.zeros_like(q, shape=(len(q), system.Gt.shape[-2]))
+    first = _State(y, v, *cones.answer(v), jnp.zeros_like(budget), running=budget > 0)
+    return while_loop(lambda state: state.running, advance, first, q.dtype)
+
+
+def _polish(system: Woodbury, q: Array, cones: Cones, last: _State) -> Point:
+    """Newton steps in `x` and `s` themselves."""
+    solve = _solver(system, cones, last.slope)
+
+    def step(_: int, point: Point) -> Point:
+        residual = system.stack().apply(point.x) + q - point.s
+        dv = residual + solve(-cones.pushed(last.slope, residual), jnp.zeros_like(last.y))[0]
+        dx = -cones.pushed(last.slope, dv)
+        return Point(point.x + dx, point.s + dv + cones.d * dx)
+
+    return lax.fori_loop(0, POLISHES, step, Point(last.x, last.v + cones.d * last.x))
