@@ -83,6 +83,16 @@ def _shapes(batch, n):
 MANY = _shapes(BATCH, N)
 # A function, the shapes of its arguments, and the most kernels that it may take on an H100. The number
 # depends on the compiler, and these limits are for that of JAX 0.11.2.
+
+
+def _forces(M, q, w):
+    return wlcp.solve_cones(M, q, w[:, :8], cones=[N // 8] * 8).x
+
+
+def _friction(M, q, mu):
+    return wlcp.solve_friction(M[:, :30, :30], q[:, :30], mu[:, :10]).x
+
+
 PROGRAMS = {
     "qpax": (qpax_lcp, MANY, None),
     "many M": (_x, MANY, 210),
@@ -100,6 +110,10 @@ PROGRAMS = {
         ((BATCH, N + 8, N), (BATCH, N + 8, N), (BATCH, N + 8, 8), (BATCH, N + 8)),
         None,
     ),
+    "solve_cones": (_forces, MANY, None),
+    "gradient of cones": (jax.grad(lambda *v: _forces(*v).sum(), 1), MANY, None),
+    "solve_friction": (_friction, MANY, None),
+    "gradient of friction": (jax.grad(lambda *v: _friction(*v).sum(), 2), MANY, None),
     "fisher_market": (lambda U: wlcp.fisher_market(U).prices, MANY[:1], None),
 }
 

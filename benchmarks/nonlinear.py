@@ -1,4 +1,5 @@
-"""Published nonlinear problems from far starts, and a batch of oligopolies beside Optimistix.
+"""Published nonlinear problems from far starts, and a batch of oligopolies beside Optimistix. All
+starts are log-uniform from 0.1 to 100.
 
 Optimistix solves the Fischer-Burmeister equations by Newton's method and by that of Levenberg and Marquardt.
 Exits with 1 if a `SOLVED` is false, too few starts reach a published answer, or we are under 3 times as fast
@@ -67,7 +68,7 @@ def speed():
         rng, shape = np.random.default_rng(0), (BATCH, firms)
         market = rng.uniform(2, 12, shape), rng.uniform(0.8, 1.2, shape), rng.uniform(1.05, 1.5, BATCH)
         runs = {
-            f: partial(jax.jit(jax.vmap(f)), *jax.device_put((np.full(shape, 10.0), *market)))
+            f: partial(jax.jit(jax.vmap(f)), *jax.device_put((10 ** rng.uniform(-1, 2, shape), *market)))
             for f in solvers
         }
         solved = []

@@ -27,6 +27,8 @@ def programs():
 def test_snippets_run(code, needs_mujoco, tmp_path, monkeypatch):
     if needs_mujoco:
         pytest.importorskip("mujoco.mjx")
+    if "import cvxpy" in code[0]:
+        pytest.importorskip("cvxpy")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     variables = {}

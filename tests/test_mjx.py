@@ -41,6 +41,14 @@ LINKAGE = """<mujoco><option integrator="implicitfast" jacobian="sparse"/><world
   </worldbody><equality><connect body1="a" body2="b" anchor="0.15 0 0.1"/></equality>
   <keyframe><key qvel="1 0.5 0 0 0 3 0 -1 0.5 2 0 0"/></keyframe></mujoco>"""
 
+ELLIPTIC = """<mujoco><option cone="elliptic" impratio="10"/><default><geom size="0.1"/></default><worldbody>
+  <geom type="plane" size="5 5 1" condim="1"/>
+  <body pos="0 0 0.1"><freejoint/><geom condim="1" contype="0"/></body>
+  <body pos="0 1 0.1"><freejoint/><geom condim="3" contype="0" friction="0.3"/></body>
+  <body pos="0 2 0.1"><freejoint/><geom condim="4" contype="0" friction="0.3 0.02"/></body>
+  <body pos="0 3 0.1"><freejoint/><geom condim="6" contype="0" friction="0.3 0.02 0.01"/></body></worldbody>
+  <keyframe><key qvel="1 0 0 0 0 1  1 0.5 0 0 0 3  0 -1 0 2 0 5  1 1 0 3 -2 4"/></keyframe></mujoco>"""
+
 BALL = """<mujoco><worldbody><geom type="plane" size="5 5 1"/>
   <body pos="0 0 0.11"><joint type="slide" axis="1 0 0" frictionloss="0.3"/><joint type="slide"/>
     <geom size="0.1" friction="0.4" margin="0.02"/></body></worldbody></mujoco>"""
@@ -67,6 +75,7 @@ def slider(option="", margin=0):
 MODELS = {
     "slider": slider,
     "linkage": lambda: mujoco.MjModel.from_xml_string(LINKAGE),
+    "elliptic": lambda: mujoco.MjModel.from_xml_string(ELLIPTIC),
     **{name: lambda name=name: robots.load(name) for name in robots.ROBOTS},
 }
 
@@ -316,10 +325,9 @@ def test_debugging_aids_and_other_libraries_weights(recording_tensor):
         ours.forward(model, data, np.nan)[1].raise_for_status()
 
 
-@pytest.mark.parametrize(("option", "name"), [('cone="elliptic"', "elliptic"), ('integrator="RK4"', "RK4")])
-def test_what_is_not_supported_is_refused_by_name(option, name):
-    robot = slider(option)
-    with pytest.raises(NotImplementedError, match=name):
+def test_what_is_not_supported_is_refused_by_name():
+    robot = slider('integrator="RK4"')
+    with pytest.raises(NotImplementedError, match="RK4"):
         ours.step(mjx.put_model(robot), mjx.make_data(robot))
     with pytest.raises(TypeError, match="put_model"):
         ours.forward(robot, mjx.make_data(robot))

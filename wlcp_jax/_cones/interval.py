@@ -77,6 +77,10 @@ class Interval:
         steps."""
         return True
 
+    @property
+    def needs_scatter(self) -> bool:
+        return False
+
     @staticmethod
     def nonnegative_unless(free: Array | None, like: Array) -> "Interval":
         return Interval() if free is None else Interval(jnp.where(free, -jnp.inf, jnp.zeros_like(like)))

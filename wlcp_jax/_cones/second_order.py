@@ -51,6 +51,10 @@ class SecondOrder(Interval):
         return not self.is_coulomb
 
     @property
+    def needs_scatter(self) -> bool:
+        return self.layout.runs is None
+
+    @property
     def intervals(self) -> Interval:
         return Interval(self.lower, self.upper)
 
@@ -264,7 +268,8 @@ class SecondOrder(Interval):
         return self._iterate(Point(dx, ds), self.intervals.direction(iterate, dx, changes))
 
     def shrinkage(self, iterate: Iterate, direction: Iterate) -> Array:
-        of_x, of_s = (nesterov_todd.shrinkage(self.layout, iterate[i][0], direction[i][0]) for i in (0, 1))
+        of_x = nesterov_todd.shrinkage(self.layout, iterate.slacks[0], direction.slacks[0])
+        of_s = nesterov_todd.shrinkage(self.layout, iterate.duals[0], direction.duals[0])
         return self.where_curved(
             self.layout.spread(jnp.maximum(of_x, of_s)), self.intervals.shrinkage(iterate, direction)
         )

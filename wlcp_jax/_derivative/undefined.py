@@ -36,6 +36,20 @@ def where(failed: Array, values: Tree, movement: Array) -> Tree:
 
 
 @jax.custom_jvp
+def first_order(wanted: Array, v: Array, movement: Array) -> Array:
+    """Zeros. Where `wanted` they have the tangent of `v`, and no second derivative in the data."""
+    return jnp.zeros_like(v) + movement_of((v, movement))
+
+
+@first_order.defjvp
+def _first_order_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    wanted, v, movement = primals
+    return first_order(*primals), jnp.where(wanted, tangents[1], 0) * where(
+        wanted, jnp.ones_like(v), movement
+    )
+
+
+@jax.custom_jvp
 def movement_of(data: PyTree) -> Array:
     """Zero, even if the data holds a NaN. Its tangent is not zero if that of any entry of the data is not."""
     # Sums of no entries. Under `vmap` they have the data's batch axes, as the tangent will.

@@ -7,6 +7,7 @@ from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, UNWEIGHTED, WEI
 from wlcp_jax._shortcuts import dual_qp
 from wlcp_jax._shortcuts.central_path import CentralPath
 from wlcp_jax._shortcuts.conic_newton import ConicNewton
+from wlcp_jax._shortcuts.damped_newton import DampedNewton
 from wlcp_jax._shortcuts.lemke import Lemke, LemkeUnlessMonotone
 from wlcp_jax._shortcuts.pivoting import Pivoting, Polish, WarmStart
 from wlcp_jax._shortcuts.primal_newton import PrimalNewton
@@ -35,13 +36,11 @@ def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
     )
     path, weighted_path = (CentralPath(), POSITIVE_DIAGONAL), (CentralPath(), POSITIVE_DIAGONAL & WEIGHTED)
 
-    if not task.has_barrier:
-        return (last,)
+    if not task.formulation.is_linear:
+        return (DampedNewton(), ALL_KINDS), last
     if task.is_curved:
-        return (
-            ConicNewton() if isinstance(system, DiagonalPlusLowRank) else SmoothingPath(),
-            ALL_KINDS,
-        ), last
+        is_low_rank = task.has_barrier and isinstance(system, DiagonalPlusLowRank)
+        return (ConicNewton() if is_low_rank else SmoothingPath(), ALL_KINDS), last
     match system:
         case Dense(M) if task.domain.is_cone:
             n, shared = M.shape[-1], sharing >= tuning.min_batch

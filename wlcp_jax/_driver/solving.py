@@ -89,7 +89,7 @@ class Solving:
         task, named = posed
         if task.q.shape[-1] == 0:
             return []
-        tuning = tuning if task.is_curved else tuning.for_block(task.system, batch_shape(posed, 1)[0])
+        tuning = tuning.for_block(task.system, batch_shape(posed, 1)[0]) if task.suits_lanes else tuning
         route = [(method, ALL_KINDS) for method in named] or default_methods(task, sharing, tuning)
         stages: list[engine.Stage] = []
         for index, (method, offered) in enumerate(route):

@@ -8,32 +8,42 @@ import numpy as np
 
 from wlcp_jax._arrays import PyTree, Values, is_traced
 from wlcp_jax._driver import primitive, solving
+from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.solving import Solving
 from wlcp_jax._entry import differentiable, limits
 from wlcp_jax._entry.arrays import Argument
 from wlcp_jax._messages import warn
 from wlcp_jax._problem.task import ALL_KINDS, UNWEIGHTED, Kinds
-from wlcp_jax._results import SolveWarning
+from wlcp_jax._results import Result, SolveWarning
 
 
 def call(model: PyTree, kinds: Kinds = ALL_KINDS) -> PyTree:
     """Solve a model whose leaves are `Argument`s, and whose problems are known to be of these `kinds`."""
-    arguments, structure = jax.tree.flatten(model)
-    shape = _checked_batch(arguments)
-    rank = len(shape)
-    model = jax.tree.unflatten(structure, [_with_axes(a.value, rank + a.core) for a in arguments])
+    model, rank = as_batch(model)
     work = Solving(kinds, solving.to_result)
     largest = max(v.size for v in jax.tree.leaves(work.output(model, rank)))
-    limits.check_numbers("the answer", math.prod(shape) * largest)
+    limits.check_numbers("the answer", math.prod(batch_shape(model, rank)) * largest)
     # Weights on a device are not fetched to see.
     if not isinstance(model.w, jax.Array) and not model.w.any():
         work = replace(work, kinds=kinds & UNWEIGHTED)
     result = (
         differentiable.solve(work, rank, model) if is_traced(model) else primitive.batched(work, model, rank)
     )
-    if not is_traced((model, result)) and (message := result._failures()):
-        warn(message, SolveWarning)
+    if not is_traced((model, result)):
+        warn_of_failures(result)
     return result
+
+
+def as_batch(tree: PyTree) -> tuple[PyTree, int]:
+    """From `Argument`s to arrays that all have as many batch axes, and that number."""
+    arguments, structure = jax.tree.flatten(tree)
+    rank = len(_checked_batch(arguments))
+    return jax.tree.unflatten(structure, [_with_axes(a.value, rank + a.core) for a in arguments]), rank
+
+
+def warn_of_failures(result: Result) -> None:
+    if message := result._failures():
+        warn(message, SolveWarning)
 
 
 def _checked_batch(arguments: list[Argument]) -> tuple[int, ...]:

@@ -204,7 +204,7 @@ def linearise(problem: Problem, position: Position) -> Newton:
     magnitude = domain.pooled(
         problem.apply_magnitudes(domain.pooled(jnp.abs(x))) + jnp.abs(problem.q) + jnp.abs(s)
     )
-    system, frame, slope = domain.curvature(problem.task.system, position.point, weights)
+    system, frame, slope = domain.curvature(problem.matrix.system, position.point, weights)
     # A step that chased the rounding of large rows would never resolve a tiny one. Until only those are left,
     # it keeps that rounding, since to drop a part of `G` would take the rest out of the range of `M`.
     distance, (extent, largest) = _distance(G, magnitude), norms(x, magnitude)

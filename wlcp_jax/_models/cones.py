@@ -15,7 +15,7 @@ from wlcp_jax._cones.points import Point
 from wlcp_jax._cones.second_order import SecondOrder
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry.arrays import ArrayLike
+from wlcp_jax._entry.arrays import ArrayLike, as_array
 from wlcp_jax._entry.call import call
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
@@ -64,7 +64,9 @@ def solve_cones(
     matrix, n = read_matrix(inputs), inputs.lengths["n"]
     layout = _read_sizes(cones, n)
     inputs.lengths["cones"] = len(layout.sizes)
-    mask = inputs.mask("free", free, "n" if np.shape(free)[-1:] == (n,) else "cones")
+    mask = inputs.mask(
+        "free", free, "n" if free is None or as_array("free", free).shape[-1:] == (n,) else "cones"
+    )
     if (
         mask is not None
         and not is_traced(mask.given)

@@ -140,7 +140,7 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
 class _Group(NamedTuple):
     """A run of rows that go live in sets of one `size`."""
 
-    count: int
+    sets: int
     size: int
     room: int
 
@@ -158,7 +158,7 @@ def _groups(counts: Counts, rows: int, freedoms: int) -> list[_Group]:
 def _packing(groups: list[_Group], live: Array) -> tuple[Array, Array, Array]:
     """The row for each place, the place of each live row, and whether some row has none."""
     indices, places, overflows, row, taken = [], [], jnp.asarray(False), 0, 0
-    for count, size, room in filter(lambda group: group.count, groups):
+    for count, size, room in filter(lambda group: group.sets, groups):
         rank, within = (
             jnp.cumsum(live[row : row + count * size : size], dtype=jnp.int32),
             np.arange(size, dtype=np.int32)[None],
@@ -215,12 +215,13 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
 
 def _refine_acceleration(
     scene: Scene,
-    rows: Rows | Cones,
+    rows: PyTree,
     slack: Callable[[Array], Array],
     given: tuple[Array, Array],
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """`a` and `J'x` by Newton's method in `a` itself, if that converges from the `given` ones.
+    """`a` and `J'x` by Newton's method in `a` itself, if that converges from the `given` ones. `rows` is a
+    `Rows` or a `Cones`.
 
     A contact that cannot give way, as under a wheel on a fixed axle, has forces so huge that rounding hides
     their sum. The problem in `x` then stalls, and yet `a` is well determined.

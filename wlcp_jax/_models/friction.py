@@ -164,8 +164,7 @@ def _first_friction(model: _Friction, out: Outcome) -> tuple[Array, Array, Array
     )
     velocity = jnp.where(jnp.abs(velocity) > ROUNDING * epsilon(x) * terms, velocity, 0)
     # The rates are constants, so they give no second derivative.
-    mu = jnp.where(is_new, model.mu, 0)
-    mu *= undefined.where(is_new, jnp.ones_like(mu), undefined.movement_of(model.data()))
+    mu = undefined.first_order(is_new, model.mu, undefined.movement_of(model.data()))
     speed, is_sharp = layout.polar(velocity)[1], (fixed.w == 0).astype(x.dtype)
     force = layout.compose(0 * speed, -mu * is_sharp * divide(layout.heads(x), speed), velocity)
     opening = layout.compose(mu * speed * (is_sharp - float(cones.is_coulomb)), 0 * speed, velocity)

@@ -100,7 +100,7 @@ def _as_number(leaf: object) -> object:
 def _as_arguments(F: Function) -> Function:
     """Each array belongs to one problem, whatever its shape."""
     jaxpr, (leaves, structure) = F.program.jaxpr, jax.tree.flatten(F)
-    types = (v.aval for v in (*jaxpr.constvars, *jaxpr.invars[1:]))
+    types: list = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars[1:])]
     arrays = (cast(leaf, like.dtype) for leaf, like in zip(leaves, types, strict=True))
     return jax.tree.unflatten(structure, [Argument(v, "args", np.ndim(v)) for v in arrays])
 

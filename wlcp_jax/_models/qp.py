@@ -241,11 +241,7 @@ class _QP(Model):
 
     def read(self, task: Task, out: Outcome) -> QPSolution:
         system = task.system_as(KKT)
-        status = first_code(
-            (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE),
-            (out.fault % FAULT_KINDS == Fault.CROSSED_BOUNDS, Status.INFEASIBLE),
-            otherwise=out.status,
-        )
+        status, is_x = status_of(out), jnp.arange(len(out.x)) < len(self.c)
         x, c, ray, s = (system.unpack(v)[0] for v in (out.x, task.q, out.certificate, out.s))
         y, certificate = system.duals(out.x), system.duals(out.certificate)
         if self.bounds is not None:
@@ -255,7 +251,9 @@ class _QP(Model):
             certificate = jnp.concatenate(
                 [certificate, _certificate_of_bounds(system, certificate, lower, upper)]
             )
-        objective = matmul(x, system.P.apply(x) / 2 + c) + rows.cost_of_constraints(task, Point(out.x, out.s))
+        objective = matmul(x, system.P.apply(x) / 2 + c) + rows.cost_of_constraints(
+            task, Point(out.x, out.s), is_x
+        )
         return QPSolution(
             **out._replace(status=status).common(),
             x=x,
@@ -264,6 +262,15 @@ class _QP(Model):
             certificate=certificate,
             ray=ray,
         )
+
+
+def status_of(out: Outcome) -> Array:
+    """Two faults of the data have a status of their own in a QP."""
+    return first_code(
+        (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE),
+        (out.fault % FAULT_KINDS == Fault.CROSSED_BOUNDS, Status.INFEASIBLE),
+        otherwise=out.status,
+    )
 
 
 def _certificate_of_bounds(system: KKT, of_rows: Array, lower: Array, upper: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from wlcp_jax._arrays import divide, finite_or_zero
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
+from wlcp_jax._cones.second_order import SecondOrder
 from wlcp_jax._entry.inputs import INFINITE
 from wlcp_jax._models.common import Bounds, Check
 from wlcp_jax._problem.task import Task
@@ -93,7 +94,7 @@ def start(task: Task, x: Array, y: Array) -> Point:
     return Point(*(jnp.where(given, part, 0) for part in point))
 
 
-def cost_of_constraints(task: Task, answer: Point) -> Array:
+def cost_of_constraints(task: Task, answer: Point, is_x: Array) -> Array:
     """What the penalties and the logarithms add to the objective. It leaves out the logarithm of zero.
 
     A bound on `x` has its own slack. For a dual, the slack is a dual of that dual: the one at its lower bound
@@ -106,10 +107,12 @@ def cost_of_constraints(task: Task, answer: Point) -> Array:
 
     if domain.is_cone:
         return -jnp.sum(w * log(answer.s))
-    is_x = jnp.arange(len(w)) < len(task.system_as(KKT).unpack(w)[0])
     cost = jnp.zeros_like(w)
     for sign, bound, dual in zip((1, -1), domain.bounds, domain.duals(answer, w), strict=True):
         is_finite, bound = jnp.isfinite(bound), finite_or_zero(jnp.asarray(bound))
         slack = jnp.where(w > 0, divide(w, dual), sign * (answer.x - bound))
         cost -= jnp.where(is_finite, jnp.where(is_x, w * log(slack), w * log(dual) + sign * bound * dual), 0)
+    if isinstance(domain, SecondOrder):  # the barrier of a cone is half the logarithm of its determinant
+        s = domain.eigenvalues(answer, w).s
+        cost = domain.where_curved(jnp.where(domain.layout.place < 2, -w * log(s) / 2, 0), cost)
     return jnp.sum(cost)

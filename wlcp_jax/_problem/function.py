@@ -48,12 +48,9 @@ class Function:
             raise TypeError(f"F must return real numbers, but its result has dtype {output.dtype}")
         jaxpr = traced.jaxpr
         if jaxpr not in _texts:
-            shapes = [
-                [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in part]
-                for part in (jaxpr.constvars, jaxpr.invars[1:])
-            ]
             both = jax.jit(lambda f, x: (f(x), f.jacobian(x)), keep_unused=True)
-            _texts[jaxpr] = both.lower(Function(*shapes, _Program(str(id(jaxpr)), jaxpr)), like).as_text()
+            draft = Function(list(traced.consts), jax.tree.leaves(args), _Program("", jaxpr))
+            _texts[jaxpr] = both.lower(jax.eval_shape(lambda: draft), like).as_text()
         return Function(list(traced.consts), jax.tree.leaves(args), _Program(_texts[jaxpr], jaxpr))
 
     def __call__(self, x: Array) -> Array:

@@ -113,6 +113,11 @@ class Task(NamedTuple):
         """Whether interior-point steps apply."""
         return self.domain.has_barrier and self.formulation.is_linear
 
+    @property
+    def suits_lanes(self) -> bool:
+        """One kernel can hold neither a user's function nor the scatter that many kinds of cone need."""
+        return self.formulation.is_linear and not self.domain.needs_scatter
+
     def system_as(self, cls: type[S]) -> S:
         assert isinstance(self.system, cls)
         return self.system

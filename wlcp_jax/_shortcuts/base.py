@@ -44,9 +44,8 @@ class Shortcut(Method):
         known, passes = old.interior | known, error <= task.tol
 
         def shown() -> Array:
-            return known | (
-                passes & interior.shown_by_answer(problem, termination.residuals(problem, answer))
-            )
+            linear = problem.at_answer(answer.x)
+            return known | (passes & interior.shown_by_answer(linear, termination.residuals(linear, answer)))
 
         # The evidence takes two more products with M, so a CPU looks for it only where it is needed.
         if setting.tuning.branches_freely and not setting.tuning.in_lanes:

@@ -95,13 +95,11 @@ class ConicNewton(Shortcut):
     _is_for_curved = True
 
     def _plan(self, task: Task, setting: Setting) -> Plan:
-        assert isinstance(task.domain, SecondOrder)
-        # Many kinds of cone need a scatter, which one kernel cannot hold.
-        in_turn = task.domain.layout.runs is not None
+        tuning, system = setting.tuning, task.system
         width = (
-            setting.tuning.quick_chunk(task.system)
-            if in_turn
-            else setting.tuning.matrix_chunk(task.system.footprint())
+            tuning.matrix_chunk(system.footprint())
+            if task.domain.needs_scatter
+            else tuning.quick_chunk(system)
         )
         return Plan(width, UNWEIGHTED & POSITIVE_DIAGONAL)
 

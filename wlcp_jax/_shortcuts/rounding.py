@@ -34,7 +34,7 @@ def check_proposal(problem: Problem, point: Point | Array) -> tuple[Point, Array
 
 def _checked(problem: Problem, point: Point) -> tuple[Point, Array]:
     answer = problem.to_answer(point, problem.s_is_larger(point))
-    return answer, check_solution(problem, answer)
+    return answer, check_solution(problem.at_answer(answer.x), answer)
 
 
 def _checked_without_noise(problem: Problem, point: Point) -> tuple[Point, Array]:

@@ -43,10 +43,13 @@ class SmoothingPath(Shortcut):
     _is_for_curved = True
 
     def _plan(self, task: Task, setting: Setting) -> Plan:
-        return Plan(setting.tuning.matrix_chunk(task.system.footprint()))
+        tuning, system = setting.tuning, task.system
+        return Plan(
+            tuning.quick_chunk(system) if tuning.in_lanes else tuning.matrix_chunk(system.footprint())
+        )
 
     def _stack(self, task: Task, setting: Setting) -> Stack:
-        return task.matrix
+        return setting.tuning.quick_stack(task.system) if setting.tuning.in_lanes else task.matrix
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         budget, goal = (

@@ -61,7 +61,7 @@ class _Dense(Rotated):
 
     def factor(self, d: Array, unit: Array) -> PyTree:
         left, right = self._maps()
-        return Dense(right.T.times(left.times(self.base.M).T).T).factor(d, unit)
+        return type(self.base)(right.T.times(left.times(self.base.M).T).T).factor(d, unit)
 
     def solve(self, factors: PyTree, r: Array) -> Array:
         return self.base.solve(factors, r)
@@ -73,13 +73,13 @@ class ConicSparse(Sparse):
 
     joint_plan: Plan | None = None
 
-    def transposed(self) -> "ConicSparse":
+    def transposed(self) -> Self:
         """The pattern of the cones is its own transpose."""
         plan = self.joint_plan
         if plan:
             own, of_cones = jnp.split(plan.slots, [self.indices.shape[-2]], axis=-2)
             plan = replace(plan, slots=jnp.concatenate([own[..., ::-1], of_cones], axis=-2))
-        return ConicSparse(**vars(super().transposed()) | {"joint_plan": plan})
+        return replace(super().transposed(), joint_plan=plan)
 
 
 def joint_pattern(indices: Values, layout: Layout) -> Values:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import field, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +64,7 @@ class Sparse(System):
             jnp.zeros_like(x, shape=self.shape[:1]), rows, self.entries * elimination.at(x, columns)
         )
 
-    def transposed(self) -> "Sparse":
+    def transposed(self) -> Self:
         plan = self.plan and replace(self.plan, slots=self.plan.slots[..., ::-1])
         return replace(self, indices=self.indices[..., ::-1], shape=self.shape[::-1], plan=plan)
 

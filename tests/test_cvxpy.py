@@ -1,0 +1,100 @@
+"""CVXPY models as layers, against Clarabel through CVXPY, closed forms and differences."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from wlcp_jax import Status
+
+cp = pytest.importorskip("cvxpy")
+layer = pytest.importorskip("wlcp_jax.cvxpy").layer
+MODELS = pytest.importorskip("cvxpy_models").MODELS
+
+slow = pytest.mark.slow
+
+
+@slow
+@pytest.mark.parametrize("name", ["lasso", "ball_projection", "symmetric_projection"])
+def test_values_are_clarabels_and_derivatives_are_differences(name, rng):
+    model = MODELS[name]()
+    f = layer(model.problem, list(model.draws), model.variables)
+    values, changes = model.sample(rng, 4), model.sample(rng, 4)
+    (x, *_), solution = f(*values)
+    known, objectives = zip(*(model.by_clarabel(*one) for one in zip(*values, strict=True)), strict=True)
+    assert solution.converged.all()
+    np.testing.assert_allclose(x, known, atol=1e-5)
+    np.testing.assert_allclose(solution.objective, objectives, atol=1e-7)
+
+    def along(t):
+        return f(*(v + t * dv for v, dv in zip(values, changes, strict=True)))[0][0]
+
+    slope = jax.jvp(along, (0.0,), (1.0,))[1]
+    np.testing.assert_allclose(slope, (along(1e-6) - along(-1e-6)) / 2e-6, atol=1e-4)
+
+
+@slow
+def test_weights_starts_and_batches_of_a_maximum_with_attributes():
+    x, y = cp.Variable((2, 2), nonneg=True), cp.Parameter((2, 2))
+    f = layer(cp.Problem(cp.Maximize(3 - cp.sum_squares(x - y) / 2)), [y], [x])
+    Y = np.array([[[1.0, -2], [3, 0.5]], [[-1, 2], [-3, 4]]])
+    (found,), solution = f(Y)
+    np.testing.assert_allclose(found, Y.clip(0), atol=1e-9)
+    np.testing.assert_allclose(solution.objective, 3 - (Y.clip(None, 0) ** 2).sum((1, 2)) / 2)
+    np.testing.assert_allclose(f(Y, start=solution)[0][0], found, atol=1e-9)
+    w = np.array([0.1, 2.0])
+    smooth = (Y + np.sqrt(Y**2 + 4 * w[:, None, None])) / 2
+    np.testing.assert_allclose(f(Y, w=w)[0][0], smooth, rtol=1e-7)
+    np.testing.assert_allclose(jax.grad(lambda Y: f(Y)[0][0].sum())(jnp.array(Y)), Y > 0, atol=1e-9)
+
+
+@slow
+@pytest.mark.parametrize("norm", [1, 2])
+def test_infeasible_is_told_from_unbounded(norm):
+    x, t, radius, cost = cp.Variable(2), cp.Variable(), cp.Parameter(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(x[0] + cost * t), [cp.norm(x, norm) <= radius, t >= 0])
+    with pytest.warns(match="INFEASIBLE"):
+        _, solution = layer(problem, [radius, cost], [x])([1.0, -1, 1], [1.0, 1, -1])
+    assert solution.status.tolist() == [Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED]
+    np.testing.assert_allclose(solution.objective[0], -1, atol=1e-7)
+
+
+@slow
+def test_a_large_sparse_model_stays_sparse(rng):
+    x, y = cp.Variable(3000), cp.Parameter(3000)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.diff(x) >= 0])
+    y.value = np.linspace(0, 30, 3000) + rng.standard_normal(3000)
+    f = layer(problem, [y], [x])
+    assert f._presolve.is_sparse
+    known = pytest.importorskip("scipy.optimize").isotonic_regression(y.value).x
+    np.testing.assert_allclose(f(y.value)[0][0], known, atol=1e-5)
+
+
+def test_a_model_that_cannot_be_taken_is_refused_by_its_cause():
+    x, a, b = cp.Variable(2, name="x"), cp.Parameter(2, name="a"), cp.Parameter(name="b")
+    whole, matrix = cp.Variable(2, integer=True), cp.Variable((2, 2), PSD=True)
+    for objective, parameters, variable, cause in (
+        (cp.sum_squares(x) + b * (a @ x), [a, b], x, "DPP"),
+        (-cp.sum_squares(x - a), [a], x, "DCP"),
+        (cp.sum_squares(whole - a), [a], whole, "integer"),
+        (cp.log_sum_exp(x - a), [a], x, "exponential"),
+        (cp.trace(matrix), [], matrix, "semidefinite"),
+        (cp.sum_squares(x - a) + b, [a], x, "lacks b"),
+        (cp.sum_squares(x - a), [a, b], x, "has b"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            layer(cp.Problem(cp.Minimize(objective)), parameters, [variable])
+    f = layer(cp.Problem(cp.Minimize(cp.sum_squares(x - a))), [a], [x])
+    with pytest.raises(ValueError, match=r"a must have shape \(\.\.\., 2\)"):
+        f(np.ones(3))
+    with pytest.raises(TypeError, match=r"takes 1 values \(a\)"):
+        f()
+
+
+def test_without_cvxpy_the_import_names_the_extra():
+    script = "import sys; sys.modules['cvxpy'] = None; import wlcp_jax; print('ok'); import wlcp_jax.cvxpy"
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout == "ok\n" and "[cvxpy]" in run.stderr

@@ -1,0 +1,153 @@
+"""The function that `wlcp_jax.cvxpy.layer` returns. It is written for one problem, and mapped over a
+batch."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, SupportsIndex
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wlcp_jax._arrays import PyTree, is_traced
+from wlcp_jax._driver import batch
+from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.programs import compiled
+from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, cast
+from wlcp_jax._entry.call import as_batch, warn_of_failures
+from wlcp_jax._entry.inputs import Inputs
+from wlcp_jax._entry.options import Methods
+from wlcp_jax._modelling.affine import Canonical
+from wlcp_jax._modelling.presolve import Data, Presolve, sparse
+from wlcp_jax._models.common import constant_unless
+from wlcp_jax._models.cone_program import solve_cone_program
+from wlcp_jax._models.qp import QPSolution, solve_qp
+from wlcp_jax._status import is_usable
+from wlcp_jax._systems.layout import Layout
+
+Output = tuple[tuple[Array, ...], QPSolution]
+
+
+class Parameter(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    is_symmetric: bool
+
+
+class Layer:
+    def __init__(self, form: Canonical, parameters: list[Parameter]) -> None:
+        self._presolve, self._parameters = Presolve.of(form), parameters
+
+    @undisturbed()
+    def __call__(
+        self,
+        *values: ArrayLike,
+        w: ArrayLike = 0.0,
+        method: Methods = None,
+        start: QPSolution | tuple[ArrayLike, ArrayLike] | None = None,
+        tol: ArrayLike | None = None,
+        max_iter: SupportsIndex | None = None,
+    ) -> Output:
+        if len(values) != len(self._parameters):
+            names = ", ".join(p.name for p in self._parameters)
+            raise TypeError(
+                f"the layer takes {len(self._parameters)} values ({names}), but was given {len(values)}"
+            )
+        named: dict[str, PyTree] = {f"parameter {i}": value for i, value in enumerate(values)}
+        inputs = Inputs(**named, w=w)
+        arrays = [cast(array, inputs.dtype) for array in inputs.arrays.values()]
+        options: dict[str, PyTree] = {"w": Argument(arrays.pop(), "w", 0)}
+        if tol is not None:
+            options["tol"] = Argument(as_array("tol", tol), "tol", 0)
+        if start is not None:
+            parts = (start.x, start.y) if isinstance(start, QPSolution) else start
+            options["start"] = tuple(Argument(as_array("start", part), "start", 1) for part in parts)
+        # Options that are plain numbers stay so, since a weight of 0 spares the stages for others.
+        plain = {key: v.given for key, v in options.items() if key != "start" and v.given.ndim == 0}
+        tree, rank = as_batch(
+            (
+                list(map(_checked, self._parameters, arrays)),
+                {key: v for key, v in options.items() if key not in plain},
+            )
+        )
+        fixed: dict[str, PyTree] = {**plain, "method": method, "max_iter": max_iter}
+        output = batch.over(lambda tree: self._solve(inputs.dtype, tree[0], **tree[1], **fixed), tree, rank)
+        if rank and not is_traced(output):
+            warn_of_failures(output[1])
+        return output
+
+    def _solve(self, dtype: np.dtype, values: list[Array], w: Array, **options: PyTree) -> Output:
+        presolve, data = self._presolve, _data(self, dtype, values)
+        if presolve.form.cones:
+            entries, q, bounds = _conditions(self, data)
+            n, cones = len(data.c), presolve.form.cones
+            M = (
+                sparse(entries, _places_of_conditions(presolve), (len(q), len(q)))
+                if presolve.is_sparse
+                else entries
+            )
+            solution = solve_cone_program(
+                M, q, w, bounds, Layout((1,) * (len(q) - sum(cones)) + cones), n, **options
+            )
+        else:
+            lower = jnp.where(np.arange(len(data.b)) < presolve.equalities, data.b, -np.inf)
+            P, A = presolve.matrices(data)
+            solution = solve_qp(
+                P, data.c, A, lower, data.b, w, penalty=data.penalty, bounds=data.bounds, **options
+            )
+        return _read(self, solution, data.constant)
+
+
+def _checked(parameter: Parameter, value: Array | np.ndarray) -> Argument:
+    name, shape, _ = parameter
+    if value.ndim < len(shape) or value.shape[value.ndim - len(shape) :] != shape:
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(map(str, shape))}), but has shape {value.shape}"
+        )
+    return Argument(value, name, len(shape))
+
+
+@partial(compiled, static=2)
+def _data(layer: Layer, dtype: np.dtype, values: list[Array]) -> Data:
+    """CVXPY reads one triangle of a symmetric parameter, so that gets the mean of both."""
+    pairs = zip(layer._parameters, values, strict=True)
+    return layer._presolve.data([(v + v.mT) / 2 if p.is_symmetric else v for p, v in pairs], dtype)
+
+
+@partial(compiled, static=1)
+def _conditions(layer: Layer, data: Data) -> tuple[Array, Array, tuple[Array, Array]]:
+    """`M`, `q` and the bounds of a cone program's optimality conditions."""
+    (n,), (m,), dtype, presolve = data.c.shape, data.b.shape, data.c.dtype, layer._presolve
+    if presolve.is_sparse:
+        M = jnp.concatenate([*([] if data.P is None else [data.P]), data.A, -data.A])
+    else:
+        M = jnp.block(
+            [
+                [jnp.zeros((n, n), dtype) if data.P is None else data.P, data.A.T],
+                [-data.A, jnp.zeros((m, m), dtype)],
+            ]
+        )
+    lower, upper = data.bounds or (jnp.full(n, -np.inf, dtype), jnp.full(n, np.inf, dtype))
+    least_dual = np.where(np.arange(m) < presolve.equalities, -np.inf, 0).astype(dtype)
+    penalty = jnp.full(m, np.inf, dtype) if data.penalty is None else data.penalty
+    return (
+        M,
+        jnp.concatenate([data.c, data.b]),
+        (jnp.concatenate([lower, least_dual]), jnp.concatenate([upper, penalty])),
+    )
+
+
+def _places_of_conditions(presolve: Presolve) -> np.ndarray:
+    below = presolve.form.A.part(presolve.hard_rows).places() + np.array([len(presolve.kept), 0], np.int32)
+    return np.concatenate([presolve.form.P.places(), below[:, ::-1], below])
+
+
+@partial(compiled, static=1)
+def _read(layer: Layer, solution: QPSolution, constant: Array) -> Output:
+    presolve, x = layer._presolve, jnp.pad(solution.x, (0, 1))
+    values = tuple(
+        x[np.where(at < 0, len(presolve.kept), np.searchsorted(presolve.kept, at))]
+        for at in presolve.form.places
+    )
+    constant = jnp.nan_to_num(constant_unless(is_usable(solution.status), constant), posinf=0, neginf=0)
+    return values, replace(solution, objective=presolve.form.sign * (solution.objective + constant))
