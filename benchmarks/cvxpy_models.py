@@ -1,5 +1,6 @@
 """Small CVXPY models of the usual kinds. Each gives a `Model`, whose first variable has one optimum."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,9 @@ class Model(NamedTuple):
     def by_clarabel(self, *values):
         for parameter, value in zip(self.draws, values, strict=True):
             parameter.value = value
-        self.problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        # With cones, Clarabel ends a little short of this tolerance, and says so.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            self.problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
         return self.variables[0].value, self.problem.value
 
 

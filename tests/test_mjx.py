@@ -75,7 +75,6 @@ def slider(option="", margin=0):
 MODELS = {
     "slider": slider,
     "linkage": lambda: mujoco.MjModel.from_xml_string(LINKAGE),
-    "elliptic": lambda: mujoco.MjModel.from_xml_string(ELLIPTIC),
     **{name: lambda name=name: robots.load(name) for name in robots.ROBOTS},
 }
 
@@ -323,6 +322,29 @@ def test_debugging_aids_and_other_libraries_weights(recording_tensor):
         speed(np.ones((2, 1)))
     with pytest.raises(wlcp.SolveError, match=r"NaN.*check `w`"), pytest.warns(wlcp.SolveWarning):
         ours.forward(model, data, np.nan)[1].raise_for_status()
+
+
+@slow
+def test_elliptic_cones_of_every_size_step_as_in_mujoco_itself(rng):
+    robot = mujoco.MjModel.from_xml_string(ELLIPTIC)
+    robot.opt.tolerance = 0
+    state = mujoco.MjData(robot)
+    mujoco.mj_resetDataKeyframe(robot, state, 0)
+    state.qpos[2::7] -= 1e-3
+    # Unlike `put_data`, `make_data` refuses a frictionless contact among elliptic ones.
+    model, data = mjx.put_model(robot), mjx.put_data(robot, state)
+
+    def velocity(qvel):
+        return ours.step(model, data.replace(qvel=qvel))[0].qvel
+
+    with_slope, change = jax.jit(lambda *v: jax.jvp(velocity, v[:1], v[1:])), rng.standard_normal(robot.nv)
+    (below, _), (found, slope), (above, _) = (
+        with_slope(data.qvel + h * change, change) for h in (-1e-6, 0, 1e-6)
+    )
+    mujoco.mj_step(robot, state)
+    assert sorted(state.contact.dim) == [1, 3, 4, 6]
+    np.testing.assert_allclose(found, state.qvel, atol=1e-7)
+    np.testing.assert_allclose(slope, (above - below) / 2e-6, atol=1e-5)
 
 
 def test_what_is_not_supported_is_refused_by_name():

@@ -3,9 +3,8 @@
 - A row with one variable becomes a bound on it.
 - `sum_squares(e)` has a new variable that an equality defines as `e`. Substituting it leaves `P` definite if
   the model is strictly convex, which the fast stages need.
-- `abs`, `pos` and the `maximum` of two have a new variable `u >= f` and `u >= g`, with a cost. That is the
-cost
-  of `g`, and a soft row `f - g <= 0`.
+- `abs`, `pos` and the `maximum` of two have a new variable `u >= f` and `u >= g`, with a cost. That is
+  the cost of `g`, and a soft row `f - g <= 0`.
 
 The last two fill matrices in, so they are only for small models.
 """
@@ -118,11 +117,13 @@ class Presolve(NamedTuple):
         if not len(rows):
             return None
         values, places = self._coefficients(rows, columns, b.dtype), np.searchsorted(self.kept, columns)
-        lower, upper = (
-            jnp.full(len(self.kept), sign * np.inf, b.dtype).at[places[own]].set(b[rows[own]] / values[own])
-            for sign, own in ((-1, np.less(values, 0)), (1, np.greater(values, 0)))
-        )
-        return lower, upper
+
+        def side(sign: int) -> Array:
+            own = sign * values > 0
+            unbounded = jnp.full(len(self.kept), sign * np.inf, b.dtype)
+            return unbounded.at[np.asarray(places)[own]].set(b[rows[own]] / values[own])
+
+        return side(-1), side(1)
 
     def _solved_for(
         self, rows: np.ndarray, columns: np.ndarray, parameters: Sequence[Array], b: Array
