@@ -15,6 +15,7 @@ import common
 import jax
 import numpy as np
 import workloads
+from nonlinear_problems import oligopoly
 
 import wlcp_jax as wlcp
 
@@ -32,6 +33,7 @@ LIMITS = {
     "jax.jit(solve)": 4,
     "jax.jit(solve), one M": 6,
     "an LP": 5,
+    "jax.jit(solve_nonlinear)": 4,
     "jax.jit(jax.grad(solve)), in q": 4,
     "jax.jit(jax.grad(solve)), in w": 4,
     "jax.jit(jax.grad(solve_qp)), in c": 4,
@@ -112,6 +114,12 @@ def jitted_shared(rng):
     yield "jax.jit(solve), one M", lambda: jax.jit(wlcp.solve)(*problem)
 
 
+def jitted_nonlinear(rng):
+    x0, costs = rng.uniform(2, 12, (2, BATCH, N))
+    solve = jax.vmap(lambda x0, costs: wlcp.solve_nonlinear(oligopoly, x0, (costs, np.ones(N), 1.1)))
+    yield "jax.jit(solve_nonlinear)", lambda: jax.jit(solve)(x0, costs)
+
+
 def jitted_gradient(name, place):
     def case(rng):
         problem = workloads.planted(rng, N, BATCH)
@@ -137,7 +145,7 @@ def named(method, make):
 
 
 CONCRETE = one, one_unweighted, shared, many, many_unweighted, qp, lp, market
-JITTED = jitted, jitted_shared, qp_gradient
+JITTED = jitted, jitted_shared, jitted_nonlinear, qp_gradient
 PROCESSES = {case.__name__: case for case in (qpax, qpax_gradient, *CONCRETE, *JITTED)} | {
     "gradient_in_q": jitted_gradient("q", 1),
     "gradient_in_w": jitted_gradient("w", 2),

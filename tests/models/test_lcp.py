@@ -126,4 +126,6 @@ def test_empty_problems_give_empty_results(shape):
 
 
 def test_nothing_is_public_by_accident():
-    assert {name for name in vars(wlcp) if not name.startswith("_")} - {"plot", "mjx"} == set(wlcp.__all__)
+    assert {name for name in vars(wlcp) if not name.startswith("_")} - {"plot", "mjx", "cvxpy"} == set(
+        wlcp.__all__
+    )

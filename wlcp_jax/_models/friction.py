@@ -137,7 +137,10 @@ class _Friction(Model):
     def read(self, task: Task, out: Outcome) -> Solution:
         system, scale, q = constant_unless(is_usable(out.status), (self._system(), self._scale(), self.q))
         x = scale * out.x
-        s = jnp.where(out.status == Status.INVALID_INPUT, 0, finite_or_zero(system.apply(x) + q))
+        # The normal velocities are the solver's, which are exactly 0 at a closed contact. Its tangential ones
+        # are multiplied by `mu`, and have no digits left if that is small.
+        s = jnp.where(self.cones.layout.place == 0, out.s, finite_or_zero(system.apply(x) + q))
+        s = jnp.where(out.status == Status.INVALID_INPUT, 0, s)
         return Solution(**out.common(), x=x, s=s, certificate=lax.stop_gradient(scale) * out.certificate)
 
     def differentiable(self, out: Outcome, through_task: Callable[[Model], Result]) -> Result:
