@@ -163,3 +163,12 @@ def test_a_filter_in_a_loop_starts_from_its_last_step(rng):
     assert results.converged.all()
     np.testing.assert_allclose(results.x[1], results.x[0], atol=1e-9)
     assert results.iterations[2].mean() < 0.8 * results.iterations[0].mean()
+
+
+@slow
+def test_a_large_cost_does_not_hide_that_a_row_forces_weighted_variables_to_their_bounds():
+    for batch in (55, 83, 111):
+        rng, options = np.random.default_rng([0, N, M, batch]), (N, M, "no_interior", "steep")
+        assert set(
+            quietly(stress.model_verdicts, hard_soft.solve, hard_soft.qp, rng, options, "float32")
+        ) == {"ok"}

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wlcp_jax._arrays import epsilon, every, norm, per_problem, total
-from wlcp_jax._cones.points import Iterate
+from wlcp_jax._cones.points import Iterate, Point
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
 from wlcp_jax._problem.termination import Residuals
@@ -33,7 +33,14 @@ def shown_by_answer(problem: Problem, rows: Residuals) -> Array:
     task = problem.task
     slack, dual = task.domain.slack_and_dual(rows.answer, task.w)
     doubt = rows.row_residual + epsilon(slack) * rows.row_magnitude
-    return _is_inside(task, slack, dual, doubt, leverage=slack)
+    is_inside = _is_inside(task, slack, dual, doubt, leverage=slack)
+    if task.domain.is_cone or task.formulation.always_has_interior:
+        return is_inside
+    # A large cost holds a variable so near a bound that a row which forces it there is met within `tol`, by
+    # a point that has not moved along the ray. So its slack must also exceed what the rows miss by.
+    margin = task.domain.feasibility_margin(dual)
+    scaled = problem.to_scaled(Point(slack, jnp.maximum(doubt - margin, 0)))
+    return is_inside & every((task.w == 0) | (margin < jnp.inf) | (scaled.x >= _LEVERAGE * norm(scaled.s)))
 
 
 def shown_by_iterate(problem: Problem, iterate: Iterate, residual: Array) -> Array:
