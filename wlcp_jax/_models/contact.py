@@ -109,7 +109,7 @@ def constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
 def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
     """If there are many rows, first on the live ones alone, and on all only if that does not do."""
     live, groups = ~_idle(counts, scene), _groups(counts, *scene.J.shape)
-    if sum(group.room * group.size for group in groups) > _WORTH_PACKING * len(live) or not is_traced(scene):
+    if sum(group.room * group.size for group in groups) >= _WORTH_PACKING * len(live) or not is_traced(scene):
         return _solve(counts, scene, hints)
     index, place, overflows = _packing(groups, live)
 
