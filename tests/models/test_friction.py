@@ -59,8 +59,10 @@ def test_derivatives_against_differences_even_without_friction(rng, convex, form
         result = wlcp.solve_friction(M, *data, convex=convex, tol=1e-12)
         return result.x, result.s
 
-    for w in np.zeros(contacts), np.full(contacts, 0.01):
-        changes = rng.standard_normal(q.shape), rng.random(mu.shape), rng.random(w.shape)
+    # Where `mu` and `w` are both 0 the force depends on their ratio, so only each by itself has a derivative.
+    for weight, moves_mu, moves_w in (0.0, 1, mu > 0), (0.0, mu > 0, 1), (0.01, 1, 1):
+        w = np.full(contacts, weight)
+        changes = rng.standard_normal(q.shape), moves_mu * rng.random(mu.shape), moves_w * rng.random(w.shape)
         here, slope = jax.jvp(outputs, (q, mu, w), changes)
         there = outputs(*(v + 1e-8 * dv for v, dv in zip((q, mu, w), changes, strict=True)))
         np.testing.assert_allclose(slope, (np.array(there) - here) / 1e-8, rtol=1e-3, atol=1e-3)

@@ -81,6 +81,19 @@ class SecondOrder(Interval):
         """For a complementary pair it has `w` in the head of each cone, and no tail."""
         return self.layout.product(point.x, self.to_dual(point.s))
 
+    def product_by_weight(self, point: Point) -> Array:
+        """What the linearised `product` gains for each unit of weight: 1 in the head of each cone.
+
+        A contact that sticks under Coulomb's law is the exception. A weight makes it creep at the rate
+        `norm(x[1:]) / det(x)`, which `to_dual` adds to the head, but which a linearisation at rest lacks.
+        """
+        unit = jnp.asarray(self.layout.place == 0, point.x.dtype)
+        if not self.is_coulomb:
+            return unit
+        (head, radius), speed = self.layout.polar(point.x), self.layout.polar(point.s)[1]
+        creep = divide(radius, jnp.where(speed == 0, (head - radius) * (head + radius), 0))
+        return unit - self.layout.spread(creep) * point.x
+
     # Projections.
 
     def clip(self, x: Array) -> Array:

@@ -88,7 +88,8 @@ def _sides(answer: Answer, active: ActiveSet, changes: Changes) -> Point:
         ~active.paired & ~active.x_moves, domain.of_holding_bound(point, d_lower, d_upper), 0
     )
     of_intervals = jnp.where(active.paired, pair.by_weight * dw, 0) + by_bounds
-    of_pairs = domain.where_curved(jnp.where(domain.layout.place == 0, dw, 0), of_intervals)
+    of_cones = domain.product_by_weight(point) * domain.layout.spread(domain.layout.heads(dw))
+    of_pairs = domain.where_curved(of_cones, of_intervals)
     # JAX transposes a solve only if every part of its side is a tangent.
     return Point(r + jnp.where(False, of_pairs, 0), of_pairs + jnp.where(False, r, 0))
 
