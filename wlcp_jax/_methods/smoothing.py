@@ -198,7 +198,8 @@ def _distance(G: Array, magnitude: Array) -> Array:
     return euclidean(jnp.where(jnp.abs(G) <= _NOISE * epsilon(G) * magnitude, 0, G)) / G.shape[1] ** 0.5
 
 
-def linearise(problem: Problem, position: Position) -> Newton:
+def linearise(problem: Problem, position: Position, damping: Array | float = 0.0) -> Newton:
+    """Factor the Newton matrix, with this further `damping` on its diagonal, and solve with it."""
     _, t, (x, s), G = position
     domain, factors, weights = problem.domain, problem.scale_factors, _weights(problem, t)
     magnitude = domain.pooled(
@@ -210,6 +211,7 @@ def linearise(problem: Problem, position: Position) -> Newton:
     distance, (extent, largest) = _distance(G, magnitude), norms(x, magnitude)
     G = jnp.where(distance > epsilon(t) * largest, G, unless_rounding(G, _NOISE * magnitude))
     shift = _PULL * t * t + _DAMPING * distance / jnp.maximum(extent, 1) + _LEAST_DAMPING * epsilon(t)
+    shift += damping
 
     # Each side is what `G` gains at a fixed `x`. The second also holds the change of `s` with its weight.
     gains = jnp.stack([G, 2 * _pull(problem, x, t)])

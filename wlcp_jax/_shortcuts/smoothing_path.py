@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, norm, per_problem, select, share, while_loop
+from wlcp_jax._arrays import epsilon, norm, per_problem, select, share, some, while_loop
 from wlcp_jax._methods import smoothing
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
@@ -19,11 +19,17 @@ from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._systems.base import Stack
 
-_MAX_STEPS, _PATIENCE = 60, 8
-"""The steps in all, and those in which `t` need not halve."""
+_MAX_STEPS, _PATIENCE, _GAIN = 60, 8, 0.1
+"""A problem gets so many steps in all, and so many for each fall of `t` to this share. A slower path is that
+of an ill-conditioned problem, whose answer the robust method finds sooner and to more digits."""
+
+_POLISHING_STEPS = 4
+"""Where `M` is singular, rounding pushes small forces about the set of answers once `t` is tiny, and the path
+stalls just short of `tol`. Its best point then gets so many Newton steps at `t = 0`. They are damped by
+`sqrt(eps)`, so they remove the residual without moving along that set."""
 
 _MARGIN = 0.02
-"""The share of `tol` at which the backward error is final, unless that is below rounding."""
+"""The share of `tol` at which the backward error is final."""
 
 
 class _State(NamedTuple):
@@ -31,7 +37,8 @@ class _State(NamedTuple):
     best: Array
     """The `z` of the best candidate so far."""
     error: Array
-    last_halved: Array
+    last_gain: Array
+    """The value of `t` when it last had fallen enough."""
     idle_steps: Array
     spent: Array
     running: Array
@@ -52,27 +59,37 @@ class SmoothingPath(Shortcut):
         return setting.tuning.quick_stack(task.system) if setting.tuning.in_lanes else task.matrix
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
-        budget, goal = (
-            jnp.minimum(budget // 2, _MAX_STEPS),
-            jnp.maximum(_MARGIN * problem.tol, 4 * epsilon(problem.q)),
-        )
+        budget, goal = jnp.minimum(budget // 2, _MAX_STEPS), _MARGIN * problem.tol
 
         def advance(old: _State) -> _State:
-            newton = smoothing.linearise(problem, old.position)
-            z = smoothing.extrapolate(problem, old.position, newton, finds_zeros=old.spent % 2 == 1)
-            error = norm(
-                share(jnp.abs(problem.residual(*problem.domain.project(z, problem.w))), newton.magnitude)
+            damping = jnp.where(old.idle_steps > _PATIENCE, epsilon(goal) ** 0.5, jnp.zeros_like(goal))
+            newton = smoothing.linearise(problem, old.position, damping)
+            z = smoothing.extrapolate(
+                problem, old.position, newton, finds_zeros=(old.spent % 2 == 1) & (damping == 0)
             )
+            residual = problem.residual(*problem.domain.project(z, problem.w))
+            error = norm(share(jnp.abs(residual), newton.magnitude))
+            best, least_error = select(old.running & (error < old.error), (z, error), (old.best, old.error))
             # Near rounding, a step that gains nothing on an answer that would pass is the last.
             is_done = (error <= goal) | ((error >= old.error) & (old.error <= problem.tol / 4))
-            running = old.running & ~is_done & (old.spent + 1 < budget) & (old.idle_steps < _PATIENCE)
-            position = smoothing.advance(problem, old.position, newton, running)
-            has_halved = position.t < old.last_halved / 2
+            patience = jnp.where(least_error**2 <= problem.tol, _PATIENCE + _POLISHING_STEPS, _PATIENCE)
+            running = old.running & ~is_done & (old.spent + 1 < budget) & (old.idle_steps < patience)
+            polishes = running & (old.idle_steps >= _PATIENCE)
+            position = smoothing.advance(problem, old.position, newton, running & ~polishes)
+
+            def at_the_end() -> smoothing.Position:
+                start = jnp.where(old.idle_steps == _PATIENCE, best, z)
+                end = smoothing.position_at(problem, start, per_problem(z, epsilon(z) ** 2))
+                return select(polishes, end, position)
+
+            position = lax.cond(some(polishes), at_the_end, lambda: position)
+            has_gained = (position.t < _GAIN * old.last_gain) & ~polishes
             return _State(
                 position,
-                *select(old.running & (error < old.error), (z, error), (old.best, old.error)),
-                last_halved=jnp.where(has_halved, position.t, old.last_halved),
-                idle_steps=jnp.where(has_halved, 0, old.idle_steps + 1),
+                best,
+                least_error,
+                last_gain=jnp.where(has_gained, position.t, old.last_gain),
+                idle_steps=jnp.where(has_gained, 0, old.idle_steps + 1),
                 spent=old.spent + old.running.astype(jnp.int32),
                 running=running,
             )
