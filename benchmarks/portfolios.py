@@ -26,14 +26,14 @@ def ours(G, d, returns, cap):
     return result.x, result.converged
 
 
-def clarabel(G, d, returns, cap):
+def clarabel(G, d, returns, cap, **settings):
     n, r = G.shape
     A = sp.block_array(
         [[np.ones((1, n)), None], [G.T, -sp.eye_array(r)], [sp.eye_array(n), None]], format="csr"
     )
     lower, upper = np.r_[1, np.zeros(r + n)], np.r_[1, np.zeros(r), np.full(n, cap)]
     return peers.clarabel_qp(
-        sp.diags_array(np.r_[d, np.ones(r)]), np.r_[-returns, np.zeros(r)], A, lower, upper
+        sp.diags_array(np.r_[d, np.ones(r)]), np.r_[-returns, np.zeros(r)], A, lower, upper, **settings
     )
 
 
@@ -45,7 +45,9 @@ def main():
         G, d, returns, cap = problem = workloads.portfolios(np.random.default_rng(0), n, FACTORS, BATCH)
         run = partial(ours, *jax.device_put(problem))
         x, converged = run()
-        seconds, answers = zip(*(clarabel(G, d, mu, cap)() for mu in returns), strict=True)
+        seconds = [clarabel(G, d, mu, cap)()[0] for mu in returns]
+        # At its default tolerance, Clarabel gains 2e-7 of the objective by slightly breaking the bounds.
+        answers = [clarabel(G, d, mu, cap, tol=1e-12)()[1] for mu in returns]
         own, peer = (
             ((v @ G) ** 2).sum(axis=1) / 2 + v**2 @ d / 2 - (v * returns).sum(axis=1)
             for v in (np.asarray(x), np.array(answers)[:, :n])

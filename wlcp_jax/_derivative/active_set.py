@@ -79,7 +79,9 @@ def _sort(answer: Answer) -> _State:
     )
     # A change of x[k] by 1 / effect[k] changes the binding rows by as much as they are in doubt.
     effect = sizes.apply_transposed(jnp.where(binding, divide(1.0, doubt), 0))
-    doubt_of_s = doubt + sizes.apply(jnp.where(binding, divide(1.0, effect), 0))
+    # A weight also holds `x[k]` in place through its own row, whose `s[k]` would change by `s[k] / x[k]`.
+    held = effect + jnp.where(w > 0, divide(divide(s, x), doubt), 0)
+    doubt_of_s = doubt + sizes.apply(jnp.where(binding, divide(1.0, held), 0))
 
     x_is_zero = (x == 0) | ((x * effect <= 1 / _CAUTION) & (effect > 0))
     degenerate = usable & ~free & ~fixed & (w == 0) & x_is_zero & (s <= doubt_of_s)

@@ -86,9 +86,8 @@ class Layer:
                 if presolve.is_sparse
                 else entries
             )
-            solution = solve_cone_program(
-                M, q, w, bounds, Layout((1,) * (len(q) - sum(cones)) + cones), n, **options
-            )
+            layout, free = Layout((1,) * (len(q) - sum(cones)) + cones), presolve.free_variables()
+            solution = solve_cone_program(M, q, w, bounds, free, layout, n, **options)
         else:
             lower = jnp.where(np.arange(len(data.b)) < presolve.equalities, data.b, -np.inf)
             P, A = presolve.matrices(data)

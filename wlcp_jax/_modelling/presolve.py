@@ -1,12 +1,14 @@
 """Takes back what canonicalisation adds to a model, so that the solver sees it as one would write it by hand.
 
 - A row with one variable becomes a bound on it.
+- Rows that follow from others are dropped; see `redundancy`.
+- `norm(e) <= f` has a new variable between the two sides, which may as well equal `f`.
 - `sum_squares(e)` has a new variable that an equality defines as `e`. Substituting it leaves `P` definite if
   the model is strictly convex, which the fast stages need.
 - `abs`, `pos` and the `maximum` of two have a new variable `u >= f` and `u >= g`, with a cost. That is
   the cost of `g`, and a soft row `f - g <= 0`.
 
-The last two fill matrices in, so they are only for small models.
+All but the first are only for small models, since they fill matrices in or factor them.
 """
 
 from collections.abc import Sequence
@@ -19,7 +21,8 @@ from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
 from wlcp_jax._arrays import matmul
-from wlcp_jax._modelling.affine import Canonical
+from wlcp_jax._modelling.affine import Affine, Canonical
+from wlcp_jax._modelling.redundancy import without_redundant_rows
 
 _DENSE_ENTRIES, _DENSE_SHARE = 2**17, 0.1
 """A model is dense if its matrices have no more entries than the first, or this share of them is not zero."""
@@ -54,8 +57,11 @@ class Presolve(NamedTuple):
 
     @staticmethod
     def of(form: Canonical) -> "Presolve":
+        (m, n), entries = form.A.shape, form.A.pattern().nnz + len(form.P.row)
+        is_sparse = n * (n + m) > max(_DENSE_ENTRIES, entries / _DENSE_SHARE)
+        if not is_sparse:
+            form = _without_limits_of_norms(without_redundant_rows(form))
         (m, n), pattern, first = form.A.shape, form.A.pattern(), form.equalities
-        is_sparse = n * (n + m) > max(_DENSE_ENTRIES, (pattern.nnz + len(form.P.row)) / _DENSE_SHARE)
         by_column, is_curved = pattern.tocsc(), np.isin(np.arange(n), form.P.row)
         definitions, maxima, bounds, used, sides = [], [], [], set[int](), set[tuple[int, bool]]()
         for j in np.flatnonzero(form.is_auxiliary) if not is_sparse else ():
@@ -86,6 +92,14 @@ class Presolve(NamedTuple):
     @property
     def equalities(self) -> int:
         return int((self.hard_rows < self.form.equalities).sum())
+
+    def free_variables(self) -> np.ndarray | None:
+        """A mask, if every other variable and dual is only `>= 0`. The solver is much faster with those."""
+        rows, columns = self.bounds
+        is_sign = (self._coefficients(rows, columns, float) < 0) & ~np.isin(rows, self.form.b.row)
+        if self.maxima.size or not is_sign.all():
+            return None
+        return np.r_[~np.isin(self.kept, columns), self.hard_rows < self.form.equalities]
 
     def _coefficients(self, rows: np.ndarray, columns: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         return np.asarray(self.form.A.pattern()[rows, columns] if len(rows) else [], dtype)
@@ -171,6 +185,38 @@ class Presolve(NamedTuple):
             b=inserted(data.b, sign * (g - f)),
             penalty=inserted(jnp.full(data.b.shape, np.inf, b.dtype), sign * c[columns]),
         )
+
+
+def _without_limits_of_norms(form: Canonical) -> Canonical:
+    """Where a new variable `t` has no cost, and only `norm(e) <= t <= f`, the cone's head becomes `f`.
+
+    Otherwise a limit that does not bind would leave `t` undetermined.
+    """
+    first_cone, by_column = form.equalities + form.inequalities, form.A.pattern().tocsc()
+    heads, (m, n) = first_cone + np.cumsum((0, *form.cones))[:-1], form.A.shape
+    target, factor, is_dropped = np.arange(m), np.ones(m), np.zeros(n, bool)
+    for j in np.flatnonzero(form.is_auxiliary & ~np.isin(np.arange(n), np.r_[form.P.row, form.c.row])):
+        own = slice(*by_column.indptr[j : j + 2])
+        rows, values = by_column.indices[own], by_column.data[own]
+        if len(rows) != 2 or not values[0] > 0 > values[1]:
+            continue
+        limit, head = rows
+        if form.equalities <= limit < first_cone and head in heads and target[limit] == limit:
+            target[limit], factor[limit], is_dropped[j] = head, -values[1] / values[0], True
+    kept_rows, kept = np.flatnonzero(target == np.arange(m)), np.flatnonzero(~is_dropped)
+
+    def combined(matrix: Affine) -> Affine:
+        return matrix.times(factor)._replace(row=target[matrix.row]).merged()
+
+    return form._replace(
+        P=form.P.part(kept, kept),
+        c=form.c.part(kept),
+        A=combined(form.A).part(kept_rows, kept),
+        b=combined(form.b).part(kept_rows),
+        inequalities=form.inequalities - int(is_dropped.sum()),
+        places=[np.where(at < 0, at, np.searchsorted(kept, at)) for at in form.places],
+        is_auxiliary=form.is_auxiliary[kept],
+    )
 
 
 def sparse(entries: Array, places: Any, shape: tuple[int, int]) -> BCOO:

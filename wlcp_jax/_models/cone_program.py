@@ -9,6 +9,7 @@ from dataclasses import field, replace
 from typing import SupportsIndex
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from wlcp_jax._arrays import PyTree, finite_or_zero, matmul
@@ -35,6 +36,7 @@ def solve_cone_program(
     q: Array,
     w: ArrayLike,
     bounds: tuple[Array, Array],
+    free: np.ndarray | None,
     layout: Layout,
     variables: int,
     *,
@@ -43,8 +45,10 @@ def solve_cone_program(
     tol: ArrayLike | None = None,
     max_iter: SupportsIndex | None = None,
 ) -> QPSolution:
-    """The first so many `variables` are `x`. The `bounds` are on those and on the duals of the scalar
-    rows."""
+    """The first so many `variables` are `x`. The `bounds` are on those and on the duals of the scalar rows.
+
+    If each is either `>= 0` or free, the mask `free` may say so, and then takes the place of the `bounds`.
+    """
     inputs = Inputs(("M",), M=M, q=q, w=w, lower=bounds[0], upper=bounds[1])
     matrix = for_cones(read_matrix(inputs), layout)
     inputs.lengths |= {"variables": variables, "rows": inputs.lengths["n"] - variables}
@@ -52,8 +56,8 @@ def solve_cone_program(
         M=matrix,
         q=inputs.read("q", "n"),
         w=inputs.read("w", "n", scalar=True),
-        bounds=read_bounds(inputs),
-        free=None,
+        bounds=read_bounds(inputs) if free is None else None,
+        free=inputs.mask("free", free, "n"),
         start=inputs.start(start, QPSolution, {"x": ("variables",), "y": ("rows",)}),
         options=read_options(method, tol, max_iter, inputs.dtype),
         layout=layout,

@@ -106,12 +106,14 @@ def cost_of_constraints(task: Task, answer: Point, is_x: Array) -> Array:
         return jnp.log(jnp.where(slack > 0, slack, 1))
 
     if domain.is_cone:
-        return -jnp.sum(w * log(answer.s))
-    cost = jnp.zeros_like(w)
-    for sign, bound, dual in zip((1, -1), domain.bounds, domain.duals(answer, w), strict=True):
-        is_finite, bound = jnp.isfinite(bound), finite_or_zero(jnp.asarray(bound))
-        slack = jnp.where(w > 0, divide(w, dual), sign * (answer.x - bound))
-        cost -= jnp.where(is_finite, jnp.where(is_x, w * log(slack), w * log(dual) + sign * bound * dual), 0)
+        cost = -w * log(jnp.where(is_x, answer.x, answer.s))
+    else:
+        cost = jnp.zeros_like(w)
+        for sign, bound, dual in zip((1, -1), domain.bounds, domain.duals(answer, w), strict=True):
+            is_finite, bound = jnp.isfinite(bound), finite_or_zero(jnp.asarray(bound))
+            slack = jnp.where(w > 0, divide(w, dual), sign * (answer.x - bound))
+            of_side = jnp.where(is_x, w * log(slack), w * log(dual) + sign * bound * dual)
+            cost -= jnp.where(is_finite, of_side, 0)
     if isinstance(domain, SecondOrder):  # the barrier of a cone is half the logarithm of its determinant
         s = domain.eigenvalues(answer, w).s
         cost = domain.where_curved(jnp.where(domain.layout.place < 2, -w * log(s) / 2, 0), cost)

@@ -1,4 +1,4 @@
-"""A QP with a definite `P`, solved through its duals.
+"""A dense QP, solved through its duals.
 
 Let `C` be the rows of `A`, and then those of the identity if `x` has bounds. Stationarity gives
 `x = -P^-1 (c + C'y)`, so the values of the rows are
@@ -6,6 +6,9 @@ Let `C` be the rows of `A`, and then those of the identity if `x` has bounds. St
     Cx = -C P^-1 c - (C P^-1 C') y.
 
 That is the problem which `dual_active_set` solves. A batch that shares `P` and `A` forms its matrix once.
+
+A singular `P`, as in an LP, gets a small diagonal, and the cost a term that centres it on the last `x`.
+That is the proximal-point method, which DAQP uses too. Its first round nearly always finds the active set.
 """
 
 from functools import partial
@@ -15,9 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from wlcp_jax._arrays import epsilon, join_by_updates, matmul, norm, norms, some, total
+from wlcp_jax._arrays import diagonal_of, epsilon, every, join_by_updates, matmul, norm, norms, some, total
 from wlcp_jax._kernel import in_turn
 from wlcp_jax._methods.tuning import Tuning
+from wlcp_jax._problem import scaling
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.program import Program
 from wlcp_jax._problem.task import Task
@@ -28,8 +32,13 @@ from wlcp_jax._shortcuts.dual_active_set import Rows, Vertex, times
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.qp import DenseProgram
 
-_MAX_ROUNDS = 3
-"""A round pivots until no row is violated, and then takes a step of refinement."""
+_MAX_ROUNDS = 6
+"""A round pivots until no row is violated, and then takes a step of refinement. One or two are usual, or
+four if `P` is singular."""
+
+_SINGULAR_EXPONENT, _PROXIMAL_EXPONENT = 0.75, 0.4
+"""`P` is singular if a pivot of its Cholesky factor is under `eps ** 0.75` of its diagonal. It then gets
+`eps ** 0.4` in scaled units: each round gains that many digits, and the tableau loses them."""
 
 _MARGIN = 0.01
 """An `x` that refinement moves by less than this share of `tol` is final."""
@@ -42,6 +51,8 @@ class Dual(NamedTuple):
     """Each has a leading axis, of length 1 if it is shared. In `unit`, `C P^-1 C'` has a unit diagonal."""
 
     P: Array
+    """With the `proximal` term on its diagonal, which is zero unless it is singular."""
+    proximal: Array
     P_inverse: Array
     unit: Array
     Ct: Array
@@ -77,9 +88,8 @@ def capacity(task: Task) -> int:
 
 def prepare(task: Task) -> Dual:
     system = task.system_as(DenseProgram)
-    P, A = system.P.M, system.A.M
+    (P, proximal, L), A = _made_definite(task), system.A.M
     eye = jnp.eye(P.shape[-1], dtype=P.dtype)
-    L = lax.linalg.cholesky(P, symmetrize_input=False)
     root = solve_triangular(L, jnp.broadcast_to(eye, P.shape), lower=True)
     P_inverse = matmul(root.mT, root)
     C, G = A, matmul(A, P_inverse[0] if len(P) == 1 else P_inverse)
@@ -91,7 +101,24 @@ def prepare(task: Task) -> Dual:
     diagonal = total(C * G)[..., 0]
     unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     Ct, G = unit[:, None] * C.mT, unit[..., None] * G
-    return Dual(P, P_inverse, unit, Ct, G, matmul(G, Ct) if len(P) == len(A) == 1 else None)
+    return Dual(P, proximal, P_inverse, unit, Ct, G, matmul(G, Ct) if len(P) == len(A) == 1 else None)
+
+
+def _made_definite(task: Task) -> tuple[Array, Array, Array]:
+    """`P` with a proximal term if it needs one, that term, and the Cholesky factor."""
+    system = task.system_as(DenseProgram)
+    P, cholesky = system.P.M, partial(lax.linalg.cholesky, symmetrize_input=False)
+    L, eps = cholesky(P), epsilon(P)
+    is_singular = ~every(diagonal_of(L) ** 2 > eps**_SINGULAR_EXPONENT * diagonal_of(P))
+
+    def with_proximal_term() -> tuple[Array, Array, Array]:
+        # Problems that share `P` take the units of the first.
+        unit = system.unpack(scaling.by_sinkhorn(task, jnp.zeros_like(task.tol)).scale_factors)[0][: len(P)]
+        proximal = jnp.where(is_singular, eps**_PROXIMAL_EXPONENT / unit / unit, 0)
+        definite = P + proximal[:, None] * jnp.eye(P.shape[-1], dtype=P.dtype)[None]
+        return definite, proximal, cholesky(definite)
+
+    return lax.cond(some(is_singular), with_proximal_term, lambda: (P, jnp.zeros_like(P[:, 0]), L))
 
 
 def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Proposal:
@@ -112,27 +139,30 @@ def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Prop
 
 def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]) -> tuple[Array, Vertex]:
     dual, rows, c, limit, tol = data
+    is_proximal = dual.proximal[:, :1] > 0
 
     def one_round(carry: tuple) -> tuple:
         x, vertex, updates, _, rounds = carry
         vertex, updates = dual_active_set.pivot(dual.factors, rows, vertex, updates, limit, on_cpu)
-        x = dual.stationary(x, c + Dense(dual.Ct).stack().apply(vertex.y))
+        centre = jnp.where(rounds > 0, x, 0)
+        x = dual.stationary(x, c - dual.proximal * centre + Dense(dual.Ct).stack().apply(vertex.y))
         # Huge duals may round this change away, so `x` takes it directly.
         dy = dual_active_set.correction(dual.factors, rows, vertex, updates, times(x, dual.Ct), on_cpu)
         dx = -times(dy, dual.G)
-        change, size = norms(dx, x)
+        change, size, from_centre = norms(dx, jnp.where(is_proximal, x + dx, x), x + dx - centre)
         # If rows hold all of `x` at zero, only the rounding of this step is left.
         x = jnp.where(jnp.abs(x + dx) <= ROUNDING * epsilon(x) * change, 0, x + dx)
         vertex = dual_active_set.resume(rows, vertex._replace(y=vertex.y + dy), times(x, dual.Ct))
-        is_rough = change > jnp.maximum(_MARGIN * tol, epsilon(x)) * size
+        is_rough = jnp.where(is_proximal, from_centre, change) > jnp.maximum(_MARGIN * tol, epsilon(x)) * size
         return x, vertex, updates, some(vertex.is_running | (is_rough & ~vertex.has_failed)), rounds + 1
 
+    has_work = some(first[1].is_running | is_proximal)
+
     def rounds() -> tuple[Array, Vertex]:
-        updates = dual_active_set.no_updates(first[1], capacity)
-        start = *first, updates, some(first[1].is_running), jnp.int32(0)
+        start = *first, dual_active_set.no_updates(first[1], capacity), has_work, jnp.int32(0)
         return lax.while_loop(lambda carry: carry[3] & (carry[4] < _MAX_ROUNDS), one_round, start)[:2]
 
-    return lax.cond(some(first[1].is_running), rounds, lambda: first) if on_cpu else rounds()
+    return lax.cond(has_work, rounds, lambda: first) if on_cpu else rounds()
 
 
 def _rows(task: Task, unit: Array) -> Rows:

@@ -14,7 +14,7 @@ from wlcp_jax._cones.points import Point
 from wlcp_jax._methods.base import Plan, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import unless_loose
-from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, Task
+from wlcp_jax._problem.task import UNWEIGHTED, Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts import dual_qp, tableau
 from wlcp_jax._shortcuts.base import Proposal, Shortcut
@@ -29,9 +29,9 @@ bound. Each correction restores as many digits as the tableau has."""
 @pytree
 @dataclass(frozen=True)
 class Lemke(Shortcut):
-    """Complementary pivoting, for `w = 0` and dense data: an LCP, with or without bounds, or a QP with a
-    definite `P`, on which it pivots as a dual active-set method does. It is the fastest method up to an order
-    of a few hundred, whatever the condition."""
+    """Complementary pivoting, for `w = 0` and dense data: an LCP, with or without bounds, or a QP or LP,
+    on which it pivots as a dual active-set method does. It is the fastest method up to an order of a few
+    hundred, whatever the condition."""
 
     def _plan(self, task: Task, setting: Setting) -> Plan:
         match task.system:
@@ -42,7 +42,7 @@ class Lemke(Shortcut):
                 width = setting.tuning.active_set_chunk(
                     dual_qp.count_rows(task), 0 if shared else P.shape[-1], dual_qp.capacity(task)
                 )
-                return Plan(width, UNWEIGHTED & POSITIVE_DIAGONAL, prepares=shared)
+                return Plan(width, UNWEIGHTED, prepares=shared)
         raise self._refusal("needs a dense M or a dense QP")
 
     def _prepare(self, sample: Task) -> dual_qp.Dual:
