@@ -18,12 +18,12 @@ import workloads
 from jax import lax
 
 import wlcp_jax as wlcp
-from wlcp_jax._driver import tuning
+from wlcp_jax._driver import platforms
 
 
 @contextlib.contextmanager
 def tuned_for(platform):
-    with mock.patch.object(tuning, "CPU", tuning.CPU if platform == "CPU" else tuning.ACCELERATOR):
+    with mock.patch.object(platforms, "CPU", platforms.CPU if platform == "CPU" else platforms.ACCELERATOR):
         jax.clear_caches()
         yield
 
@@ -55,7 +55,7 @@ def predicates(*problem):
 
 
 def stalls(_):
-    rng, n = np.random.default_rng(0), tuning.ACCELERATOR.lane_order + 1  # `Lanes` take no callback
+    rng, n = np.random.default_rng(0), platforms.ACCELERATOR.lane_order + 1  # `Lanes` take no callback
     common.table("batch", "predicates")
     with tuned_for("accelerator"):
         for groups, size in (2, 3200), (200, 31), (200, 32):

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from device_cases import CASES
 
-from wlcp_jax._driver import tuning
+from wlcp_jax._driver import platforms
 
 PASS = {"float32": 2e-3, "float64": 1e-6}
 """The largest error of a right row: about a hundred times the default `tol`, for the condition of `M`."""
@@ -119,7 +119,7 @@ def main(arguments=None):
     parser.add_argument("--output", type=Path, default="device.jsonl", help="gains a line of JSON a row")
     args = parser.parse_args(arguments)
     if args.accelerator_tuning:
-        tuning.CPU = tuning.ACCELERATOR
+        platforms.CPU = platforms.ACCELERATOR
     common.start()
     device = jax.devices()[0]
     dtypes = args.dtypes or (["float32"] if device.platform == "tpu" else PASS)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pytest
 
-from wlcp_jax._driver import programs, tuning
+from wlcp_jax._driver import platforms, programs
 
 QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 10):  # whose XLA still has its older code generator
@@ -41,7 +41,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if config.getoption("--accelerator-tuning"):
-        tuning.CPU = tuning.ACCELERATOR
+        platforms.CPU = platforms.ACCELERATOR
 
 
 @pytest.fixture

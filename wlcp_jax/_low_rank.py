@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from wlcp_jax._entry.arrays import ArrayLike
+from wlcp_jax._entry.conversion import ArrayLike
 from wlcp_jax._pytrees import pytree
 
 

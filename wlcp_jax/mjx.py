@@ -17,7 +17,7 @@ from jax import Array
 from jax.scipy.linalg import cholesky
 
 from wlcp_jax._driver.context import undisturbed
-from wlcp_jax._entry.arrays import ArrayLike, as_array
+from wlcp_jax._entry.conversion import ArrayLike, as_array
 from wlcp_jax._models import contact
 from wlcp_jax._results import Solution
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from wlcp_jax._driver import batch, engine, tuning
+from wlcp_jax._driver import batch, engine, platforms
 
 WIDTH = 8
 
@@ -26,7 +26,7 @@ def solved_by(easy, tentative, eager):
         end=lambda _, __, state: state.status,
         matrices=lambda easy: easy[:1],
     )
-    return np.asarray(engine.run(job, easy, 1, tuning.CPU, eager))
+    return np.asarray(engine.run(job, easy, 1, platforms.CPU, eager))
 
 
 @pytest.mark.parametrize("eager", [True, False])
@@ -48,7 +48,7 @@ def test_blocks_of_one_problem_do_not_share_their_matrix(eager):
         end=lambda _, __, state: state.status,
         matrices=lambda matrix: matrix,
     )
-    engine.run(job, np.ones((9, 4)), 1, replace(tuning.CPU, max_block=1), eager)
+    engine.run(job, np.ones((9, 4)), 1, replace(platforms.CPU, max_block=1), eager)
     assert seen == {1}
 
 
@@ -62,6 +62,6 @@ def test_an_accelerator_pads_a_concrete_batch_to_at_most_twice_its_size(count, l
         return 2 * block
 
     numbers = jax.device_put(np.arange(count))
-    doubled = batch.in_padded_blocks(double, numbers, 1, limit, tuning.ACCELERATOR)
+    doubled = batch.in_padded_blocks(double, numbers, 1, limit, platforms.ACCELERATOR)
     np.testing.assert_array_equal(doubled, 2 * np.arange(count))
     assert count <= sum(sizes) <= 2 * count

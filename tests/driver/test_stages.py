@@ -8,7 +8,7 @@ import stress
 from problems import BATCH, N, assert_close, planted, quietly
 
 import wlcp_jax as wlcp
-from wlcp_jax._driver import tuning
+from wlcp_jax._driver import platforms
 
 CUT_AND_JOIN = ["jit(_cut)", "jit(_join)"]
 
@@ -59,7 +59,7 @@ def test_concrete_and_traced_qps_agree(rng):
 def test_only_the_stages_that_a_problem_reaches_are_compiled(rng, caplog):
     (M, q, w), _ = planted(rng, n=13, batch=300)  # an order that no other test uses
     assert compilations(caplog, lambda: wlcp.solve(M, q, w)).count("jit(_sweep)") == 1
-    on_host = tuning.for_platform(jax.default_backend(), eager=True).on_host
+    on_host = platforms.for_platform(jax.default_backend(), eager=True).on_host
     for size in (290, 700, 1000, 2500) if on_host else (290, 500):
         found = compilations(caplog, lambda size=size: wlcp.solve(*planted(rng, n=13, batch=size)[0]))
         assert found == ([] if on_host else CUT_AND_JOIN)
@@ -69,7 +69,7 @@ def test_only_the_stages_that_a_problem_reaches_are_compiled(rng, caplog):
 
 @pytest.mark.slow
 def test_on_an_accelerator_a_new_batch_size_compiles_only_its_padding(rng, caplog, monkeypatch):
-    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
+    monkeypatch.setattr(platforms, "CPU", platforms.ACCELERATOR)
     wlcp.solve(*jax.device_put(planted(rng, zeros=1)[0]))
     problem, (x, _) = planted(rng, batch=BATCH + 1, zeros=1)
     problem = jax.device_put(problem)

@@ -13,7 +13,7 @@ import pytest
 from problems import assert_close, planted, quietly
 
 import wlcp_jax as wlcp
-from wlcp_jax._driver import engine, threads, tuning
+from wlcp_jax._driver import engine, platforms, threads
 
 TIMEOUT = 120
 
@@ -33,7 +33,7 @@ def workers(monkeypatch):
 
 
 def on_host():
-    return tuning.for_platform(jax.default_backend(), eager=True).on_host
+    return platforms.for_platform(jax.default_backend(), eager=True).on_host
 
 
 @pytest.mark.parametrize("batch", [1001, 3001])  # spans of one block, and several blocks

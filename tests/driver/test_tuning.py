@@ -13,7 +13,7 @@ import workloads
 from problems import assert_close, planted
 
 import wlcp_jax as wlcp
-from wlcp_jax._driver import tuning
+from wlcp_jax._driver import platforms
 
 slow = pytest.mark.slow
 COUNT, TPU_CHUNK = 5000, 504  # a tenth, in whole registers
@@ -48,7 +48,7 @@ def test_values_and_gradients_lower_for_accelerators(name):
 
 @slow
 def test_the_chunks_of_a_tpu_give_the_planted_answers(rng, monkeypatch):
-    monkeypatch.setattr(tuning, "for_platform", lambda *_: tuning.TPU)
+    monkeypatch.setattr(platforms, "for_platform", lambda *_: platforms.TPU)
     problem, (x, _) = planted(rng, batch=COUNT)
     solution = jax.jit(lambda *problem: wlcp.solve(*problem))(*problem)
     assert solution.converged.all()
@@ -58,7 +58,7 @@ def test_the_chunks_of_a_tpu_give_the_planted_answers(rng, monkeypatch):
 @slow
 def test_a_batch_without_weights_seldom_waits_for_the_host(rng, monkeypatch):
     """Its longest path has about 50 pivots."""
-    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
+    monkeypatch.setattr(platforms, "CPU", platforms.ACCELERATOR)
     M, q, _ = workloads.unweighted(rng, 64, 100)
     assert 0 < accelerator_costs.predicates(M, q) <= 10
 

@@ -9,10 +9,10 @@ from wlcp_jax._arrays import rigid
 from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense, DenseStack
 from wlcp_jax._systems.inverse import Eliminated, InverseStack
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.low_rank_qp import LowRankProgram, WoodburyProgram
-from wlcp_jax._systems.market import Market
-from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank
+from wlcp_jax._systems.market_system import Market
+from wlcp_jax._systems.qp_system import DenseProgram
 from wlcp_jax._systems.woodbury import RowByRow, Woodbury
 
 

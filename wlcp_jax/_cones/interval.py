@@ -20,8 +20,8 @@ from jax import Array, lax
 from wlcp_jax._arrays import divide, epsilon, rigid
 from wlcp_jax._cones.points import Iterate, Point, Sides
 from wlcp_jax._pytrees import struct
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.frame import Frame
+from wlcp_jax._systems.system import System
 
 Mask = Array | np.bool_
 
@@ -152,7 +152,7 @@ class Interval:
         bound = self.nearer_bound(z)
         distance = bound.slack(z)
         if self.is_cone:
-            larger = (jnp.abs(distance) + jnp.sqrt(distance**2 + 4 * w)) / 2
+            larger = larger_of_pair(distance, w)
             point = Point(jnp.where(self.is_bounded, larger, z), larger)
             return self.project_complementary(point, w, s_leads=distance <= 0)
         slack = _slack_between_bounds(distance, w, bound.width)
@@ -239,9 +239,9 @@ class Interval:
 
     # Scaling.
 
-    def in_units(self, unit: Array) -> "Interval":
-        """The intervals of `x / unit`. Each variable may have a unit of its own."""
-        return self if self.is_cone else Interval(*(bound / unit for bound in self.bounds))
+    def in_units(self, scale: Array) -> "Interval":
+        """The intervals of `x / scale`. Each variable may have a unit of its own."""
+        return self if self.is_cone else Interval(*(bound / scale for bound in self.bounds))
 
     def relative_to(self, x: Array, slack: Array) -> "Interval":
         """The intervals of a change of `x`, which has this `slack` at its nearer bound."""
@@ -249,12 +249,12 @@ class Interval:
         near, far = jnp.where(self.is_bounded, slack, jnp.inf), bound.width - slack
         return Interval(-jnp.where(bound.sign > 0, near, far), jnp.where(bound.sign > 0, far, near))
 
-    def stiffened_units(self, unit: Array, w: Array) -> Array:
+    def stiffened_scale(self, scale: Array, w: Array) -> Array:
         """Midway between two bounds a weight adds `8 w / width^2` to the diagonal, which may dwarf `M`."""
         if self.is_cone:
-            return unit
+            return scale
         lower, upper = self.bounds
-        return unit / jnp.hypot(1, divide(jnp.sqrt(8 * w) * unit, upper - lower))
+        return scale / jnp.hypot(1, divide(jnp.sqrt(8 * w) * scale, upper - lower))
 
     def is_no_data(self, size: Array, level: Array) -> Array:
         """Whether a datum of this `size` counts as zero, in a row in which the answer has that `level`."""
@@ -398,6 +398,16 @@ class Interval:
         return slack_falls, both_fall
 
 
+def sum_of_pair(z: Array, w: Array) -> Array:
+    """`x + s` for the non-negative pair with `x - s = z` and `x * s = w`. It is a smoothed `|z|`."""
+    return jnp.sqrt(z * z + 4 * w)
+
+
+def larger_of_pair(z: Array, w: Array) -> Array:
+    """The larger of that pair. The smaller is `w` divided by it, which avoids cancellation."""
+    return (jnp.abs(z) + sum_of_pair(z, w)) / 2
+
+
 def _far_dual(w: Array, slack: Array, bound: NearerBound) -> Array:
     """The dual of the farther bound, from the slack of the nearer one."""
     return divide(w, jnp.where(w > 0, bound.width - slack, 0))
@@ -413,6 +423,7 @@ def _slack_between_bounds(distance: Array, w: Array, width: Array | float) -> Ar
         room = jnp.where(w > 0, width - slack, jnp.inf)
         slope = w / room / room
         offset = distance - w / room + slope * slack
+        # This is `larger_of_pair`, in a form that does not overflow beside a huge bound.
         larger = (jnp.abs(offset) + jnp.hypot(offset, 2 * jnp.sqrt((1 + slope) * w))) / 2
         return jnp.where(offset > 0, larger / (1 + slope), divide(w, larger))
 

@@ -21,10 +21,10 @@ from wlcp_jax._cones import nesterov_todd
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Iterate, Point, Sides
 from wlcp_jax._pytrees import STATIC, struct
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.frame import Frame
 from wlcp_jax._systems.layout import Layout
 from wlcp_jax._systems.rotated import rotated
+from wlcp_jax._systems.system import System
 
 _SURFACE = 16
 """A point is on the surface if its head exceeds the length of its tail by at most this many epsilons."""
@@ -87,12 +87,12 @@ class SecondOrder(Interval):
         A contact that sticks under Coulomb's law is the exception. A weight makes it creep at the rate
         `norm(x[1:]) / det(x)`, which `to_dual` adds to the head, but which a linearisation at rest lacks.
         """
-        unit = jnp.asarray(self.layout.place == 0, point.x.dtype)
+        identity = jnp.asarray(self.layout.place == 0, point.x.dtype)
         if not self.is_coulomb:
-            return unit
+            return identity
         (head, radius), speed = self.layout.polar(point.x), self.layout.polar(point.s)[1]
         creep = divide(radius, jnp.where(speed == 0, (head - radius) * (head + radius), 0))
-        return unit - self.layout.spread(creep) * point.x
+        return identity - self.layout.spread(creep) * point.x
 
     # Projections.
 
@@ -177,9 +177,9 @@ class SecondOrder(Interval):
 
     # Scaling.
 
-    def in_units(self, unit: Array) -> "SecondOrder":
+    def in_units(self, scale: Array) -> "SecondOrder":
         """The entries of a cone must share their unit."""
-        return replace(self, **vars(self.intervals.in_units(unit)))
+        return replace(self, **vars(self.intervals.in_units(scale)))
 
     def is_no_data(self, size: Array, level: Array) -> Array:
         """Lengths and weights are sums of squares, which would underflow for a cone that is smaller still."""

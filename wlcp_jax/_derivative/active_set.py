@@ -17,16 +17,16 @@ from jax import Array
 from wlcp_jax._arrays import as_chunk, divide, epsilon, first_code, norm, some, totals, while_loop
 from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative.answer import Answer
-from wlcp_jax._derivative.newton import Newton
+from wlcp_jax._derivative.newton import NewtonMatrix
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
 from wlcp_jax._methods.tuning import IN_TURN, Tuning
 from wlcp_jax._status import RUNNING, Status
-from wlcp_jax._systems.base import Stack
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.refinement import refine
+from wlcp_jax._systems.system import Stack
 
 _ROUNDING_EXPONENT, _LEVERAGE = 0.75, 16
 """A row is in doubt by `eps ** 0.75` of its magnitude and by this many times its residual, which allows for
@@ -56,7 +56,7 @@ class ActiveSet(NamedTuple):
     """`|M||x| + |q| + |s|`."""
 
 
-class _State(NamedTuple):
+class _Sorting(NamedTuple):
     active: ActiveSet
     status: Array
 
@@ -66,36 +66,37 @@ def find(answer: Answer) -> ActiveSet:
     return batched(_WORK, answer)
 
 
-def _sort(answer: Answer) -> _State:
+def _sort(answer: Answer) -> _Sorting:
     """One problem is left `RUNNING` if it may be at a corner."""
     system, q, w, domain, point, tol, usable = answer
     (x, s), free, fixed = domain.slack_and_dual(point, w), ~domain.is_bounded, domain.is_fixed
-    sizes = system.entrywise(jnp.abs)
-    binding, terms = free | (x > 0), sizes.apply(jnp.abs(point.x)) + jnp.abs(q) + s
+    magnitudes = system.entrywise(jnp.abs)
+    binding, row_magnitude = free | (x > 0), magnitudes.apply(jnp.abs(point.x)) + jnp.abs(q) + s
     residual = jnp.abs(system.apply(point.x) + q - point.s)
     eps = epsilon(x)
-    doubt = jnp.minimum(
-        eps**_ROUNDING_EXPONENT * terms + _LEVERAGE * residual, jnp.minimum(tol, eps**0.5) * terms
+    uncertainty = jnp.minimum(
+        eps**_ROUNDING_EXPONENT * row_magnitude + _LEVERAGE * residual,
+        jnp.minimum(tol, eps**0.5) * row_magnitude,
     )
     # A change of x[k] by 1 / effect[k] changes the binding rows by as much as they are in doubt.
-    effect = sizes.apply_transposed(jnp.where(binding, divide(1.0, doubt), 0))
+    effect = magnitudes.apply_transposed(jnp.where(binding, divide(1.0, uncertainty), 0))
     # A weight also holds `x[k]` in place through its own row, whose `s[k]` would change by `s[k] / x[k]`.
-    held = effect + jnp.where(w > 0, divide(divide(s, x), doubt), 0)
-    doubt_of_s = doubt + sizes.apply(jnp.where(binding, divide(1.0, held), 0))
+    held = effect + jnp.where(w > 0, divide(divide(s, x), uncertainty), 0)
+    uncertainty_of_s = uncertainty + magnitudes.apply(jnp.where(binding, divide(1.0, held), 0))
 
     x_is_zero = (x == 0) | ((x * effect <= 1 / _CAUTION) & (effect > 0))
-    degenerate = usable & ~free & ~fixed & (w == 0) & x_is_zero & (s <= doubt_of_s)
-    x_moves = usable & (free | (~degenerate & (x > 0) & (x * effect >= divide(s, doubt))))
+    degenerate = usable & ~free & ~fixed & (w == 0) & x_is_zero & (s <= uncertainty_of_s)
+    x_moves = usable & (free | (~degenerate & (x > 0) & (x * effect >= divide(s, uncertainty))))
     # A variable that has its row to itself, as an idle contact or an empty constraint has, shares no force.
-    row_sums = sizes.apply(jnp.ones_like(x))
+    row_sums = magnitudes.apply(jnp.ones_like(x))
     alone, is_pair = row_sums == system.diagonal(), usable & ~free & ~fixed
-    is_idle = degenerate & alone & (sizes.apply_transposed(jnp.ones_like(x)) == row_sums)
+    is_idle = degenerate & alone & (magnitudes.apply_transposed(jnp.ones_like(x)) == row_sums)
     falls = is_pair & (w == 0) & ((degenerate & ~is_idle) | (row_sums > 0))
     status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
-    return _State(ActiveSet(x_moves, is_pair & ~degenerate, falls, falls & is_idle, terms), status)
+    return _Sorting(ActiveSet(x_moves, is_pair & ~degenerate, falls, falls & is_idle, row_magnitude), status)
 
 
-class _Path(NamedTuple):
+class _CornerPath(NamedTuple):
     point: Point
     """The direction `v` and its image, where the answer is degenerate."""
     stays: Array
@@ -103,7 +104,7 @@ class _Path(NamedTuple):
     steps: Array
 
 
-def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
+def _leave_corner(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
     """Follow the central path of `Kv >= 0`, `v >= 0`, `v * Kv = 0`, for the Newton matrix `K`.
 
     Its solutions are the directions along the set of answers, and the path ends at one with the most
@@ -113,12 +114,12 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
     (_, q, w, domain, point, *_), (x_moves, paired, *_) = answer, given
     degenerate, sign = ~paired & domain.is_bounded & ~domain.is_fixed, domain.nearer_bound(point.x).sign
     matrix = answer.system.stack()
-    unit = answer.scaled(given.row_magnitude).scale_factors
+    scale = answer.scaled(given.row_magnitude).scale_factors
     slack, stiffness = domain.linearised(point, w)[:2]
     slack = jnp.where(paired | domain.is_fixed, slack, 1)
-    newton = Newton.at(matrix, unit, slack, jnp.where(paired, stiffness, 0))
+    newton = NewtonMatrix.at(matrix, scale, slack, jnp.where(paired, stiffness, 0))
 
-    def step(path: _Path) -> _Path:
+    def step(path: _CornerPath) -> _CornerPath:
         v, image = path.point
         mu = divide(*totals(jnp.where(degenerate, v * image, 0), degenerate.astype(v.dtype)))
         stiffer = newton._replace(d=jnp.where(degenerate, image / v, newton.d))
@@ -127,7 +128,7 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
         changes = ratio - 1, _SIGMA * mu / (v * image) - ratio
         dv, d_image = (jnp.where(degenerate & path.running, change, 0) for change in changes)
         length = _FRACTION / jnp.maximum(norm(jnp.minimum(jnp.minimum(dv, d_image), 0)), _FRACTION)
-        return _Path(
+        return _CornerPath(
             point=Point(v * (1 + length * dv), image * (1 + length * d_image)),
             stays=jnp.where(path.running & (length > 0), ratio > _STAYS, path.stays),
             running=path.running & (mu > epsilon(v) ** 0.5) & (length > 0) & (path.steps < _MAX_STEPS),
@@ -135,19 +136,19 @@ def _leave_corner(answer: Answer, old: _State, prepared: None) -> _State:
         )
 
     one, steps = jnp.ones_like(q), jnp.zeros_like(old.status)[:, None]
-    first = _Path(Point(one, one), stays=jnp.zeros_like(degenerate), running=steps == 0, steps=steps)
+    first = _CornerPath(Point(one, one), stays=jnp.zeros_like(degenerate), running=steps == 0, steps=steps)
     stays = while_loop(lambda path: path.running, step, first, q.dtype).stays
     active = old.active._replace(x_moves=x_moves | (degenerate & stays))
-    return _State(active, status=jnp.zeros_like(old.status))
+    return _Sorting(active, status=jnp.zeros_like(old.status))
 
 
-def _sort_in_turn(answer: Answer, old: _State, prepared: None) -> _State:
+def _sort_in_turn(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
     return Stack(answer).map(_sort)
 
 
-def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _State, Array]:
+def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _Sorting, Array]:
     none = jnp.zeros_like(answer.q, bool)
-    blank = _State(ActiveSet(none, none, none, none, answer.q), jnp.int32(RUNNING))
+    blank = _Sorting(ActiveSet(none, none, none, none, answer.q), jnp.int32(RUNNING))
     return answer, blank if in_turn else _sort(answer), jnp.int32(0)
 
 
@@ -165,7 +166,7 @@ _JOBS = [
 ]
 
 
-class _Work:
+class _ActiveSetWork:
     output = _JOBS[False].output
 
     def run(self, answer: Answer, rank: int, tuning: Tuning, eager: bool) -> ActiveSet:
@@ -179,4 +180,4 @@ class _Work:
         return _JOBS[False].run(answer, rank, replace(tuning, block_entries=entries), eager)
 
 
-_WORK = _Work()
+_WORK = _ActiveSetWork()

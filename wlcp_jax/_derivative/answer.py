@@ -12,7 +12,7 @@ from wlcp_jax._problem import scaling
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._status import is_usable
-from wlcp_jax._systems.base import System
+from wlcp_jax._systems.system import System
 
 
 class Answer(NamedTuple):

@@ -152,11 +152,11 @@ def _follow(problem: Problem, first: Centre) -> Centre:
         residual = unless_rounding(problem.residual(*iterate.point), system.row_magnitude)
         falling = domain.on_each_side(jnp.where(problem.w > 0, 0, t))
         weights = domain.on_each_side(jnp.where(problem.w > 0, problem.w, t))
-        terms = uneven * (system.row_magnitude + problem.apply_magnitudes(jnp.abs(old.softest)))
+        magnitude = uneven * (system.row_magnitude + problem.apply_magnitudes(jnp.abs(old.softest)))
         equations = [
             (tuple(w - product for w, product in zip(weights, iterate.products, strict=True)), residual),
             (falling, 0 * residual),
-            (tuple(0 * v for v in falling), eps / 2 * jnp.where(old.softest < 0, -terms, terms)),
+            (tuple(0 * v for v in falling), eps / 2 * jnp.where(old.softest < 0, -magnitude, magnitude)),
         ]
         to_path, tangent, by_rounding = mehrotra.newton_directions(domain, iterate, system.solve, equations)
 

@@ -77,7 +77,7 @@ def _backward(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
 def _backward_by_a_program(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
     types = tuple((v.shape, v.dtype) for v in (*leaves, *cotangents))
     make = partial(compile_around_the_engine, partial(_backward, linear), leaves, cotangents)
-    return programs.kept((linear, types), make)(leaves, cotangents)
+    return programs.cached((linear, types), make)(leaves, cotangents)
 
 
 def _backward_in_parts(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:

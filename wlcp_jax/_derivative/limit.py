@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import as_chunk, epsilon, first_code, generic_vector, some
 from wlcp_jax._cones.points import Iterate, Point
-from wlcp_jax._derivative import centre, sides
+from wlcp_jax._derivative import centre, right_hand_sides
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.centre import Centre
@@ -42,26 +42,26 @@ _Vectors = tuple[Array, ...]
 _Data = tuple[tuple[Answer, ActiveSet], _Vectors]
 
 
-class _State(NamedTuple):
+class _LimitState(NamedTuple):
     result: _Vectors
     status: Array
 
 
 def forward(answer: Answer, active: ActiveSet, dw: Array) -> Point:
     """`dx` and `ds`. A problem whose `dw` is all zero costs nothing."""
-    return Point(*sides.solve(_JOBS[False], (answer, active), (dw,)))
+    return Point(*right_hand_sides.solve(_JOBS[False], (answer, active), (dw,)))
 
 
 def backward(answer: Answer, active: ActiveSet, cotangent: Point) -> Array:
     """The transpose of `forward`."""
-    return sides.solve(_JOBS[True], (answer, active), tuple(cotangent))[0]
+    return right_hand_sides.solve(_JOBS[True], (answer, active), tuple(cotangent))[0]
 
 
-def _begin(transposed: bool, data: _Data) -> tuple[_Data, _State, Array]:
+def _begin(transposed: bool, data: _Data) -> tuple[_Data, _LimitState, Array]:
     zero = jnp.zeros_like(data[1][0])
     is_wanted = some(jnp.stack(data[1]) != 0)
     status = first_code((is_wanted, RUNNING), otherwise=Status.SOLVED)
-    return data, _State((zero,) if transposed else (zero, zero), status), jnp.int32(0)
+    return data, _LimitState((zero,) if transposed else (zero, zero), status), jnp.int32(0)
 
 
 def _stages(transposed: bool, data: _Data, sharing: int, tuning: Tuning) -> list[engine.Stage]:
@@ -70,7 +70,7 @@ def _stages(transposed: bool, data: _Data, sharing: int, tuning: Tuning) -> list
     return [engine.Stage(_STEPS[transposed], width)] if n else []
 
 
-def _step(transposed: bool, data: _Data, old: _State, prepared: None) -> _State:
+def _step(transposed: bool, data: _Data, old: _LimitState, prepared: None) -> _LimitState:
     (answer, active), given = data
     width = len(old.status)
     answer, (active, given) = answer.as_chunk(width), as_chunk((active, given), width)
@@ -93,7 +93,7 @@ def _step(transposed: bool, data: _Data, old: _State, prepared: None) -> _State:
     result = jax.tree.map(
         lambda v: jnp.where(is_wanted, jnp.where(end.is_found[None], v, jnp.nan), 0), result
     )
-    return _State(jax.tree.map(lambda v: v.swapaxes(0, 1), result), jnp.zeros_like(old.status))
+    return _LimitState(jax.tree.map(lambda v: v.swapaxes(0, 1), result), jnp.zeros_like(old.status))
 
 
 _STEPS = [partial(_step, transposed) for transposed in (False, True)]
@@ -127,13 +127,13 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
         given = jax.tree.map(jnp.multiply, given, units)
 
     def at_multiple_of_t(multiple: Array) -> list[_Entries]:
-        newton = _Newton.at(problem, end, multiple)
+        newton = _PathEquations.at(problem, end, multiple)
         return (newton.backward if transposed else newton.forward)(*given)
 
     changes = map(_limit, lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype)))
     if transposed:
         return tuple(changes)
-    dx, ds = (unit * change for unit, change in zip(units, changes, strict=True))
+    dx, ds = (scale * change for scale, change in zip(units, changes, strict=True))
     return problem.domain.unless_fixed(dx), jnp.where(problem.domain.is_bounded, ds, 0)
 
 
@@ -144,7 +144,7 @@ def _limit(entries: _Entries) -> Array:
     return jnp.where(grows, jnp.nan, 2 * finite_part[0] - finite_part[1])
 
 
-class _Newton(NamedTuple):
+class _PathEquations(NamedTuple):
     """The equations `K dx = by_weight dw` at a point of the path, with a first axis of length 1."""
 
     system: NewtonSystem
@@ -155,7 +155,7 @@ class _Newton(NamedTuple):
     error: Array
 
     @staticmethod
-    def at(problem: Problem, end: Centre, multiple: Array) -> "_Newton":
+    def at(problem: Problem, end: Centre, multiple: Array) -> "_PathEquations":
         """At this multiple of the centre's `t`. A slack goes as `t` to its limit, times a line in `t`."""
         domain, limits = problem.domain, centre.limits_of(end.exponents)
         falls = (problem.w == 0).astype(problem.w.dtype)
@@ -169,7 +169,7 @@ class _Newton(NamedTuple):
         )
         iterate = Iterate(slacks, duals, end.iterate.x)
         slopes = tuple(dual * (falls - 2 * limit) for dual, limit in zip(duals, limits, strict=True))
-        return _Newton(
+        return _PathEquations(
             system=NewtonSystem.factor(problem, iterate, multiple * end.t, end.local_scale),
             by_weight=domain.dual_shift(iterate, domain.on_each_side(falls))[None],
             by_weight_slope=domain.dual_shift(iterate, tuple(-falls * limit for limit in limits))[None],
@@ -192,14 +192,18 @@ class _Newton(NamedTuple):
         finite_part = self.by_weight * z.finite_part + self.by_weight_slope * z.value
         return [_Entries(self.by_weight * z.value, finite_part, jnp.abs(self.by_weight) * z.noise)]
 
-    def _entries(self, rhs: Array, rhs_slope: Array | float, rhs_terms: Array) -> _Entries:
+    def _entries(self, rhs: Array, rhs_slope: Array | float, rhs_magnitude: Array) -> _Entries:
         """Adding its slope in `log(t)` to a solution takes away its term in `1 / t`."""
         z = self._solve(rhs)
-        doubt = self.error * (rhs_terms + self.system.hessian[None] * jnp.abs(z))
-        doubt += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
-        doubt += jnp.abs(self._residual(rhs, z))  # all there is in a row whose terms should be zero
+        uncertainty = self.error * (rhs_magnitude + self.system.hessian[None] * jnp.abs(z))
+        uncertainty += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
+        uncertainty += jnp.abs(self._residual(rhs, z))  # all there is in a row whose terms should be zero
         generic = generic_vector(z.shape[-1] + 1, z.dtype)[None, None]
-        sides = rhs + rhs_slope - self.hessian_slope * z, doubt * generic[..., 1:], doubt * generic[..., :-1]
+        sides = (
+            rhs + rhs_slope - self.hessian_slope * z,
+            uncertainty * generic[..., 1:],
+            uncertainty * generic[..., :-1],
+        )
         finite_part, *noises = jnp.split(self._solve(jnp.concatenate(sides)), len(sides))
         return _Entries(z, finite_part, jnp.hypot(*noises))
 

@@ -15,10 +15,10 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, as_chunk, divide, epsilon, every, first_code, norm
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import sides, undefined
+from wlcp_jax._derivative import right_hand_sides, undefined
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
-from wlcp_jax._derivative.newton import Newton
+from wlcp_jax._derivative.newton import NewtonMatrix
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
@@ -29,9 +29,9 @@ from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kind
 from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._shortcuts import splitting
 from wlcp_jax._status import RUNNING, Status
-from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.refinement import REGULARISATION
+from wlcp_jax._systems.system import Stack, System
 
 _MARGIN = 0.5
 """A solve is accepted at this share of `tol`, or at the rounding of its terms if that is more."""
@@ -48,7 +48,7 @@ class Linearisation(NamedTuple):
     b: Array
 
 
-class Sides(NamedTuple):
+class RightHandSides(NamedTuple):
     """Vectors `(n,)`. The engine sees `(k, n)`, for those that share a factorisation, and a chunk has
     `(k, batch, n)`."""
 
@@ -57,31 +57,31 @@ class Sides(NamedTuple):
     """What is to take the place of `r` if the matrix is singular."""
 
 
-class _Task(NamedTuple):
+class _LinearTask(NamedTuple):
     equations: Linearisation
-    sides: Sides
+    sides: RightHandSides
 
-    def newton(self, matrix: Stack, unit: Array) -> tuple[Newton, Array, Array]:
+    def newton(self, matrix: Stack, scale: Array) -> tuple[NewtonMatrix, Array, Array]:
         """The matrix and the right-hand sides in these units, and the error at which a solve is accepted."""
         answer, active, a, b = self.equations
-        goal = jnp.maximum(_MARGIN * answer.tol, ROUNDING * epsilon(unit))
-        terms = jnp.where(active.x_moves, active.row_magnitude, 0)
-        return Newton.at(matrix, unit, a, b, terms), unit[None] * self.sides.r, goal
+        goal = jnp.maximum(_MARGIN * answer.tol, ROUNDING * epsilon(scale))
+        row_magnitude = jnp.where(active.x_moves, active.row_magnitude, 0)
+        return NewtonMatrix.at(matrix, scale, a, b, row_magnitude), scale[None] * self.sides.r, goal
 
 
-class _State(NamedTuple):
+class _LinearState(NamedTuple):
     z: Array
     status: Array
     is_singular: Array | None
     """A stage that accepts no singular matrix leaves this as it is, with `None`."""
 
 
-def solve(equations: Linearisation, given: Sides, transposed: bool) -> tuple[Array, Array]:
+def solve(equations: Linearisation, given: RightHandSides, transposed: bool) -> tuple[Array, Array]:
     """`du` for one problem, or under `vmap` a batch, and whether the matrix is singular.
 
     Where the answer is not usable, the matrix is the identity. Where the solve fails, `du` is NaN.
     """
-    return sides.solve(_JOBS[transposed], equations, given)
+    return right_hand_sides.solve(_JOBS[transposed], equations, given)
 
 
 def differentiable_solve(equations: Linearisation, r: Array) -> Array:
@@ -89,8 +89,8 @@ def differentiable_solve(equations: Linearisation, r: Array) -> Array:
     return lax.custom_linear_solve(
         lambda du: _apply(equations, du),
         r,
-        lambda _, r: solve(equations, Sides(r), transposed=False)[0],
-        lambda _, r: solve(equations, Sides(r), transposed=True)[0],
+        lambda _, r: solve(equations, RightHandSides(r), transposed=False)[0],
+        lambda _, r: solve(equations, RightHandSides(r), transposed=True)[0],
     )
 
 
@@ -143,7 +143,9 @@ def changes(
     return jax.tree.map(lambda v: jnp.where(answer.usable, v, zero), change)
 
 
-def _begin(transposed: bool, data: tuple[Linearisation, Sides]) -> tuple[_Task, _State, Array]:
+def _begin(
+    transposed: bool, data: tuple[Linearisation, RightHandSides]
+) -> tuple[_LinearTask, _LinearState, Array]:
     equations, (r, if_singular) = data
     answer, x_moves = equations.answer, equations.active.x_moves[None]
     if transposed:
@@ -152,12 +154,12 @@ def _begin(transposed: bool, data: tuple[Linearisation, Sides]) -> tuple[_Task, 
         )
         r = jnp.where(x_moves, r, 0) - image
     status = first_code((answer.usable, RUNNING), otherwise=Status.SOLVED)
-    state = _State(jnp.zeros_like(r), status, is_singular=jnp.zeros_like(answer.usable))
-    return _Task(equations, Sides(r, if_singular)), state, kind_of(answer.system, answer.w)
+    state = _LinearState(jnp.zeros_like(r), status, is_singular=jnp.zeros_like(answer.usable))
+    return _LinearTask(equations, RightHandSides(r, if_singular)), state, kind_of(answer.system, answer.w)
 
 
 def _end(
-    transposed: bool, data: tuple[Linearisation, Sides], task: _Task, state: _State
+    transposed: bool, data: tuple[Linearisation, RightHandSides], task: _LinearTask, state: _LinearState
 ) -> tuple[Array, Array]:
     """`du[i]` is `z[i]` where `x` moves, and `(r - Mz)[i]` elsewhere."""
     (answer, active, *_), (r, if_singular) = data
@@ -170,7 +172,7 @@ def _end(
     return jnp.where(x_moves, state.z, r - image), is_singular
 
 
-def _stages(transposed: bool, task: _Task, sharing: int, tuning: Tuning) -> list[Stage]:
+def _stages(transposed: bool, task: _LinearTask, sharing: int, tuning: Tuning) -> list[Stage]:
     system, (count, n) = task.equations.answer.system, task.sides.r.shape[-2:]
     if n == 0:
         return []
@@ -178,12 +180,17 @@ def _stages(transposed: bool, task: _Task, sharing: int, tuning: Tuning) -> list
     tuning, stages = tuning.for_block(system, batch_shape(task, 1)[0]), []
     if isinstance(system, Dense) and sharing >= tuning.min_batch and count == 1 and not tuning.in_lanes:
         kinds = POSITIVE_DIAGONAL & WEIGHTED if n <= tuning.small_order else POSITIVE_DIAGONAL
-        steps = _Step(_split, transposed), tuning.splitting_chunk(n), kinds, _Step(_prepare, transposed)
+        steps = (
+            _ChunkStep(_split, transposed),
+            tuning.splitting_chunk(n),
+            kinds,
+            _ChunkStep(_prepare, transposed),
+        )
         stages += [Stage(*steps, tentative=True)]
 
     def quick(tuning: Tuning, kinds: Kinds) -> Stage:
         width = tuning.quick_chunk(system, (count - 1) * n)
-        return laid_out(Stage(_Step(_quick, transposed, tuning), width, kinds), tuning)
+        return laid_out(Stage(_ChunkStep(_quick, transposed, tuning), width, kinds), tuning)
 
     if tuning.for_active_sets().inverts(system) and not tuning.inverts(system) and count == 1:
         stages += [quick(tuning.for_active_sets(), POSITIVE_DIAGONAL & UNWEIGHTED)]
@@ -191,7 +198,7 @@ def _stages(transposed: bool, task: _Task, sharing: int, tuning: Tuning) -> list
         tuning.tests_symmetry(system) if isinstance(system, Dense) else system.has_quick_factor
     ):
         stages += [quick(tuning, POSITIVE_DIAGONAL)]
-    return [*stages, Stage(_Step(_stable, transposed), tuning.loop_chunk(footprint, first=not stages))]
+    return [*stages, Stage(_ChunkStep(_stable, transposed), tuning.loop_chunk(footprint, first=not stages))]
 
 
 _JOBS = [
@@ -201,7 +208,7 @@ _JOBS = [
 
 
 @dataclass(frozen=True)
-class _Step:
+class _ChunkStep:
     """Calls `f` on a chunk. A chunk at a time is transposed, so that no batch is copied."""
 
     f: Callable[..., PyTree]
@@ -209,57 +216,59 @@ class _Step:
     tuning: Tuning | None = None
 
     def __call__(
-        self, task: _Task, old: _State | None = None, prepared: splitting.Reflector | None = None
+        self, task: _LinearTask, old: _LinearState | None = None, prepared: splitting.Reflector | None = None
     ) -> PyTree:
         answer, (width,) = task.equations.answer, batch_shape(task, 1)
         answer = answer._replace(system=answer.system.transposed()) if self.transposed else answer
         given = jax.tree.map(lambda v: v.swapaxes(0, 1), as_chunk(task.sides, width))
-        task = _Task(Linearisation(answer.as_chunk(width), *as_chunk(task.equations[1:], width)), given)
+        task = _LinearTask(Linearisation(answer.as_chunk(width), *as_chunk(task.equations[1:], width)), given)
         if old is None:
             return self.f(task)
         z, accepted, is_singular = self.f(task, self.tuning or prepared)
-        return _State(z.swapaxes(0, 1), first_code((accepted, Status.SOLVED), otherwise=RUNNING), is_singular)
+        return _LinearState(
+            z.swapaxes(0, 1), first_code((accepted, Status.SOLVED), otherwise=RUNNING), is_singular
+        )
 
 
 _Attempt = tuple[Array, Array, Array | None]
 """`z`, whether it is accepted, and whether the matrix is singular, if the stage can accept such a one."""
 
 
-def _prepare(task: _Task) -> splitting.Reflector:
+def _prepare(task: _LinearTask) -> splitting.Reflector:
     answer, _, a, b = task.equations
     assert isinstance(answer.system, Dense)
     return splitting.prepare_linear(answer.system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)
 
 
-def _split(task: _Task, shared: splitting.Reflector) -> _Attempt:
+def _split(task: _LinearTask, shared: splitting.Reflector) -> _Attempt:
     """The splitting cannot tell a singular matrix, so it takes only those that are known not to be."""
     answer, _, a, b = task.equations
-    unit = shared.unit.T * jnp.ones_like(a)
-    newton, r, goal = task.newton(answer.system.stack(), unit)
+    scale = shared.scale.T * jnp.ones_like(a)
+    newton, r, goal = task.newton(answer.system.stack(), scale)
     regular = shared.definite | every(b > 0)
     z = splitting.solve_linear(shared, newton.d.T, jnp.where(regular, r[0], 0).T, goal.T).T[None]
-    return unit[None] * z, regular & (newton.residual(r, z)[1][0] <= goal), None
+    return scale[None] * z, regular & (newton.residual(r, z)[1][0] <= goal), None
 
 
-def _quick(task: _Task, tuning: Tuning) -> _Attempt:
+def _quick(task: _LinearTask, tuning: Tuning) -> _Attempt:
     matrix = tuning.quick_stack(task.equations.answer.system)
-    unit, balanced = matrix.units(task.equations.answer.w)
-    newton, r, goal = task.newton(matrix, unit)
+    scale, balanced = matrix.scale_factors(task.equations.answer.w)
+    newton, r, goal = task.newton(matrix, scale)
     z, error, *_ = newton.solve(newton.factor(), newton.with_probe(r), goal)
     regular = REGULARISATION * epsilon(z) * norm(z[-1]) < _DOUBTFUL
-    return unit[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal), None
+    return scale[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal), None
 
 
-def _stable(task: _Task, prepared: None) -> _Attempt:
+def _stable(task: _LinearTask, prepared: None) -> _Attempt:
     answer, active, _, _ = task.equations
     matrix = answer.system.stack()
-    unit = answer.scaled(active.row_magnitude).scale_factors
-    newton, r, goal = task.newton(matrix, unit)
+    scale = answer.scaled(active.row_magnitude).scale_factors
+    newton, r, goal = task.newton(matrix, scale)
     if answer.system.iterative:
         (z, error, *_), is_singular = newton.solve(newton.factor(), r, goal), None
     else:
-        if_singular = r if task.sides.if_singular is None else unit[None] * task.sides.if_singular
+        if_singular = r if task.sides.if_singular is None else scale[None] * task.sides.if_singular
         z, error, is_singular = newton.least_squares(r, if_singular, goal)
     # The status is fixed by now, so NaN is the one way left to say that this failed.
     z = jnp.where(error <= jnp.sqrt(goal)[None], z, undefined.unless_zero(True, norm(r)))
-    return unit[None] * z, jnp.ones_like(goal, bool), is_singular
+    return scale[None] * z, jnp.ones_like(goal, bool), is_singular

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, generic_vector, norm, norms, rigid, share, some
-from wlcp_jax._systems.base import Solver, Stack
 from wlcp_jax._systems.refinement import REGULARISATION, refine_for
+from wlcp_jax._systems.system import Solver, Stack
 
 _MAX_SOLVES = 8
 """A sound factorisation needs one or two, and one with half the digits up to five."""
@@ -33,33 +33,37 @@ class Solved(NamedTuple):
     residual: Array
 
 
-class Newton(NamedTuple):
+class NewtonMatrix(NamedTuple):
     """For a chunk. Right-hand sides have the shape `(k, batch, n)`, and are in the units `U`."""
 
     matrix: Stack
-    unit: Array
+    scale: Array
     d: Array
     floor: Array
     """The share of the whole solution that each row counts among its terms."""
 
     @staticmethod
-    def at(matrix: Stack, unit: Array, x: Array, s: Array, terms: Array | float = 0.0) -> "Newton":
-        """Where `s / x` is the user's diagonal, and the answer's rows have these `terms`.
+    def at(
+        matrix: Stack, scale: Array, x: Array, s: Array, row_magnitude: Array | float = 0.0
+    ) -> "NewtonMatrix":
+        """Where `s / x` is the user's diagonal, and the answer's rows have these `row_magnitude`.
 
         An active row may have nothing but zeros to add up. It is then held to the whole solution, in the
-        proportion that it has in the answer, which stays small if `unit` overstates the row.
+        proportion that it has in the answer, which stays small if `scale` overstates the row.
         """
-        terms = unit * terms
-        floor = jnp.where(s == 0, _ZERO_ROW * divide(terms, norm(terms)), 0) + epsilon(unit)
-        return Newton(matrix, unit, jnp.minimum(divide(s * unit, x / unit, rigid(x)), rigid(x)), floor)
+        row_magnitude = scale * row_magnitude
+        floor = jnp.where(s == 0, _ZERO_ROW * divide(row_magnitude, norm(row_magnitude)), 0) + epsilon(scale)
+        return NewtonMatrix(
+            matrix, scale, jnp.minimum(divide(s * scale, x / scale, rigid(x)), rigid(x)), floor
+        )
 
     def product(self, z: Array) -> Array:
         """Without the diagonal `d`."""
-        return self.unit[None] * self.matrix.apply(self.unit[None] * z)
+        return self.scale[None] * self.matrix.apply(self.scale[None] * z)
 
     def factor(self, shift: Array | None = None) -> Solver:
         shift = REGULARISATION * epsilon(self.d) * jnp.ones_like(self.d) if shift is None else shift
-        solver, system = self.matrix.factor(self.d + shift, self.unit), self.matrix.system
+        solver, system = self.matrix.factor(self.d + shift, self.scale), self.matrix.system
         if not system.raises_pivots:
             return solver
         return lambda r: refine_for(system, self.product, solver, r, self.d + shift)[0]
@@ -67,10 +71,10 @@ class Newton(NamedTuple):
     def residual(self, r: Array, z: Array) -> tuple[Array, Array]:
         """`r - Kz`, and its largest share of a row's terms: the backward error, in any units."""
         d, size = self.d[None], jnp.abs(z)
-        sizes = self._replace(matrix=self.matrix.entrywise(jnp.abs))
+        magnitudes = self._replace(matrix=self.matrix.entrywise(jnp.abs))
         residual = r - self.product(z) - d * z
-        terms = sizes.product(size) + d * size + jnp.abs(r) + self.floor[None] * norm(z)
-        return residual, norm(share(jnp.abs(residual), terms))
+        row_magnitude = magnitudes.product(size) + d * size + jnp.abs(r) + self.floor[None] * norm(z)
+        return residual, norm(share(jnp.abs(residual), row_magnitude))
 
     def solve(self, solver: Solver, r: Array, goal: Array, least: int = 1) -> Solved:
         """Correct `solver`'s answer until its error meets `goal`, with `least` solves or more.
@@ -113,7 +117,7 @@ class Newton(NamedTuple):
         everything else. `S` follows the diagonal of `K`, so that a small one is not taken for zero.
         """
         eps, r, if_singular = epsilon(r), self.with_probe(r), self.with_probe(if_singular)
-        diagonal = self.matrix.diagonal() * self.unit * self.unit + self.d
+        diagonal = self.matrix.diagonal() * self.scale * self.scale + self.d
         pattern = jnp.where(diagonal > 0, jnp.clip(diagonal, eps, 1), 1)
 
         def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:

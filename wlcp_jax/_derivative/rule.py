@@ -27,12 +27,12 @@ from jax import Array, lax
 from wlcp_jax._arrays import PyTree, Tree, finite_or_zero
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import active_set, cones, linear, undefined, weights
+from wlcp_jax._derivative import active_set, cone_rule, linear, undefined, weights
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer, Changes
 from wlcp_jax._derivative.linear import Linearisation, product
 from wlcp_jax._driver.programs import compiled
-from wlcp_jax._systems.base import System
+from wlcp_jax._systems.system import System
 
 Data = tuple[System, Array, Array, Interval]
 """`M`, `q`, `w` and the bounds."""
@@ -77,7 +77,7 @@ def _change_of_image(answer: Answer, d_system: dict[int, Array], dq: Array | Non
 def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
     """`dx` and `ds`. They can be differentiated again in all that the `answer` holds."""
     if answer.domain.is_curved:
-        return cones.tangent(answer, changes, takes_limit)
+        return cone_rule.tangent(answer, changes, takes_limit)
     active = active_set.find(lax.stop_gradient(answer))
     a, b, r, by_weight, by_bounds = _equations(answer, active, changes)
     equations = Linearisation(answer, active, a, b)

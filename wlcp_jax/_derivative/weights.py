@@ -14,7 +14,7 @@ from jax import Array, lax
 from wlcp_jax._arrays import generic_vector
 from wlcp_jax._cones.points import Point
 from wlcp_jax._derivative import limit, linear, undefined
-from wlcp_jax._derivative.linear import Linearisation, Sides, product
+from wlcp_jax._derivative.linear import Linearisation, RightHandSides, product
 from wlcp_jax._driver.programs import compiled
 
 
@@ -38,7 +38,7 @@ def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement:
         return Unknowns(du, shift, _add(limit.forward(*equations[:2], dw.x), not_finite))
 
     def backward(_: object, given: Unknowns) -> Unknowns:
-        r, is_singular = linear.solve(equations, Sides(given.du), transposed=True)
+        r, is_singular = linear.solve(equations, RightHandSides(given.du), transposed=True)
         shift, cotangent, not_finite = _choose_backward(equations, is_singular, r, given)
         return Unknowns(
             r, shift, not_finite._replace(x=not_finite.x + limit.backward(*equations[:2], cotangent))
@@ -65,11 +65,11 @@ def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
 
 
 @compiled
-def _sides(equations: Linearisation, given: Unknowns) -> Sides:
+def _sides(equations: Linearisation, given: Unknowns) -> RightHandSides:
     active = equations.active
     without_limit = jnp.where(active.falls, 0, given.shift)
     shifts = jnp.where(_has_kink(equations), without_limit, given.shift), without_limit
-    return Sides(*(given.du + linear.side_of_shift(equations, shift) for shift in shifts))
+    return RightHandSides(*(given.du + linear.side_of_shift(equations, shift) for shift in shifts))
 
 
 def _choose(equations: Linearisation, is_singular: Array, shift: Array, given: Point) -> tuple[Array, Point]:

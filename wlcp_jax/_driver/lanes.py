@@ -45,7 +45,7 @@ class _BatchLast:
     def __call__(self, task: PyTree, state: PyTree, prepared: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(self.step, return_shape=True)(task, state, prepared)
         run, leaves = (
-            partial(_Layout(len(state.status)).run, traced),
+            partial(_LaneLayout(len(state.status)).run, traced),
             jax.tree.leaves((task, state, prepared)),
         )
         if self.in_one_kernel:
@@ -57,7 +57,7 @@ class _BatchLast:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _LaneLayout:
     width: int
 
     def run(self, traced: ClosedJaxpr, arguments: list[Array]) -> list[Array]:

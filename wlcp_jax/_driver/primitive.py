@@ -19,7 +19,7 @@ from jax.interpreters import batching, mlir
 from jax.tree_util import PyTreeDef
 
 from wlcp_jax._arrays import PyTree
-from wlcp_jax._driver import tuning as tunings
+from wlcp_jax._driver import platforms
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.programs import compiled
@@ -78,7 +78,7 @@ def _bind(work: Work, tree: PyTree, rank: int) -> PyTree:
 
 def _run(platform: str, eager: bool, *leaves: Array, work: Work, structure: PyTreeDef, rank: int) -> list:
     tree = jax.tree.unflatten(structure, leaves)
-    return jax.tree.leaves(work.run(tree, rank, tunings.for_platform(platform, eager), eager))
+    return jax.tree.leaves(work.run(tree, rank, platforms.for_platform(platform, eager), eager))
 
 
 @_primitive.def_impl
@@ -95,7 +95,7 @@ def call_bare(*leaves: Array, **params: Unpack[_Parameters]) -> list:
         return _compiled(params["work"], params["structure"], params["rank"], *leaves)
     committed = next(iter(devices), None)
     device = committed or _default_device()
-    convert: Callable = np.asarray if tunings.for_platform(device.platform, True).on_host else jnp.asarray
+    convert: Callable = np.asarray if platforms.for_platform(device.platform, True).on_host else jnp.asarray
     with jax.default_device(device):
         results = _run(device.platform, True, *map(convert, leaves), **params)
     return results if committed is None else jax.device_put(results, committed)

@@ -41,12 +41,12 @@ def compiled(f: Callable, static: int = 0, **options: PyTree) -> Callable:
             # JAX keeps code for as long as its function lives, so each shape gets a function of its own.
             return jax.jit(partial(f, *fixed), **options)
 
-        return kept((f, fixed, shapes, repr(options)), make)(*arrays)
+        return cached((f, fixed, shapes, repr(options)), make)(*arrays)
 
     return call
 
 
-def kept(key: Hashable, make: Callable[[], Callable]) -> Callable:
+def cached(key: Hashable, make: Callable[[], Callable]) -> Callable:
     """The program of this `key`, which is made if it is new or has been dropped."""
     with _lock:
         if key in _programs:

@@ -1,6 +1,6 @@
 """Which methods a call runs, and on which problems. docs/method.md describes each."""
 
-from wlcp_jax._methods.base import Method
+from wlcp_jax._methods.method import Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, UNWEIGHTED, WEIGHTED, Kinds, Task
@@ -14,10 +14,10 @@ from wlcp_jax._shortcuts.primal_newton import PrimalNewton
 from wlcp_jax._shortcuts.smoothing_path import SmoothingPath
 from wlcp_jax._shortcuts.splitting import Splitting
 from wlcp_jax._systems.dense import Dense
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.low_rank_qp import LowRankProgram
-from wlcp_jax._systems.market import Market
-from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank
+from wlcp_jax._systems.market_system import Market
+from wlcp_jax._systems.qp_system import DenseProgram
 from wlcp_jax._systems.sparse import Sparse
 
 Route = tuple[tuple[Method, Kinds], ...]

@@ -12,9 +12,9 @@ from wlcp_jax._arrays import PyTree, as_chunk, first_code, huge
 from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.lanes import laid_out
+from wlcp_jax._driver.platforms import CPU
 from wlcp_jax._driver.routing import default_methods
-from wlcp_jax._driver.tuning import CPU
-from wlcp_jax._methods.base import Method, Setting
+from wlcp_jax._methods.method import Method, Setting
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.task import ALL_KINDS, Kinds, Outcome, Task, find_fault, kind_of
 from wlcp_jax._pytrees import STATIC, struct
@@ -96,8 +96,8 @@ class Solving:
             if task.is_curved and not method._is_for_curved:
                 raise method._refusal("takes neither cones nor a nonlinear function")
             setting = Setting(tuning, first=not stages, last=index == len(route) - 1)
-            width, kinds, prepares, repeats, tentative = method._plan(task, setting)
-            step = _Step(index if named else method, setting)
+            width, kinds, prepares, repeats, tentative = method._schedule(task, setting)
+            step = _MethodStep(index if named else method, setting)
             if kinds := kinds & offered & self.kinds:
                 prepare = _Preparation(step) if prepares else None
                 stages += [laid_out(engine.Stage(step, width, kinds, prepare, repeats, tentative), tuning)]
@@ -105,7 +105,7 @@ class Solving:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _MethodStep:
     """Runs a method on a chunk. A named one is known by its place, since its parameters are arrays."""
 
     method: Method | int
@@ -122,7 +122,7 @@ class _Step:
 
 @dataclass(frozen=True)
 class _Preparation:
-    step: _Step
+    step: _MethodStep
 
     def __call__(self, sample: _Posed) -> object:
         method, task = self.step.chunk(sample, max(len(v) for v in jax.tree.leaves(sample)))
@@ -161,7 +161,7 @@ def to_outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
     if not methods:
         return outcome
     chunk, setting = jax.tree.map(lambda v: v[None], task), Setting(CPU, first=True, last=True)
-    kinds = frozenset().union(*(method._plan(chunk, setting).kinds for method in methods))
+    kinds = frozenset().union(*(method._schedule(chunk, setting).kinds for method in methods))
     left, kind = outcome.status == RUNNING, kind_of(task.system, task.w)
     outside, spent = left & ~engine.suits(kinds, kind), left & (outcome.iterations >= task.max_iter)
     cases = (outside, Status.INVALID_INPUT), (spent, Status.MAX_ITERATIONS), (left, Status.STALLED)

@@ -11,7 +11,7 @@ from wlcp_jax._driver import primitive, solving
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.solving import Solving
 from wlcp_jax._entry import differentiable, limits
-from wlcp_jax._entry.arrays import Argument
+from wlcp_jax._entry.conversion import Argument
 from wlcp_jax._messages import warn
 from wlcp_jax._problem.task import ALL_KINDS, UNWEIGHTED, Kinds
 from wlcp_jax._results import Result, SolveWarning

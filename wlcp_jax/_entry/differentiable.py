@@ -15,10 +15,10 @@ from wlcp_jax._derivative import concrete, rule, undefined
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._driver import batch, engine, primitive, solving
 from wlcp_jax._driver.context import undisturbed
+from wlcp_jax._driver.platforms import MEMORY_ENTRIES
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.sharding import mesh_of, on_each_device
 from wlcp_jax._driver.solving import Model, Solving
-from wlcp_jax._driver.tuning import MEMORY_ENTRIES
 from wlcp_jax._problem.task import Outcome
 from wlcp_jax._results import Result
 from wlcp_jax._status import is_usable

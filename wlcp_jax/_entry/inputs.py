@@ -10,9 +10,9 @@ import numpy as np
 
 from wlcp_jax._arrays import PyTree, Values, is_traced, library
 from wlcp_jax._entry import limits
-from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, as_array_with_dtypes, cast, is_sparse
+from wlcp_jax._entry.conversion import Argument, ArrayLike, as_array, as_array_with_dtypes, cast, is_sparse
 from wlcp_jax._entry.labels import Labels, labels_of
-from wlcp_jax._entry.sparse import argument, coordinates
+from wlcp_jax._entry.sparse_input import argument, coordinates
 
 INFINITE = 1e20
 """A bound this large means no bound, as in most problem files."""

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
-from wlcp_jax._entry.arrays import is_from, is_pandas
+from wlcp_jax._entry.conversion import is_from, is_pandas
 
 _SHOWN = 6
 """Labels named in a message."""

@@ -10,9 +10,9 @@ import numpy as np
 from wlcp_jax._arrays import PyTree, Values, is_traced
 from wlcp_jax._driver.solving import Options
 from wlcp_jax._entry import limits
-from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, cast
+from wlcp_jax._entry.conversion import Argument, ArrayLike, as_array, cast
 from wlcp_jax._messages import more_digits
-from wlcp_jax._methods.base import Iterative, Method
+from wlcp_jax._methods.method import Iterative, Method
 from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 
 Methods = Method | tuple[Method, ...] | None

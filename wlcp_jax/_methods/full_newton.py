@@ -32,7 +32,7 @@ from wlcp_jax._arrays import (
 )
 from wlcp_jax._cones.points import Iterate, Point
 from wlcp_jax._methods import history
-from wlcp_jax._methods.base import Iterative
+from wlcp_jax._methods.method import Iterative
 from wlcp_jax._problem import interior, scaling, termination
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Task
@@ -50,7 +50,7 @@ _BOUNDARY_LIFT = 0.01
 """A zero in a given start is raised to this share of the start's mean entry."""
 
 
-class _State(NamedTuple):
+class _PaperState(NamedTuple):
     x: Array
     s: Array
     mu: Array
@@ -65,13 +65,13 @@ class _FullNewton(Iterative):
     _max_iter = 1000
     _tol = 1e-5
 
-    def _update_of_mu(self, state: _State, w: Array) -> Array:
+    def _update_of_mu(self, state: _PaperState, w: Array) -> Array:
         raise NotImplementedError
 
     def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
         problem = scaling.as_given(task)
 
-        def tested(state: _State, outcome: Outcome) -> Outcome:
+        def tested(state: _PaperState, outcome: Outcome) -> Outcome:
             """Keep the best iterate, and end the loop where this one passes or the method cannot go on."""
             point, error = Point(state.x, state.s), _stopping_test(problem, state)
             has_interior = outcome.interior | _shows_interior(problem, point, error)
@@ -87,7 +87,9 @@ class _FullNewton(Iterative):
             (x, s), residual = best
             return outcome._replace(x=x, s=s, status=status, residual=residual, interior=has_interior)
 
-        def advance(carry: tuple[_State, Outcome, History | None]) -> tuple[_State, Outcome, History | None]:
+        def advance(
+            carry: tuple[_PaperState, Outcome, History | None],
+        ) -> tuple[_PaperState, Outcome, History | None]:
             state, outcome, rows = carry
             running, iterations = outcome.status == RUNNING, outcome.iterations + 1
             new, row = self._step(problem, state)
@@ -114,13 +116,13 @@ class _FullNewton(Iterative):
             x=finite_or_zero(last.x), s=finite_or_zero(last.s), fault=fault, history=rows
         ), problem
 
-    def _first_state(self, problem: Problem, start: Point | None) -> _State:
+    def _first_state(self, problem: Problem, start: Point | None) -> _PaperState:
         x, s = self._start(problem, start)
         c = x * s
         mu0 = total(c) / c.shape[1]
-        return _State(x=x, s=s, mu=mu0, c=c, mu0=mu0)
+        return _PaperState(x=x, s=s, mu=mu0, c=c, mu0=mu0)
 
-    def _step(self, problem: Problem, state: _State) -> tuple[_State, history.Row]:
+    def _step(self, problem: Problem, state: _PaperState) -> tuple[_PaperState, history.Row]:
         (x, s, _, c, mu0), w = state, problem.w
         mu = self._update_of_mu(state, w)
         w_mu = (1 - divide(mu, mu0)) * w + divide(mu, mu0) * c
@@ -166,7 +168,7 @@ def _in_range(name: str, value: Values) -> Values:
     return (value > 0) & (value < 1 if name == "theta" else value <= 1)
 
 
-def _stopping_test(problem: Problem, state: _State) -> Array:
+def _stopping_test(problem: Problem, state: _PaperState) -> Array:
     """The larger of the paper's two relative residuals, in Euclidean norms."""
     complementarity = euclidean(state.x * state.s - problem.w) / (1 + euclidean(state.c))
     feasibility = euclidean(problem.residual(state.x, state.s)) / (1 + euclidean(problem.q))
@@ -180,7 +182,7 @@ def _shows_interior(problem: Problem, point: Point, error: Array) -> Array:
     return by_iterate | (by_answer & (error <= problem.tol))
 
 
-def _history_row(state: _State, w_mu: Array, length: Array) -> history.Row:
+def _history_row(state: _PaperState, w_mu: Array, length: Array) -> history.Row:
     return history.Row(Point(state.x, state.s), (state.x * state.s,), w_mu, state.mu, length)
 
 
@@ -197,7 +199,7 @@ class FullNewtonTheta(_FullNewton):
     theta: ArrayLike
     rho: ArrayLike = 0.95
 
-    def _update_of_mu(self, state: _State, w: Array) -> Array:
+    def _update_of_mu(self, state: _PaperState, w: Array) -> Array:
         return (1 - self.theta) * state.mu
 
 
@@ -217,7 +219,7 @@ class FullNewtonSigma(_FullNewton):
     sigma: ArrayLike
     rho: ArrayLike = 0.95
 
-    def _update_of_mu(self, state: _State, w: Array) -> Array:
+    def _update_of_mu(self, state: _PaperState, w: Array) -> Array:
         x, s, _, c, mu0 = state
         return self.sigma * mu0 * divide(total(x * s) - total(w), total(c) - total(w))
 

@@ -20,7 +20,7 @@ from jax import Array
 from wlcp_jax._arrays import Tree, divide, select
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Iterate, Sides
-from wlcp_jax._systems.base import Solver
+from wlcp_jax._systems.system import Solver
 
 FRACTION = 0.99
 """The share of the way to the boundary that a step goes."""

@@ -19,9 +19,9 @@ from jax import Array
 from wlcp_jax._arrays import epsilon, rigid, total
 from wlcp_jax._cones.points import Iterate
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.frame import Frame
 from wlcp_jax._systems.refinement import REGULARISATION, refine_for
+from wlcp_jax._systems.system import System
 
 
 @dataclass(frozen=True)
@@ -73,15 +73,15 @@ class NewtonSystem:
 
 
 def solver(
-    system: System, frame: Frame | None, diagonal: Array, unit: Array
+    system: System, frame: Frame | None, diagonal: Array, scale: Array
 ) -> Callable[[Array], tuple[Array, Array]]:
-    """For a chunk's `diag(unit) M diag(unit) + diag(diagonal)`, where both are along the axes of the frame.
+    """For a chunk's `diag(scale) M diag(scale) + diag(diagonal)`, where both are along the axes of the frame.
 
     It takes and gives `(k, batch, n)` vectors in the usual axes, and also gives the relative residual of
     each.
     """
     matrix = system.stack()
-    inexact = matrix.factor(diagonal, unit)
+    inexact = matrix.factor(diagonal, scale)
 
     def solve(rhs: Array) -> tuple[Array, Array]:
         rhs = rhs if frame is None else frame.left(rhs)
@@ -89,7 +89,7 @@ def solver(
             z, error = inexact(rhs), jnp.zeros_like(rhs[..., :1])
         else:
             z, error = refine_for(
-                system, lambda z: unit[None] * matrix.apply(unit[None] * z), inexact, rhs, diagonal
+                system, lambda z: scale[None] * matrix.apply(scale[None] * z), inexact, rhs, diagonal
             )
         return z if frame is None else frame.right(z), error
 

@@ -32,7 +32,7 @@ _LINEAR_FAILURE = 1e-2
 """An iterative linear solve with a larger relative residual gives no usable direction."""
 
 
-class _State(NamedTuple):
+class _AttemptState(NamedTuple):
     point: Embedded
     local_scale: Array
     """That of the last Newton system."""
@@ -51,7 +51,7 @@ def follow_path(problem: Problem, z: Array, room: Array, outcome: Outcome, until
     turns that into `SOLVED` or `INACCURATE` if the answer has earned it.
     """
 
-    def iterate(state: _State) -> tuple[_State, history.Row]:
+    def iterate(state: _AttemptState) -> tuple[_AttemptState, history.Row]:
         mu = embedding.mean_gap(problem, state.point)
         system = NewtonSystem.factor(problem, state.point.iterate, mu, state.local_scale)
         predictor = embedding.predict(system, state.point)
@@ -84,11 +84,13 @@ def follow_path(problem: Problem, z: Array, room: Array, outcome: Outcome, until
             # A path that has run off along a ray speaks against an answer that passes only normwise.
             usable=outcome.usable & ((outcome.residual <= problem.tol) | is_done | ~progress.has_diverged()),
         )
-        return _State(step.point, system.local_scale, progress, outcome), _history_row(
+        return _AttemptState(step.point, system.local_scale, progress, outcome), _history_row(
             problem, step, candidate
         )
 
-    def iterate_where_running(carry: tuple[_State, History | None]) -> tuple[_State, History | None]:
+    def iterate_where_running(
+        carry: tuple[_AttemptState, History | None],
+    ) -> tuple[_AttemptState, History | None]:
         """A finished problem keeps its state, so that it cannot hold up the loops inside a step."""
         (state, rows), running = carry, carry[0].outcome.status == RUNNING
         new, row = iterate(state)
@@ -100,7 +102,7 @@ def follow_path(problem: Problem, z: Array, room: Array, outcome: Outcome, until
     row = history.Row(start.point, start.products, problem.w + point.kappa, point.kappa, 0 * point.kappa)
     is_first = (outcome.iterations == 0) & ~until_interior
     rows = history.record(problem, outcome.history, row, outcome.iterations, is_first)
-    first = _State(
+    first = _AttemptState(
         point, jnp.ones_like(problem.q), Progress.at_start(problem.q), outcome._replace(history=None)
     )
     last, rows = while_loop(

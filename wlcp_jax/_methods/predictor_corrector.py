@@ -25,7 +25,7 @@ from jax import Array
 from wlcp_jax._arrays import epsilon, every, finite_or_zero, first_code, huge, norm, select, share, total
 from wlcp_jax._cones.points import Point
 from wlcp_jax._methods import drift, noise, path_following, smoothing
-from wlcp_jax._methods.base import Iterative, Plan, Setting
+from wlcp_jax._methods.method import Iterative, Schedule, Setting
 from wlcp_jax._problem import interior, scaling
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Task
@@ -70,8 +70,8 @@ class PredictorCorrector(Iterative):
     Newton steps.
     """
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
-        return super()._plan(task, setting)._replace(repeats=True)
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
+        return super()._schedule(task, setting)._replace(repeats=True)
 
     def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
         attempt = _due_attempt(task, old)

@@ -80,7 +80,7 @@ class Position(NamedTuple):
     G: Array
 
 
-class Newton(NamedTuple):
+class NewtonDirections(NamedTuple):
     correction: Array
     tangent: Array
     """Both are changes of `z`, and the second is in `log(t)`."""
@@ -89,7 +89,7 @@ class Newton(NamedTuple):
     """Of each row."""
 
 
-class _State(NamedTuple):
+class _SmoothingState(NamedTuple):
     position: Position
     scale_factors: Array
     least_t: Array
@@ -101,7 +101,7 @@ def follow_path(given: Problem, z: Array, room: Array, outcome: Outcome, until_i
     """As `path_following.follow_path`."""
     eps = epsilon(z)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _SmoothingState) -> _SmoothingState:
         (problem, position), running = _rescaled(given, state), state.outcome.status == RUNNING
         t, x = position.t, position.point.x
         newton = linearise(problem, position)
@@ -132,7 +132,7 @@ def follow_path(given: Problem, z: Array, room: Array, outcome: Outcome, until_i
             # A path that has run off along a ray speaks against an answer that passes only normwise.
             usable=outcome.usable & ((outcome.residual <= problem.tol) | is_done | (extent * eps < 1)),
         )
-        new = _State(
+        new = _SmoothingState(
             following,
             problem.scale_factors,
             jnp.where(has_gained, following.t, state.least_t),
@@ -141,7 +141,7 @@ def follow_path(given: Problem, z: Array, room: Array, outcome: Outcome, until_i
         )
         return select(running, new, state)
 
-    first = _State(
+    first = _SmoothingState(
         _start(given, z, jnp.sqrt(room)),
         given.scale_factors,
         per_problem(z, jnp.inf),
@@ -162,7 +162,7 @@ def _start(problem: Problem, z: Array, t: Array) -> Position:
     return position_at(problem, z, t)
 
 
-def _rescaled(given: Problem, state: _State) -> tuple[Problem, Position]:
+def _rescaled(given: Problem, state: _SmoothingState) -> tuple[Problem, Position]:
     """A nonlinear problem is linearised at each iterate, and gets new units. Those of a far start soon
     mislead."""
     if given.task.formulation.is_linear:
@@ -198,7 +198,7 @@ def _distance(G: Array, magnitude: Array) -> Array:
     return euclidean(jnp.where(jnp.abs(G) <= _NOISE * epsilon(G) * magnitude, 0, G)) / G.shape[1] ** 0.5
 
 
-def linearise(problem: Problem, position: Position, damping: Array | float = 0.0) -> Newton:
+def linearise(problem: Problem, position: Position, damping: Array | float = 0.0) -> NewtonDirections:
     """Factor the Newton matrix, with this further `damping` on its diagonal, and solve with it."""
     _, t, (x, s), G = position
     domain, factors, weights = problem.domain, problem.scale_factors, _weights(problem, t)
@@ -222,10 +222,10 @@ def linearise(problem: Problem, position: Position, damping: Array | float = 0.0
     ds = problem.apply(dx) + gains
     dz = (1 - shift[None]) * dx - (ds if frame is None else frame.right(frame.left(ds)))
     dz = jnp.where(domain.is_bounded & ~domain.is_fixed, dz, dx)
-    return Newton(dz[0], dz[1], dx[1], magnitude)
+    return NewtonDirections(dz[0], dz[1], dx[1], magnitude)
 
 
-def extrapolate(problem: Problem, position: Position, newton: Newton, finds_zeros: Array) -> Array:
+def extrapolate(problem: Problem, position: Position, newton: NewtonDirections, finds_zeros: Array) -> Array:
     """The `z` at the end of the path. Most entries go as `t^2`, so it is half the tangent away.
 
     At a kink they go as `t`, and a half is left. That shows them to be zero, as in `extrapolation`. But an
@@ -238,7 +238,7 @@ def extrapolate(problem: Problem, position: Position, newton: Newton, finds_zero
     return jnp.where(is_zero & (problem.w == 0) & finds_zeros, 0, z)
 
 
-def _prove(problem: Problem, x: Array, newton: Newton, wanted: Array) -> tuple[Array, Array]:
+def _prove(problem: Problem, x: Array, newton: NewtonDirections, wanted: Array) -> tuple[Array, Array]:
     """Along a ray `x` grows as `1 / t^2`. Its tangent is free of the part that stays, and so a better ray."""
     if not problem.task.formulation.is_linear:
         return per_problem(x, RUNNING, jnp.int32), jnp.zeros_like(x)
@@ -251,7 +251,7 @@ def _prove(problem: Problem, x: Array, newton: Newton, wanted: Array) -> tuple[A
     return lax.cond(some(wanted), search, lambda: (per_problem(x, RUNNING, jnp.int32), jnp.zeros_like(x)))
 
 
-def advance(problem: Problem, old: Position, newton: Newton, wanted: Array) -> Position:
+def advance(problem: Problem, old: Position, newton: NewtonDirections, wanted: Array) -> Position:
     """The first of these that will do: each cut of `t`, each length of the correction, and a larger `t`."""
     trials = [(cut, 1) for cut in _CUTS] + [(1, length) for length in _LENGTHS] + [(_RAISE, 0)]
     table, before = jnp.array(trials, old.z.dtype), _distance(old.G, newton.magnitude)

@@ -1,16 +1,16 @@
-"""The choices that depend on the platform. `_driver.tuning` makes them."""
+"""The choices that depend on the platform. `_driver.platforms` makes them."""
 
 from dataclasses import dataclass, replace
 
-from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.condensed import Condensed
 from wlcp_jax._systems.dense import CholeskyStack, Definite, Dense
 from wlcp_jax._systems.inverse import Eliminated, InverseStack, Inverted
 from wlcp_jax._systems.kkt import KKT, SchurStack
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.low_rank_qp import LowRankProgram, WoodburyProgram
-from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank
+from wlcp_jax._systems.qp_system import DenseProgram
 from wlcp_jax._systems.sparse import Sparse
+from wlcp_jax._systems.system import Stack, System
 from wlcp_jax._systems.woodbury import RowByRow, Woodbury
 
 IN_TURN = 0

@@ -13,8 +13,8 @@ from wlcp_jax._arrays import PyTree, is_traced
 from wlcp_jax._driver import batch
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.programs import compiled
-from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, cast
 from wlcp_jax._entry.call import as_batch, warn_of_failures
+from wlcp_jax._entry.conversion import Argument, ArrayLike, as_array, cast
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods
 from wlcp_jax._modelling.affine import Canonical

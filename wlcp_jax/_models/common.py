@@ -14,7 +14,7 @@ from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Options
 from wlcp_jax._methods.full_newton import FullNewtonSigma, FullNewtonTheta
 from wlcp_jax._status import Fault, encode
-from wlcp_jax._systems.base import NOISE
+from wlcp_jax._systems.system import NOISE
 
 
 class Check(NamedTuple):

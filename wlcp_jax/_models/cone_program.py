@@ -15,13 +15,13 @@ from jax import Array
 from wlcp_jax._arrays import PyTree, finite_or_zero, matmul
 from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
-from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
+from wlcp_jax._entry.conversion import ArrayLike
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, read_options
 from wlcp_jax._models import rows
 from wlcp_jax._models.common import constant_unless, read_bounds
-from wlcp_jax._models.cones import Cones
+from wlcp_jax._models.cones import ConeModel
 from wlcp_jax._models.matrices import for_cones, read_matrix
 from wlcp_jax._models.qp import QPSolution, status_of
 from wlcp_jax._problem.task import Formulation, Objective, Outcome, Task
@@ -86,11 +86,11 @@ class _Conditions(Formulation):
 
 
 @struct
-class _ConeProgram(Cones):
+class _ConeProgram(ConeModel):
     variables: int = field(metadata=STATIC)
 
     def pose(self) -> Task:
-        task = Cones.pose(replace(self, start=None))._replace(formulation=_Conditions(self.variables))
+        task = ConeModel.pose(replace(self, start=None))._replace(formulation=_Conditions(self.variables))
         if self.start is None:
             return task
         v = jnp.concatenate(self.start)

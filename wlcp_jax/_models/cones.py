@@ -15,8 +15,8 @@ from wlcp_jax._cones.points import Point
 from wlcp_jax._cones.second_order import SecondOrder
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry.arrays import ArrayLike, as_array
 from wlcp_jax._entry.call import call
+from wlcp_jax._entry.conversion import ArrayLike, as_array
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._low_rank import LowRank
@@ -73,7 +73,7 @@ def solve_cones(
         and (np.asarray(_by_entry(layout, mask.value)) & layout.is_curved).any()
     ):
         raise ValueError("free marks a cone of more than one entry, but only those of size 1 can be free")
-    model = Cones(
+    model = ConeModel(
         M=for_cones(matrix, layout),
         q=inputs.read("q", "n"),
         w=inputs.read("w", "cones", scalar=True),
@@ -101,7 +101,7 @@ def solve_mixed(
 ) -> Solution:
     """For other models, whose cones of size 1 have bounds. `w` has the weight of its cone in each entry."""
     inputs = Inputs(("M",), **arrays_of("M", M), q=q, w=w, lower=lower, upper=upper)
-    model = Cones(
+    model = ConeModel(
         M=for_cones(read_matrix(inputs), layout),
         q=inputs.read("q", "n"),
         w=inputs.read("w", "n", scalar=True),
@@ -134,7 +134,7 @@ def _by_entry(layout: Layout, v: Array) -> Array:
 
 
 @struct
-class Cones(Model):
+class ConeModel(Model):
     M: Matrix
     q: Array
     w: Array

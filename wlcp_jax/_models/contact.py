@@ -39,8 +39,8 @@ from wlcp_jax._low_rank import LowRank
 from wlcp_jax._models.cones import solve_mixed
 from wlcp_jax._models.lcp import solve
 from wlcp_jax._results import Solution
-from wlcp_jax._shortcuts.conic_newton import Cones, ConicNewton
-from wlcp_jax._shortcuts.primal_newton import PrimalNewton, Rows
+from wlcp_jax._shortcuts.conic_newton import ConeRows, ConicNewton
+from wlcp_jax._shortcuts.primal_newton import PrimalNewton, ScalarRows
 from wlcp_jax._shortcuts.smoothing_path import SmoothingPath
 from wlcp_jax._status import Status, is_usable
 from wlcp_jax._systems.layout import Layout
@@ -97,16 +97,16 @@ class Hints(NamedTuple):
     """The last step's `a`."""
 
 
-_Answer = tuple[Array, Array, Solution]
+_Motion = tuple[Array, Array, Solution]
 """`a`, `J'x`, and the solution of the problem in `x`."""
 
 
-def constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
+def constrain(counts: Counts, scene: Scene, hints: Hints) -> _Motion:
     return _constrain(counts, scene, lax.stop_gradient(hints))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
+def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Motion:
     """If there are many rows, first on the live ones alone, and on all only if that does not do."""
     live, groups = ~_idle(counts, scene), _groups(counts, *scene.J.shape)
     if sum(group.room * group.size for group in groups) >= _WORTH_PACKING * len(live) or not is_traced(scene):
@@ -129,7 +129,7 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Answer:
     first = a, force, replace(part, x=x, s=s, certificate=jnp.zeros_like(x))
 
     # A loop of at most one turn is a branch that `vmap` keeps. The states that are done take no step in it.
-    def on_all_rows(carry: tuple[_Answer, Array]) -> tuple[_Answer, Array]:
+    def on_all_rows(carry: tuple[_Motion, Array]) -> tuple[_Motion, Array]:
         J, aim = (jnp.where(carry[1], v, 0) for v in (scene.J, scene.aim))
         return _solve(counts, scene._replace(J=J, aim=aim), hints), jnp.zeros_like(carry[1])
 
@@ -175,7 +175,7 @@ def _idle_slack(counts: Counts, like: Array, rows: int) -> Array:
     return jnp.asarray(counts.layout(rows).place == 0, like.dtype)
 
 
-def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -> _Answer:
+def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -> _Motion:
     J, d, (equality, friction) = scene.J, scene.softness, counts.masks(len(scene.J))
     eye = jnp.eye(J.shape[1], dtype=J.dtype)
     inverse = lax.linalg.triangular_solve(hints.root.T, eye, left_side=True, lower=True)  # of root'
@@ -190,9 +190,9 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
     w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
     layout, limit = counts.layout(len(J)), jnp.where(friction, upper, jnp.inf)
     rows = (
-        Cones(SecondOrder(lower, limit, layout), d)
+        ConeRows(SecondOrder(lower, limit, layout), d)
         if counts.cones
-        else Rows(d, w + jnp.zeros_like(d), lower, limit)
+        else ScalarRows(d, w + jnp.zeros_like(d), lower, limit)
     )
     start = None
     if hints.start is not None:
@@ -221,7 +221,7 @@ def _refine_acceleration(
     wanted: Array,
 ) -> tuple[Array, Array]:
     """`a` and `J'x` by Newton's method in `a` itself, if that converges from the `given` ones. `rows` is a
-    `Rows` or a `Cones`.
+    `ScalarRows` or a `ConeRows`.
 
     A contact that cannot give way, as under a wheel on a fixed axle, has forces so huge that rounding hides
     their sum. The problem in `x` then stalls, and yet `a` is well determined.
@@ -254,7 +254,7 @@ def _constrain_jvp(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
         return rule.jvp_of_moving(partial(_differentiable, counts, primals[1]), primals[0], tangents[0])
 
 
-def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Answer:
+def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Motion:
     """The same results, with the derivative of the problem in `a` and `x` together."""
     a, force, solution = _constrain(counts, lax.stop_gradient(scene), hints)
     (equality, friction), idle, zero = counts.masks(len(scene.J)), _idle(counts, scene), jnp.zeros_like(a)

@@ -19,8 +19,8 @@ from wlcp_jax._derivative import undefined
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
+from wlcp_jax._entry.conversion import ArrayLike
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._low_rank import LowRank
@@ -31,8 +31,8 @@ from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._results import Result, Solution
 from wlcp_jax._status import Fault, Status, is_usable
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.layout import Layout
+from wlcp_jax._systems.system import System
 
 
 @undisturbed()
@@ -161,11 +161,11 @@ def _first_friction(model: _Friction, out: Outcome) -> tuple[Array, Array, Array
     fixed, cones, layout = lax.stop_gradient(model), model.cones, model.cones.layout
     system, x = fixed._system(), fixed._scale() * out.x
     is_new = is_usable(out.status) & (fixed.mu == 0)
-    velocity, terms = (
+    velocity, magnitude = (
         system.apply(x) + fixed.q,
         system.entrywise(jnp.abs).apply(jnp.abs(x)) + jnp.abs(fixed.q),
     )
-    velocity = jnp.where(jnp.abs(velocity) > ROUNDING * epsilon(x) * terms, velocity, 0)
+    velocity = jnp.where(jnp.abs(velocity) > ROUNDING * epsilon(x) * magnitude, velocity, 0)
     # The rates are constants, so they give no second derivative.
     mu = undefined.first_order(is_new, model.mu, undefined.movement_of(model.data()))
     speed, is_sharp = layout.polar(velocity)[1], (fixed.w == 0).astype(x.dtype)

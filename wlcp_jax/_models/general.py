@@ -17,8 +17,8 @@ from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry import limits
-from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
+from wlcp_jax._entry.conversion import ArrayLike
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.basis import ROUNDING, balance, choose_basis, eliminate
@@ -35,8 +35,8 @@ from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
-from wlcp_jax._systems.base import NOISE_ROW, Stack
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.system import NOISE_ROW, Stack
 
 _CANCELLATION = 50
 """How many times `tol` of the data an equation may miss by, where it is a small difference of large terms."""
@@ -125,7 +125,7 @@ class _Equations(Formulation):
     a: Array
     rows: Array
     """Factors that balance the equations."""
-    unit: Array
+    scale: Array
     """Of the unknowns. In these units, elimination leaves as much noise in each entry of `M`."""
     swapped: Array
     """Where the unknown is `s[i]`, and not `x[i]`."""
@@ -137,8 +137,10 @@ class _Equations(Formulation):
     names = None, None
 
     def values(self, answer: Point) -> tuple[Array, Array, Array]:
-        terms = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
-        y = without_noise(matmul(self.y_slope, answer.x) + self.y_offset, ROUNDING * epsilon(terms) * terms)
+        magnitude = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
+        y = without_noise(
+            matmul(self.y_slope, answer.x) + self.y_offset, ROUNDING * epsilon(magnitude) * magnitude
+        )
         return *_swap(self.swapped, *answer), y
 
     def own_error(self, task: Task, answer: Point) -> Array:
@@ -150,22 +152,22 @@ class _Equations(Formulation):
             jnp.concatenate(self.values(answer)),
             jnp.pad(jnp.tile(w > 0, 2), (0, len(self.y_offset))),
         )
-        miss, sizes = matmul(self.data, v) - self.a, jnp.abs(self.data)
-        terms, given = (
-            matmul(sizes, jnp.abs(part)) + jnp.abs(self.a) for part in (v, jnp.where(weighted, v, 0))
+        residual, magnitudes = matmul(self.data, v) - self.a, jnp.abs(self.data)
+        magnitude, given = (
+            matmul(magnitudes, jnp.abs(part)) + jnp.abs(self.a) for part in (v, jnp.where(weighted, v, 0))
         )
         # Terms that elimination has cancelled may grow unseen by the WLCP, so the data bounds a miss too.
-        doubt, data = norms(self.rows * (jnp.abs(miss) + epsilon(v) / 2 * terms), self.rows * given)
-        return jnp.maximum(norm(_row_errors(miss, terms)), share(doubt, _CANCELLATION * data))
+        worst, data = norms(self.rows * (jnp.abs(residual) + epsilon(v) / 2 * magnitude), self.rows * given)
+        return jnp.maximum(norm(_row_errors(residual, magnitude)), share(worst, _CANCELLATION * data))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:
         """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
         and `a'z < 0`, or `a'z = 0` where only the interior is missing."""
         y, n = out.certificate, len(out.certificate)
         z = without_noise(matmul(y, self.inverse), exactness(y) * matmul(y, jnp.abs(self.inverse)))
-        image, terms = matmul(z, self.data), matmul(jnp.abs(z), jnp.abs(self.data))
+        image, magnitude = matmul(z, self.data), matmul(jnp.abs(z), jnp.abs(self.data))
         excess = image.at[: 2 * n].min(0)
-        holds = norm(_row_errors(excess, terms))[0] <= tol
+        holds = norm(_row_errors(excess, magnitude))[0] <= tol
         clear = share(-matmul(z, self.a), matmul(jnp.abs(z), jnp.abs(self.a))) > tol
         return holds & (clear | (out.status == Status.NO_INTERIOR))
 
@@ -204,7 +206,7 @@ class _General(Model):
                 data=given,
                 a=a,
                 rows=rows,
-                unit=jnp.sqrt(jnp.divide(*_swap(swapped, columns[:n], columns[n : 2 * n]))),
+                scale=jnp.sqrt(jnp.divide(*_swap(swapped, columns[:n], columns[n : 2 * n]))),
                 swapped=swapped,
                 y_slope=slope[n:],
                 y_offset=offset[n:],
@@ -226,7 +228,7 @@ class _General(Model):
         assert isinstance(task.formulation, _Equations)
         proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
         doubted = proved & ~task.formulation.confirms(out, task.tol)
-        monotone = lax.stop_gradient(task.system).is_monotone(task.formulation.unit)
+        monotone = lax.stop_gradient(task.system).is_monotone(task.formulation.scale)
         doubted |= (out.status == Status.NOT_MONOTONE) & monotone
         out = out._replace(status=first_code((doubted, Status.STALLED), otherwise=out.status))
         x, s, y = task.formulation.values(Point(out.x, out.s))
@@ -234,10 +236,10 @@ class _General(Model):
         return GeneralSolution(**out.common(), **constant_unless(is_usable(out.status), values))
 
 
-def _row_errors(residual: Array, terms: Array) -> Array:
+def _row_errors(residual: Array, magnitude: Array) -> Array:
     """Each residual as a share of its row's terms, or 0 if the row is what elimination left of zeros."""
-    noise = NOISE_ROW * jnp.minimum(norm(terms), _LARGE)
-    return jnp.where(terms <= noise, 0, share(jnp.abs(residual), terms))
+    noise = NOISE_ROW * jnp.minimum(norm(magnitude), _LARGE)
+    return jnp.where(magnitude <= noise, 0, share(jnp.abs(residual), magnitude))
 
 
 def _swap(swapped: Array, first: Array, second: Array) -> tuple[Array, Array]:

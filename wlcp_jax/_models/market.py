@@ -16,8 +16,8 @@ from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry import limits
-from wlcp_jax._entry.arrays import ArrayLike
 from wlcp_jax._entry.call import call
+from wlcp_jax._entry.conversion import ArrayLike
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models import newcomers
@@ -26,7 +26,7 @@ from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
-from wlcp_jax._systems.market import Market, by_buyer, by_good
+from wlcp_jax._systems.market_system import Market, by_buyer, by_good
 
 
 @record
@@ -71,7 +71,7 @@ def fisher_market(
         method, tol, max_iter: as for `solve`.
     """
     inputs = Inputs(utilities=utilities, budgets=budgets, supply=supply)
-    model = _Market(
+    model = _MarketModel(
         U=inputs.read("utilities", "buyers", "goods"),
         w=inputs.read("budgets", "buyers", scalar=True),
         supply=inputs.read("supply", "goods", scalar=True),
@@ -83,7 +83,7 @@ def fisher_market(
 
 
 @struct
-class _Market(Model):
+class _MarketModel(Model):
     """Posed in shares of each good, with utilities up to 1 and a mean price of 1."""
 
     U: Array
@@ -132,7 +132,7 @@ class _Market(Model):
             start = _start(system, q, self.start[0] * supply / money, self.start[1].T / supply[:, None])
         return Task(
             system=system,
-            formulation=_Equilibrium(),
+            formulation=_MarketFormulation(),
             q=q,
             w=w,
             domain=Interval(),
@@ -160,7 +160,7 @@ class _Market(Model):
 
 
 @compiled
-def _first_purchases(market: _Market, out: Outcome) -> newcomers.Purchases:
+def _first_purchases(market: _MarketModel, out: Outcome) -> newcomers.Purchases:
     fixed = lax.stop_gradient(market)
     result, (U, budgets, supply, _) = fixed.read(fixed.pose(), out), fixed._data()
     equilibrium = newcomers.Equilibrium(U, supply, result.prices, result.allocation, market.options.tol)
@@ -170,7 +170,7 @@ def _first_purchases(market: _Market, out: Outcome) -> newcomers.Purchases:
 
 
 @struct
-class _Equilibrium(Formulation):
+class _MarketFormulation(Formulation):
     names = None, None
     always_has_interior = True
     zero_weights_can_move = False

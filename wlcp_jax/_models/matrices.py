@@ -9,16 +9,16 @@ from jax import Array
 
 from wlcp_jax._arrays import PyTree, matmul
 from wlcp_jax._entry import limits
-from wlcp_jax._entry.arrays import ArrayLike
+from wlcp_jax._entry.conversion import ArrayLike
 from wlcp_jax._entry.inputs import Inputs
-from wlcp_jax._entry.sparse import planned, require_diagonal, with_plan, with_spare_diagonal
+from wlcp_jax._entry.sparse_input import planned, require_diagonal, with_plan, with_spare_diagonal
 from wlcp_jax._low_rank import LowRank
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.layout import Layout
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank
 from wlcp_jax._systems.rotated import ConicSparse, joint_pattern
 from wlcp_jax._systems.sparse import Sparse
+from wlcp_jax._systems.system import System
 
 Matrix = Array | Sparse | DiagonalPlusLowRank
 

@@ -12,13 +12,13 @@ from jax import Array
 from wlcp_jax._arrays import PyTree, finite_or_zero
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import nonlinear
+from wlcp_jax._derivative import nonlinear_rule
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._driver.solving import Model
 from wlcp_jax._entry import limits
-from wlcp_jax._entry.arrays import Argument, ArrayLike, as_array, cast
 from wlcp_jax._entry.call import call
+from wlcp_jax._entry.conversion import Argument, ArrayLike, as_array, cast
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._models.common import (
@@ -30,7 +30,7 @@ from wlcp_jax._models.common import (
     refuse_the_papers_methods,
 )
 from wlcp_jax._problem.function import Function
-from wlcp_jax._problem.nonlinear import Nonlinear, linearise
+from wlcp_jax._problem.nonlinear_formulation import Nonlinear, linearise
 from wlcp_jax._problem.task import Outcome, Task
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, Solution
@@ -80,7 +80,7 @@ def solve_nonlinear(
         first, n = inputs.read("x0", "n"), inputs.lengths["n"]
         limits.check_dense_order("F", n)
         function = Function.trace(F, jax.ShapeDtypeStruct((n,), inputs.dtype), args)
-        model = _Nonlinear(
+        model = _NonlinearModel(
             F=_as_arguments(function),
             x0=first,
             w=inputs.read("w", "n", scalar=True),
@@ -106,7 +106,7 @@ def _as_arguments(F: Function) -> Function:
 
 
 @struct
-class _Nonlinear(Model):
+class _NonlinearModel(Model):
     F: Function
     x0: Array
     w: Array
@@ -157,7 +157,7 @@ class _Nonlinear(Model):
 
     def differentiable(self, out: Outcome, through_task: Callable[[Model], Result]) -> Result:
         """The task holds `F` only as it is at the start, so the derivative does not go through it."""
-        x, s = nonlinear.attach(
+        x, s = nonlinear_rule.attach(
             self.F, *_intervals(self), Point(out.x, out.s), self.options.tol, is_usable(out.status)
         )
         return self.read(None, out._replace(x=x, s=s))

@@ -14,9 +14,9 @@ from wlcp_jax._arrays import PyTree, epsilon, finite_or_zero, first_code, matmul
 from wlcp_jax._cones.points import Point
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.solving import Model
-from wlcp_jax._entry import limits, sparse
-from wlcp_jax._entry.arrays import Argument, ArrayLike
+from wlcp_jax._entry import limits, sparse_input
 from wlcp_jax._entry.call import call
+from wlcp_jax._entry.conversion import Argument, ArrayLike
 from wlcp_jax._entry.inputs import INFINITE, Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
 from wlcp_jax._low_rank import LowRank
@@ -39,11 +39,11 @@ from wlcp_jax._results import Result, record
 from wlcp_jax._status import FAULT_KINDS, Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.kkt import KKT
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
 from wlcp_jax._systems.low_rank_qp import LowRankProgram
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank
 from wlcp_jax._systems.ordering import MAX_ENTRIES
 from wlcp_jax._systems.plan import Plan
-from wlcp_jax._systems.qp import DenseProgram, SparseProgram, joint_pattern, kept_rows
+from wlcp_jax._systems.qp_system import DenseProgram, SparseProgram, joint_pattern, kept_rows
 from wlcp_jax._systems.sparse import Sparse
 
 _BOUND_NOISE = 8
@@ -159,13 +159,16 @@ def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
     order = _entries(P)[0].given.shape[-2] + m if isinstance(P, DiagonalPlusLowRank) else n + kept_rows(n, m)
     if isinstance(P, Sparse) or isinstance(A, Sparse):
         fits = max(2 * order**2, m * n) <= MAX_ENTRIES
-        sparse_P, sparse_A = sparse.symmetric_part(sparse.as_sparse(P, (n, n))), sparse.as_sparse(A, (m, n))
+        sparse_P, sparse_A = (
+            sparse_input.symmetric_part(sparse_input.as_sparse(P, (n, n))),
+            sparse_input.as_sparse(A, (m, n)),
+        )
         pattern = joint_pattern(sparse_P.indices.value, sparse_A.indices.value, n)
-        plan = sparse.planned("A", pattern, n + m, order if fits else None)
+        plan = sparse_input.planned("A", pattern, n + m, order if fits else None)
         if not plan and not fits:
-            sparse.require_diagonal(sparse_P, pattern, n + m)
+            sparse_input.require_diagonal(sparse_P, pattern, n + m)
         if plan or not fits:
-            return dict(P=sparse.with_plan(sparse_P), A=sparse_A, plan=plan, stays_sparse=True)
+            return dict(P=sparse_input.with_plan(sparse_P), A=sparse_A, plan=plan, stays_sparse=True)
     limits.check_dense_order("this QP", order)
     return dict(P=P, A=A, plan=None, stays_sparse=False)
 
@@ -276,8 +279,10 @@ def status_of(out: Outcome) -> Array:
 def _certificate_of_bounds(system: KKT, of_rows: Array, lower: Array, upper: Array) -> Array:
     """The bounds take up all of `A'y` but its rounding."""
     A = lax.stop_gradient(system.A)
-    y, terms = -A.apply_transposed(of_rows), A.entrywise(jnp.abs).apply_transposed(jnp.abs(of_rows))
-    return jnp.where(jnp.isfinite(jnp.where(y > 0, upper, lower)) & (jnp.abs(y) > exactness(y) * terms), y, 0)
+    y, magnitude = -A.apply_transposed(of_rows), A.entrywise(jnp.abs).apply_transposed(jnp.abs(of_rows))
+    return jnp.where(
+        jnp.isfinite(jnp.where(y > 0, upper, lower)) & (jnp.abs(y) > exactness(y) * magnitude), y, 0
+    )
 
 
 def _is_convex(P: Dense | Sparse | DiagonalPlusLowRank) -> Array:

@@ -69,31 +69,31 @@ def check_ray(problem: Problem, ray: Array) -> Array:
     y = share(ray, norm(ray))
     image = factors * problem.matrix.apply_transposed(factors * y)
     pooled = problem.domain.pooled
-    terms = pooled(factors * problem.magnitudes.apply_transposed(factors * pooled(jnp.abs(y))))
+    magnitude = pooled(factors * problem.magnitudes.apply_transposed(factors * pooled(jnp.abs(y))))
 
     maximiser = problem.domain.maximiser(image)
     unlimited = jnp.isinf(maximiser)
     # An entry of the image that is only rounding must not bring its bound into the proof.
-    counts = ~unlimited & (jnp.abs(image) > exact * terms)
+    counts = ~unlimited & (jnp.abs(image) > exact * magnitude)
     bound = jnp.where(counts, maximiser, 0)
     violation, weighted_part = norms(
-        share(problem.domain.unlimited_part(image), terms),
+        share(problem.domain.unlimited_part(image), magnitude),
         jnp.where(problem.task.w > 0, jnp.abs(y) + jnp.where(counts, jnp.abs(image), 0), 0),
     )
     # A small entry of `y` may be noise that `M'y` is too large to show. So if it adds to the contradiction,
     # it counts in its terms as the value at which it would make up the terms of its rows.
-    effect = factors * problem.magnitudes.apply(factors * divide(1.0, terms))
+    effect = factors * problem.magnitudes.apply(factors * divide(1.0, magnitude))
     uncertain = jnp.maximum(jnp.abs(y), jnp.where(problem.q * y < 0, divide(1.0, effect), 0))
-    largest_value, value_terms, uncertain_terms = totals(
+    largest_value, value_magnitude, uncertain_magnitude = totals(
         problem.q * y + image * bound,
-        *(v * jnp.abs(problem.q) + terms * jnp.abs(bound) for v in (jnp.abs(y), uncertain)),
+        *(v * jnp.abs(problem.q) + magnitude * jnp.abs(bound) for v in (jnp.abs(y), uncertain)),
     )
 
     # A ray has `y'My = 0`. A tiny diagonal may rule that out, and yet be lost in the rounding of the image.
     is_ray = (violation <= exact) & ~problem.matrix.is_curved_along(jnp.where(jnp.abs(y) > exact, y, 0))
     least_margin = jnp.maximum(_MARGIN * jnp.maximum(violation, eps), problem.tol**2)
-    contradicts = largest_value < -least_margin * uncertain_terms
-    is_level = (jnp.abs(largest_value) <= exact * value_terms) & (weighted_part > eps**0.5)
+    contradicts = largest_value < -least_margin * uncertain_magnitude
+    is_level = (jnp.abs(largest_value) <= exact * value_magnitude) & (weighted_part > eps**0.5)
     return first_code(
         (is_ray & contradicts, Status.INFEASIBLE), (is_ray & is_level, Status.NO_INTERIOR), otherwise=RUNNING
     )

@@ -16,7 +16,7 @@ _texts: WeakKeyDictionary[Jaxpr, str] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class _Program:
+class _TracedFunction:
     """Two are equal if they compute the same, so a closure that is made anew for each call compiles once."""
 
     text: str
@@ -31,7 +31,7 @@ class Function:
     """The values that `F` closes over."""
     arguments: list[Array]
     """The leaves of its `args`."""
-    program: _Program = field(metadata=STATIC)
+    program: _TracedFunction = field(metadata=STATIC)
 
     @staticmethod
     def trace(F: Callable[..., Array], like: jax.ShapeDtypeStruct, args: tuple) -> "Function":
@@ -49,9 +49,9 @@ class Function:
         jaxpr = traced.jaxpr
         if jaxpr not in _texts:
             both = jax.jit(lambda f, x: (f(x), f.jacobian(x)), keep_unused=True)
-            draft = Function(list(traced.consts), jax.tree.leaves(args), _Program("", jaxpr))
+            draft = Function(list(traced.consts), jax.tree.leaves(args), _TracedFunction("", jaxpr))
             _texts[jaxpr] = both.lower(jax.eval_shape(lambda: draft), like).as_text()
-        return Function(list(traced.consts), jax.tree.leaves(args), _Program(_texts[jaxpr], jaxpr))
+        return Function(list(traced.consts), jax.tree.leaves(args), _TracedFunction(_texts[jaxpr], jaxpr))
 
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)[0].astype(x.dtype)

@@ -32,14 +32,14 @@ def shown_by_answer(problem: Problem, rows: Residuals) -> Array:
     """For an answer whose residuals are small."""
     task = problem.task
     slack, dual = task.domain.slack_and_dual(rows.answer, task.w)
-    doubt = rows.row_residual + epsilon(slack) * rows.row_magnitude
-    is_inside = _is_inside(task, slack, dual, doubt, leverage=slack)
+    uncertainty = rows.row_residual + epsilon(slack) * rows.row_magnitude
+    is_inside = _is_inside(task, slack, dual, uncertainty, leverage=slack)
     if task.domain.is_cone or task.formulation.always_has_interior:
         return is_inside
     # A large cost holds a variable so near a bound that a row which forces it there is met within `tol`, by
     # a point that has not moved along the ray. So its slack must also exceed what the rows miss by.
     margin = task.domain.feasibility_margin(dual)
-    scaled = problem.to_scaled(Point(slack, jnp.maximum(doubt - margin, 0)))
+    scaled = problem.to_scaled(Point(slack, jnp.maximum(uncertainty - margin, 0)))
     return is_inside & every((task.w == 0) | (margin < jnp.inf) | (scaled.x >= _LEVERAGE * norm(scaled.s)))
 
 
@@ -47,15 +47,17 @@ def shown_by_iterate(problem: Problem, iterate: Iterate, residual: Array) -> Arr
     """For a scaled iterate. The magnitudes of its rows are bounded and not computed, to spare a product."""
     extent = jnp.maximum(norm(iterate.x), 1)
     magnitude = problem.apply_magnitudes(jnp.ones_like(residual)) * extent + jnp.abs(problem.q)
-    doubt = jnp.abs(residual) + epsilon(residual) * magnitude
+    uncertainty = jnp.abs(residual) + epsilon(residual) * magnitude
     slack = jnp.abs(problem.domain.nearer_bound(iterate.x).slack(iterate.x))
-    return _is_inside(problem.task, slack, jnp.abs(iterate.s), doubt, leverage=_LEVERAGE * extent)
+    return _is_inside(problem.task, slack, jnp.abs(iterate.s), uncertainty, leverage=_LEVERAGE * extent)
 
 
-def _is_inside(task: Task, slack: Array, dual: Array, doubt: Array, leverage: Array) -> Array:
+def _is_inside(task: Task, slack: Array, dual: Array, uncertainty: Array, leverage: Array) -> Array:
     margin = task.domain.feasibility_margin(dual)
-    passed_on = total(leverage * jnp.maximum(doubt - margin, 0))
+    passed_on = total(leverage * jnp.maximum(uncertainty - margin, 0))
     clear = jnp.where(
-        margin == jnp.inf, slack * dual >= 2 * passed_on, slack * margin > 2 * (slack * doubt + passed_on)
+        margin == jnp.inf,
+        slack * dual >= 2 * passed_on,
+        slack * margin > 2 * (slack * uncertainty + passed_on),
     )
     return every((task.w == 0) | clear) | task.formulation.always_has_interior

@@ -9,8 +9,8 @@ from wlcp_jax._arrays import epsilon, every, per_problem, while_loop
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._problem.task import Task
-from wlcp_jax._systems.base import Solver, Stack
 from wlcp_jax._systems.refinement import REGULARISATION
+from wlcp_jax._systems.system import Solver, Stack
 
 
 @dataclass(frozen=True)

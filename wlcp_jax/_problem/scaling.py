@@ -14,8 +14,8 @@ from jax import Array, lax
 from wlcp_jax._arrays import divide, norm, norms, some
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
-from wlcp_jax._systems.base import Stack, System
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.system import Stack, System
 
 SWEEPS = 32
 """Enough to undo units that differ by fourteen decades from one variable to the next."""
@@ -38,8 +38,8 @@ def as_given(task: Task) -> Problem:
 
 def by_diagonal(task: Task, matrix: Stack) -> Problem:
     """For the shortcuts: in the units that the system suggests, which give a plain matrix a unit diagonal."""
-    factors, balanced = matrix.units(task.w)
-    factors = _alike_in_cones(task, task.domain.stiffened_units(factors, task.w))
+    factors, balanced = matrix.scale_factors(task.w)
+    factors = _alike_in_cones(task, task.domain.stiffened_scale(factors, task.w))
     driving, whole = norms(_driving_data(task, factors), factors * task.q)
     whole = jnp.where((driving > 0) | (whole > 0), jnp.maximum(driving, whole), 1)
     data_norm = jnp.where((driving > 0) & (whole > _LOOSE * driving), driving, whole)
@@ -80,7 +80,7 @@ def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Proble
         return factors, data_norm_in(factors), going, sweeps + 1
 
     one = jnp.ones_like(task.tol)
-    first = _alike_in_cones(task, matrix.units(task.w)[0]), one, one > 0, jnp.int32(0)
+    first = _alike_in_cones(task, matrix.scale_factors(task.w)[0]), one, one > 0, jnp.int32(0)
     factors, data_norm, *_ = lax.while_loop(lambda c: some(c[2] & (c[3] <= SWEEPS)), sweep, first)
     return _scaled(task, matrix, _within_data_norm(task, factors, data_norm), data_norm, balanced=one > 0)
 

@@ -12,7 +12,7 @@ from wlcp_jax._cones.points import Point
 from wlcp_jax._pytrees import struct
 from wlcp_jax._results import History
 from wlcp_jax._status import FAULT_KINDS, Fault, encode
-from wlcp_jax._systems.base import Stack, System
+from wlcp_jax._systems.system import Stack, System
 
 S = TypeVar("S", bound=System)
 

@@ -15,16 +15,16 @@ from jax import Array
 from wlcp_jax._arrays import epsilon, every, norm, norms, select, totals, while_loop
 from wlcp_jax._cones.points import Iterate
 from wlcp_jax._methods import mehrotra
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem import interior
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import ALL_KINDS, POSITIVE_DIAGONAL, Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts import descent, market_path
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.kkt import KKT
-from wlcp_jax._systems.market import Market
+from wlcp_jax._systems.market_system import Market
 
 _MAX_STEPS = 40
 """Enough for a condition of 1e8."""
@@ -33,16 +33,17 @@ _JAMMED = 1e-3
 """A shorter step means that there is no solution, or that it takes the robust method to reach it."""
 
 _MARGIN = 0.1
-"""Settling one entry disturbs other rows, so products must be within this share of `tol` of their weights."""
+"""Making one pair complementary disturbs other rows, so products must be within this share of `tol` of their
+weights."""
 
 _CLOSEST_EXPONENT = 0.3
 """Near the solution a step leaves only `eps ** 0.3` of the way to the boundary, which survives rounding."""
 
-_SETTLED = 1e-2
+_NEARLY_AT_REST = 1e-2
 """The gradient steps end about as far from the answer as from 0 when their pace is this."""
 
 
-class _State(NamedTuple):
+class _CentralPathState(NamedTuple):
     iterate: Iterate
     spent: Array
     interior: Array
@@ -57,7 +58,7 @@ def _start(problem: Problem, opening: bool) -> Iterate:
     if not opening:
         return start
     # Steps shrink x a hundredfold but only double it, so where it was still growing it starts far out.
-    shift = jnp.where(domain.is_bounded & (pace < jnp.inf), extent * (pace / _SETTLED) ** 3, 0)
+    shift = jnp.where(domain.is_bounded & (pace < jnp.inf), extent * (pace / _NEARLY_AT_REST) ** 3, 0)
     return Iterate((start.x + shift,), (start.s + residual * jnp.minimum(shift, 1),))
 
 
@@ -69,9 +70,9 @@ class CentralPath(Shortcut):
     It takes every model and any weights. A QP needs a definite `P`.
     """
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
         program = isinstance(task.system, KKT)
-        return Plan(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL if program else ALL_KINDS)
+        return Schedule(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL if program else ALL_KINDS)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         if isinstance(problem.task.system, Market):
@@ -83,7 +84,7 @@ class CentralPath(Shortcut):
 def _follow(problem: Problem, budget: Array) -> Proposal:
     opening = isinstance(problem.matrix.system, Dense) and problem.domain.is_cone
 
-    def advance(state: _State) -> _State:
+    def advance(state: _CentralPathState) -> _CentralPathState:
         residual = problem.residual(*state.iterate.point)
         direction, length = _step(problem, state.iterate, residual)
         moving = state.running & (length > _JAMMED)
@@ -91,10 +92,10 @@ def _follow(problem: Problem, budget: Array) -> Proposal:
         spent = state.spent + state.running.astype(jnp.int32)
         has_interior = state.interior | interior.shown_by_iterate(problem, state.iterate, residual)
         converged = _has_converged(problem, iterate, residual, length)
-        return _State(iterate, spent, has_interior, running=moving & ~converged & (spent < budget))
+        return _CentralPathState(iterate, spent, has_interior, running=moving & ~converged & (spent < budget))
 
     spent = jnp.minimum(budget, int(opening))  # the gradient steps cost about one factorisation
-    first = _State(
+    first = _CentralPathState(
         _start(problem, opening), spent, interior=jnp.zeros_like(spent, bool), running=spent < budget
     )
     last = while_loop(lambda state: state.running, advance, first, problem.q.dtype)

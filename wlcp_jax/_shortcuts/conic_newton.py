@@ -16,14 +16,14 @@ from jax import Array, lax
 from wlcp_jax._arrays import divide, epsilon, every, matmul, norms, select, total, totals, while_loop
 from wlcp_jax._cones.points import Point
 from wlcp_jax._cones.second_order import SecondOrder
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, UNWEIGHTED, Task
 from wlcp_jax._pytrees import pytree
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._shortcuts.primal_newton import MAX_STEPS, POLISHES, line_search
-from wlcp_jax._systems.base import Stack
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.frame import BlockMap
+from wlcp_jax._systems.system import Stack
 from wlcp_jax._systems.woodbury import Woodbury
 
 _MARGIN = 0.03
@@ -38,29 +38,29 @@ class Slope(NamedTuple):
     direction: Array
 
 
-class Cones(NamedTuple):
+class ConeRows(NamedTuple):
     domain: SecondOrder
     d: Array
 
     def answer(self, v: Array) -> tuple[Array, Slope]:
         """The `x` for which `s = v + d x`."""
-        layout, unit = self.domain.layout, lax.rsqrt(self.d)
-        p, (lower, upper) = -v * unit, self.domain.bounds
+        layout, scale = self.domain.layout, lax.rsqrt(self.d)
+        p, (lower, upper) = -v * scale, self.domain.bounds
         head, (t, radius) = layout.heads(p), layout.direction(p)
-        width = layout.heads(unit) / layout.heads(jnp.roll(unit, -1, -1))
+        width = layout.heads(scale) / layout.heads(jnp.roll(scale, -1, -1))
         is_inside, height = radius < width * head, jnp.maximum(head + width * radius, 0) / (1 + width**2)
         multiple = jnp.where(is_inside, 1, divide(width * height, radius))
-        x = unit * layout.compose(jnp.where(is_inside, head, height), multiple, p)
+        x = scale * layout.compose(jnp.where(is_inside, head, height), multiple, p)
         on_surface = jnp.where(~is_inside & (height > 0), lax.rsqrt(1 + width**2), 0)
         slope = Slope(
-            diagonal=layout.compose(is_inside.astype(v.dtype), jnp.sqrt(multiple), jnp.ones_like(v)) * unit,
-            first=layout.compose(on_surface, on_surface * width, t) * unit,
+            diagonal=layout.compose(is_inside.astype(v.dtype), jnp.sqrt(multiple), jnp.ones_like(v)) * scale,
+            first=layout.compose(on_surface, on_surface * width, t) * scale,
             direction=jnp.where(layout.spread(on_surface > 0), t, 0),
         )
-        free, zero = p * unit, jnp.zeros_like(v)
+        free, zero = p * scale, jnp.zeros_like(v)
         of_intervals = (
             self.domain.intervals.clip(free),
-            Slope(jnp.where((lower < free) & (free < upper), unit, 0), zero, zero),
+            Slope(jnp.where((lower < free) & (free < upper), scale, 0), zero, zero),
         )
         return self.domain.where_curved((x, slope), of_intervals)
 
@@ -75,12 +75,12 @@ class Cones(NamedTuple):
         half = self.root(slope).times(J)
         return matmul(half.T, half)
 
-    def pushed(self, slope: Slope, dv: Array) -> Array:
+    def times_slope(self, slope: Slope, dv: Array) -> Array:
         """`B'B dv`, by which `x` falls."""
         return self.root(slope).T(self.root(slope)(dv))
 
 
-class _State(NamedTuple):
+class _ConicState(NamedTuple):
     y: Array
     v: Array
     x: Array
@@ -94,19 +94,19 @@ class _State(NamedTuple):
 class ConicNewton(Shortcut):
     _is_for_curved = True
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
         tuning, system = setting.tuning, task.system
         width = (
             tuning.matrix_chunk(system.footprint())
             if task.domain.needs_scatter
             else tuning.quick_chunk(system)
         )
-        return Plan(width, UNWEIGHTED & POSITIVE_DIAGONAL)
+        return Schedule(width, UNWEIGHTED & POSITIVE_DIAGONAL)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         task, system = problem.task, problem.matrix.system
         assert isinstance(system, Woodbury) and isinstance(task.domain, SecondOrder)
-        cones, q, start = Cones(task.domain, system.d + jnp.zeros_like(task.q)), task.q, task.start
+        cones, q, start = ConeRows(task.domain, system.d + jnp.zeros_like(task.q)), task.q, task.start
         budget = jnp.where(every(cones.d > epsilon(q) * system.lengths()), jnp.minimum(budget, MAX_STEPS), 0)
         v = q if start is None else jnp.where(start.is_cold(), q, start.s - cones.d * start.x)
         last = _iterate(system, q, cones, v, budget, problem.tol)
@@ -115,10 +115,10 @@ class ConicNewton(Shortcut):
         return Proposal(select(budget > 0, point, Point(0 * problem.q, problem.q)), last.spent)
 
 
-def _solver(system: Woodbury, cones: Cones, slope: Slope) -> Callable[[Array, Array], tuple[Array, Array]]:
+def _solver(system: Woodbury, cones: ConeRows, slope: Slope) -> Callable[[Array, Array], tuple[Array, Array]]:
     """A function from `x` and `y` to `G dy` and `dy`, where `Hessian dy = G'x - y`."""
 
-    def decompose(system: Woodbury, cones: Cones, slope: Slope) -> Array:
+    def decompose(system: Woodbury, cones: ConeRows, slope: Slope) -> Array:
         is_live = (slope.diagonal != 0) | (slope.first != 0)
         return replace(system, Gt=cones.root(slope)(system.Gt)).decompose(is_live.astype(cones.d.dtype))
 
@@ -129,42 +129,42 @@ def _solver(system: Woodbury, cones: Cones, slope: Slope) -> Callable[[Array, Ar
     return partial(Stack(system).map, substitute, Stack(system).map(decompose, cones, slope))
 
 
-def _iterate(system: Woodbury, q: Array, cones: Cones, v: Array, budget: Array, tol: Array) -> _State:
+def _iterate(system: Woodbury, q: Array, cones: ConeRows, v: Array, budget: Array, tol: Array) -> _ConicState:
     """From `y = 0`. A warm `v` is not that of this `y`, so the first step, which mends that, is whole."""
-    scale = jnp.sqrt(system.diagonal())
+    row_norm = jnp.sqrt(system.diagonal())
 
-    def advance(old: _State) -> _State:
+    def advance(old: _ConicState) -> _ConicState:
         offset = jnp.where(old.spent == 0, old.v - q, 0)
-        dv, dy = _solver(system, cones, old.slope)(old.x + cones.pushed(old.slope, offset), old.y)
+        dv, dy = _solver(system, cones, old.slope)(old.x + cones.times_slope(old.slope, offset), old.y)
         dv -= offset
-        x, pushed = cones.answer(old.v + dv)[0], cones.pushed(old.slope, dv)
-        bend, size = norms(scale * (x - old.x + pushed), scale * x)
-        is_near = bend <= _MARGIN * jnp.sqrt(tol) * size
+        x, times_slope = cones.answer(old.v + dv)[0], cones.times_slope(old.slope, dv)
+        model_error, size = norms(row_norm * (x - old.x + times_slope), row_norm * x)
+        is_near = model_error <= _MARGIN * jnp.sqrt(tol) * size
 
         def along(length: Array) -> list[Array]:
             x, slope = cones.answer(old.v + length * dv)
             return totals(x * dv, cones.root(slope)(dv) ** 2)
 
         length = line_search(
-            old.y, dy, total(pushed * dv), along, old.running & ~is_near & every(offset == 0)
+            old.y, dy, total(times_slope * dv), along, old.running & ~is_near & every(offset == 0)
         )
         y, v, spent = old.y + length * dy, old.v + length * dv, old.spent + 1
-        running = ~is_near & ~every(v == old.v) & jnp.isfinite(bend) & (spent < budget)
-        return select(old.running, _State(y, v, *cones.answer(v), spent, running), old)
+        running = ~is_near & ~every(v == old.v) & jnp.isfinite(model_error) & (spent < budget)
+        return select(old.running, _ConicState(y, v, *cones.answer(v), spent, running), old)
 
     y = jnp.zeros_like(q, shape=(len(q), system.Gt.shape[-2]))
-    first = _State(y, v, *cones.answer(v), jnp.zeros_like(budget), running=budget > 0)
+    first = _ConicState(y, v, *cones.answer(v), jnp.zeros_like(budget), running=budget > 0)
     return while_loop(lambda state: state.running, advance, first, q.dtype)
 
 
-def _polish(system: Woodbury, q: Array, cones: Cones, last: _State) -> Point:
+def _polish(system: Woodbury, q: Array, cones: ConeRows, last: _ConicState) -> Point:
     """Newton steps in `x` and `s` themselves."""
     solve = _solver(system, cones, last.slope)
 
     def step(_: int, point: Point) -> Point:
         residual = system.stack().apply(point.x) + q - point.s
-        dv = residual + solve(-cones.pushed(last.slope, residual), jnp.zeros_like(last.y))[0]
-        dx = -cones.pushed(last.slope, dv)
+        dv = residual + solve(-cones.times_slope(last.slope, residual), jnp.zeros_like(last.y))[0]
+        dx = -cones.times_slope(last.slope, dv)
         return Point(point.x + dx, point.s + dv + cones.d * dx)
 
     return lax.fori_loop(0, POLISHES, step, Point(last.x, last.v + cones.d * last.x))

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import count, epsilon, euclidean, every, per_problem, select, while_loop
 from wlcp_jax._cones.points import Point
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
-from wlcp_jax._systems.base import Stack
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.refinement import REGULARISATION
+from wlcp_jax._systems.system import Stack
 
 _MAX_JACOBIANS = 15
 """About what the robust method would need from the start."""
@@ -32,14 +32,14 @@ _MARGIN = 0.01
 """The steps end once each row holds to this share of `tol`, or to rounding."""
 
 
-class _Iterate(NamedTuple):
+class _NewtonIterate(NamedTuple):
     z: Array
     point: Point
     residual: Array
 
 
 class _Steps(NamedTuple):
-    iterate: _Iterate
+    iterate: _NewtonIterate
     length: Array
     has_moved: Array
     is_met: Array
@@ -50,8 +50,8 @@ class _Steps(NamedTuple):
 class DampedNewton(Shortcut):
     _is_for_curved = True
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
-        return Plan(setting.tuning.matrix_chunk(task.system.footprint()))
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
+        return Schedule(setting.tuning.matrix_chunk(task.system.footprint()))
 
     def _stack(self, task: Task, setting: Setting) -> Stack:
         return task.matrix
@@ -60,7 +60,7 @@ class DampedNewton(Shortcut):
         assert problem.task.start is not None
         budget, (x, s) = jnp.minimum(budget // 2, _MAX_JACOBIANS), problem.to_scaled(problem.task.start)
 
-        def advance(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        def advance(carry: tuple[_NewtonIterate, Array, Array]) -> tuple[_NewtonIterate, Array, Array]:
             iterate, spent, running = carry
             last = _with_one_jacobian(problem, iterate, running)
             spent += running.astype(jnp.int32)
@@ -71,19 +71,19 @@ class DampedNewton(Shortcut):
         return Proposal(iterate.point, spent)
 
 
-def _at(problem: Problem, z: Array) -> _Iterate:
+def _at(problem: Problem, z: Array) -> _NewtonIterate:
     point = problem.domain.project(z, problem.w)
-    return _Iterate(z, point, problem.domain.unless_fixed(problem.image(point.x) - point.s))
+    return _NewtonIterate(z, point, problem.domain.unless_fixed(problem.image(point.x) - point.s))
 
 
-def _with_one_jacobian(problem: Problem, first: _Iterate, running: Array) -> _Steps:
+def _with_one_jacobian(problem: Problem, first: _NewtonIterate, running: Array) -> _Steps:
     domain, factors, eps, x = problem.domain, problem.scale_factors, epsilon(first.z), first.point.x
     task = problem.task.formulation.linearised(problem.task, problem.within_bounds(x), is_answer=False)
     slope = domain.slope(first.point, problem.w)
     solve = task.matrix.factor(slope + REGULARISATION * eps, factors)
-    terms = factors * task.matrix.entrywise(jnp.abs).apply(factors * jnp.abs(x)) + jnp.abs(first.point.s)
+    magnitude = factors * task.matrix.entrywise(jnp.abs).apply(factors * jnp.abs(x)) + jnp.abs(first.point.s)
     goal = jnp.maximum(_MARGIN * problem.tol, 4 * eps) * (
-        terms + factors * jnp.abs(task.q) / problem.data_norm
+        magnitude + factors * jnp.abs(task.q) / problem.data_norm
     )
 
     def step(old: _Steps) -> _Steps:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, generic_vector, norms, totals
+from wlcp_jax._cones.interval import sum_of_pair
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._systems.dense import Dense
 
@@ -37,8 +38,8 @@ class Guess(NamedTuple):
 
 
 def guess(problem: Problem) -> Guess:
-    M, unit = problem.task.system_as(Dense).M, problem.scale_factors
-    apply = Dense((unit[:, :, None] * M * unit[:, None]).astype(jnp.float32)).stack().apply
+    M, scale = problem.task.system_as(Dense).M, problem.scale_factors
+    apply = Dense((scale[:, :, None] * M * scale[:, None]).astype(jnp.float32)).stack().apply
     q, w, has_bound = problem.q.astype(jnp.float32), problem.w.astype(jnp.float32), problem.domain.is_bounded
 
     def power(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -52,7 +53,7 @@ def guess(problem: Problem) -> Guess:
         x, last = carry[:2]
         s = apply(x) + q
         u = x - t * s + _BETA * (x - last)
-        return jnp.where(has_bound, (u + jnp.sqrt(u * u + 4 * t * w)) / 2, u), x, s
+        return jnp.where(has_bound, (u + sum_of_pair(u, t * w)) / 2, u), x, s
 
     zero = jnp.zeros_like(q)
     following, x, s = lax.fori_loop(0, _STEPS + 1, step, (zero, zero, zero))

@@ -36,7 +36,7 @@ from wlcp_jax._arrays import (
 )
 from wlcp_jax._systems.dense import Dense
 
-Factors = tuple[Array, ...]
+MatrixProduct = tuple[Array, ...]
 """Stacks of matrices whose product is `M`."""
 
 AT_PENALTY = 2
@@ -58,7 +58,7 @@ _FLOOR = 0.01
 """Added to the diagonal in the choice of a driver, since a row that depends on the active ones has none."""
 
 
-class Rows(NamedTuple):
+class RowLimits(NamedTuple):
     """Each is `(batch, rows)`, and infinite where it is absent. `M` has a unit diagonal in these units."""
 
     lower: Array
@@ -117,14 +117,14 @@ def no_updates(vertex: Vertex, capacity: int) -> Updates:
     return Updates(vectors, weights, jnp.zeros_like(vertex.pivots, shape=()))
 
 
-def begin(rows: Rows, v: Array, hints: Array | None) -> Vertex:
+def begin(rows: RowLimits, v: Array, hints: Array | None) -> Vertex:
     """At `y = 0`, where the values are `v`. `hints` marks the rows that are likely to bear a force."""
     zero, none = jnp.zeros_like(v), per_problem(v, 0, jnp.int32)
     number = per_problem(v, 0)
     return resume(rows, Vertex(zero, v, zero, zero + 1, hints, number, none, number, none, none, none > 0), v)
 
 
-def resume(rows: Rows, vertex: Vertex, v: Array) -> Vertex:
+def resume(rows: RowLimits, vertex: Vertex, v: Array) -> Vertex:
     """With these values, which have less rounding than those that the pivots left."""
     if not v.size:
         return vertex
@@ -133,7 +133,7 @@ def resume(rows: Rows, vertex: Vertex, v: Array) -> Vertex:
 
 
 def pivot(
-    M: Factors, rows: Rows, vertex: Vertex, updates: Updates, limit: Array, on_cpu: bool
+    M: MatrixProduct, rows: RowLimits, vertex: Vertex, updates: Updates, limit: Array, on_cpu: bool
 ) -> tuple[Vertex, Updates]:
     """Go on until no row is violated. It fails after `limit` pivots, or if there seems to be no answer."""
 
@@ -156,7 +156,9 @@ def pivot(
     return lax.while_loop(lambda carry: some(carry[0].is_running), advance, (vertex, updates))
 
 
-def correction(M: Factors, rows: Rows, vertex: Vertex, updates: Updates, v: Array, on_cpu: bool) -> Array:
+def correction(
+    M: MatrixProduct, rows: RowLimits, vertex: Vertex, updates: Updates, v: Array, on_cpu: bool
+) -> Array:
     """The change of `y` that brings the active rows from the values `v` to their bounds."""
     is_active = jnp.abs(vertex.level) == 1
     excess = jnp.where(is_active, v - jnp.where(vertex.level > 0, rows.upper, rows.lower), 0)
@@ -174,7 +176,7 @@ def _at(v: Array, index: Array, axis: int = 1) -> Array:
     return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds")
 
 
-def _column(M: Factors, updates: Updates, j: Array, on_cpu: bool) -> Array:
+def _column(M: MatrixProduct, updates: Updates, j: Array, on_cpu: bool) -> Array:
     """Column `j` of the tableau, whose diagonal entry is too large by 2 if that row is active in it."""
     return _less_updates(
         reduce(times, M[1:], _at(M[0], j)[:, 0]), updates, lambda vectors: _at(vectors, j, 2)[..., 0], on_cpu
@@ -195,7 +197,7 @@ def _less_updates(image: Array, updates: Updates, against: Callable[[Array], Arr
     return lax.fori_loop(jnp.zeros_like(updates.length), -(-updates.length // _TOGETHER), subtract, image)
 
 
-def _step(rows: Rows, old: Vertex, column: Array) -> tuple[Vertex, Array, Array]:
+def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, Array]:
     """Move the driver's dual as far as it can go, or else pivot on the row that blocked its last move.
 
     Also gives the vector and the weight of the update, which are zero if there is no pivot.
@@ -254,7 +256,7 @@ def _step(rows: Rows, old: Vertex, column: Array) -> tuple[Vertex, Array, Array]
     return _choose_driver(rows, new, wanted=enters | (is_blocked & (blocker == old.driver))), vector, weight
 
 
-def _choose_driver(rows: Rows, old: Vertex, wanted: Array) -> Vertex:
+def _choose_driver(rows: RowLimits, old: Vertex, wanted: Array) -> Vertex:
     """The row whose violation of its level would gain most, as in the steepest-edge rule of the simplex."""
     level, v = old.level, old.v
     above = jnp.where(level == AT_PENALTY, 0, v - jnp.where(level == 0, rows.upper, rows.lower))

@@ -27,10 +27,10 @@ from wlcp_jax._problem.program import Program
 from wlcp_jax._problem.task import Task
 from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._shortcuts import dual_active_set
-from wlcp_jax._shortcuts.base import Proposal
-from wlcp_jax._shortcuts.dual_active_set import Rows, Vertex, times
+from wlcp_jax._shortcuts.dual_active_set import RowLimits, Vertex, times
+from wlcp_jax._shortcuts.shortcut import Proposal
 from wlcp_jax._systems.dense import Dense
-from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.qp_system import DenseProgram
 
 _MAX_ROUNDS = 6
 """A round pivots until no row is violated, and then takes a step of refinement. One or two are usual, or
@@ -48,13 +48,13 @@ _PIVOTS_PER_ITERATION = 1 / 3
 
 
 class Dual(NamedTuple):
-    """Each has a leading axis, of length 1 if it is shared. In `unit`, `C P^-1 C'` has a unit diagonal."""
+    """Each has a leading axis, of length 1 if it is shared. In `scale`, `C P^-1 C'` has a unit diagonal."""
 
     P: Array
     """With the `proximal` term on its diagonal, which is zero unless it is singular."""
     proximal: Array
     P_inverse: Array
-    unit: Array
+    scale: Array
     Ct: Array
     """`C'`, since a long last axis vectorises better."""
     G: Array
@@ -99,9 +99,9 @@ def prepare(task: Task) -> Dual:
             for v, corner in ((C, eye), (G, P_inverse))
         )
     diagonal = total(C * G)[..., 0]
-    unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    Ct, G = unit[:, None] * C.mT, unit[..., None] * G
-    return Dual(P, proximal, P_inverse, unit, Ct, G, matmul(G, Ct) if len(P) == len(A) == 1 else None)
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    Ct, G = scale[:, None] * C.mT, scale[..., None] * G
+    return Dual(P, proximal, P_inverse, scale, Ct, G, matmul(G, Ct) if len(P) == len(A) == 1 else None)
 
 
 def _made_definite(task: Task) -> tuple[Array, Array, Array]:
@@ -113,8 +113,8 @@ def _made_definite(task: Task) -> tuple[Array, Array, Array]:
 
     def with_proximal_term() -> tuple[Array, Array, Array]:
         # Problems that share `P` take the units of the first.
-        unit = system.unpack(scaling.by_sinkhorn(task, jnp.zeros_like(task.tol)).scale_factors)[0][: len(P)]
-        proximal = jnp.where(is_singular, eps**_PROXIMAL_EXPONENT / unit / unit, 0)
+        scale = system.unpack(scaling.by_sinkhorn(task, jnp.zeros_like(task.tol)).scale_factors)[0][: len(P)]
+        proximal = jnp.where(is_singular, eps**_PROXIMAL_EXPONENT / scale / scale, 0)
         definite = P + proximal[:, None] * jnp.eye(P.shape[-1], dtype=P.dtype)[None]
         return definite, proximal, cholesky(definite)
 
@@ -124,7 +124,7 @@ def _made_definite(task: Task) -> tuple[Array, Array, Array]:
 def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Proposal:
     task, system = problem.task, problem.task.system_as(DenseProgram)
     c, factoring = system.unpack(task.q)[0], jnp.minimum(budget, 1)  # that of P counts as one iteration
-    rows, per_iteration = _rows(task, dual.unit), max(round(count_rows(task) * _PIVOTS_PER_ITERATION), 1)
+    rows, per_iteration = _rows(task, dual.scale), max(round(count_rows(task) * _PIVOTS_PER_ITERATION), 1)
     x = dual.stationary(-times(c, dual.P_inverse), c)
     vertex = dual_active_set.begin(rows, times(x, dual.Ct), _hints(task))
     limit = jnp.minimum(budget - factoring, capacity(task)) * per_iteration
@@ -133,7 +133,7 @@ def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Prop
         run = partial(in_turn, solve) if tuning.pivot_in_turn else solve
         x, vertex = run((dual, rows, c, limit, task.tol), (x, vertex))
     x = jnp.where(vertex.has_failed | (budget == 0), jnp.nan, x)
-    v = _variables(problem, x, dual.unit * vertex.y, vertex.level)
+    v = _variables(problem, x, dual.scale * vertex.y, vertex.level)
     return Proposal(v, factoring - (-vertex.pivots // per_iteration))
 
 
@@ -165,7 +165,7 @@ def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]
     return lax.cond(has_work, rounds, lambda: first) if on_cpu else rounds()
 
 
-def _rows(task: Task, unit: Array) -> Rows:
+def _rows(task: Task, scale: Array) -> RowLimits:
     (x_lower, least_dual, _), (x_upper, *penalties) = _bounds(task)
     lower, upper = task.system_as(DenseProgram).limits(task.q, equality=least_dual < 0)
     penalty = jnp.minimum(*penalties)
@@ -173,7 +173,7 @@ def _rows(task: Task, unit: Array) -> Rows:
     if count_rows(task) > lower.shape[1]:
         parts = (lower, x_lower), (upper, x_upper), (penalty, jnp.full_like(x_lower, jnp.inf))
         lower, upper, penalty = (join_by_updates(pair, 1) for pair in parts)
-    return Rows(unit * lower, unit * upper, penalty / unit)
+    return RowLimits(scale * lower, scale * upper, penalty / scale)
 
 
 def _hints(task: Task) -> Array | None:
@@ -188,10 +188,10 @@ def _hints(task: Task) -> Array | None:
 def _variables(problem: Problem, x: Array, y: Array, level: Array) -> Array:
     """`x` and the dual of each side. Those that are at a bound are exactly so."""
     system, domain = problem.task.system_as(DenseProgram), problem.task.domain
-    m, unit = system.A.M.shape[1], system.unpack(problem.scale_factors)[0]
+    m, scale = system.A.M.shape[1], system.unpack(problem.scale_factors)[0]
     y, (level, level_of_x) = y[:, :m], jnp.split(level, [m], axis=1)
     # An entry that rows hold at zero comes out as rounding, and those rows pass only if the zero is exact.
-    x = jnp.where(jnp.abs(x / unit) <= epsilon(x) * norm(x / unit), 0, x)
+    x = jnp.where(jnp.abs(x / scale) <= epsilon(x) * norm(x / scale), 0, x)
     (x_lower, least_dual, _), (x_upper, *penalties) = _bounds(problem.task)
     if not domain.is_cone:
         y = jnp.where(

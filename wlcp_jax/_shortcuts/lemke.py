@@ -11,15 +11,15 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, norms
 from wlcp_jax._cones.points import Point
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.scaling import unless_loose
 from wlcp_jax._problem.task import UNWEIGHTED, Task
 from wlcp_jax._pytrees import pytree
 from wlcp_jax._shortcuts import dual_qp, tableau
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
-from wlcp_jax._systems.qp import DenseProgram
+from wlcp_jax._systems.qp_system import DenseProgram
 
 _CORRECTIONS = 3
 """Between bounds, `x` comes as a bound plus a change, which leaves a small entry with the rounding of that
@@ -33,16 +33,16 @@ class Lemke(Shortcut):
     on which it pivots as a dual active-set method does. It is the fastest method up to an order of a few
     hundred, whatever the condition."""
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
         match task.system:
             case Dense(M):
-                return Plan(setting.tuning.tableau_chunk(M.shape[-1]), UNWEIGHTED)
+                return Schedule(setting.tuning.tableau_chunk(M.shape[-1]), UNWEIGHTED)
             case DenseProgram(Dense(P), Dense(A)):
                 shared = len(P) == len(A) == 1
                 width = setting.tuning.active_set_chunk(
                     dual_qp.count_rows(task), 0 if shared else P.shape[-1], dual_qp.capacity(task)
                 )
-                return Plan(width, UNWEIGHTED, prepares=shared)
+                return Schedule(width, UNWEIGHTED, prepares=shared)
         raise self._refusal("needs a dense M or a dense QP")
 
     def _prepare(self, sample: Task) -> dual_qp.Dual:
@@ -59,8 +59,8 @@ class Lemke(Shortcut):
 class LemkeUnlessMonotone(Lemke):
     """For a large matrix, which the robust method solves sooner if it is monotone."""
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
-        return Plan(setting.tuning.quick_chunk(task.system), UNWEIGHTED)
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
+        return Schedule(setting.tuning.quick_chunk(task.system), UNWEIGHTED)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         budget = jnp.where(problem.task.matrix.is_monotone(problem.scale_factors), 0, budget)
@@ -68,8 +68,8 @@ class LemkeUnlessMonotone(Lemke):
 
 
 def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
-    unit, q = problem.scale_factors, problem.q
-    transposed = unit[:, :, None] * problem.task.system_as(Dense).M.mT * unit[:, None]
+    scale, q = problem.scale_factors, problem.q
+    transposed = scale[:, :, None] * problem.task.system_as(Dense).M.mT * scale[:, None]
     lower, upper = jnp.zeros_like(q), jnp.where(problem.domain.is_bounded, jnp.full_like(q, jnp.inf), 0)
     path = tableau.follow(transposed, q, lower, upper, budget, in_place)
     x = path.z()
@@ -79,25 +79,28 @@ def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
 
 def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     """Each variable starts at its smaller bound, and one that has none is an equation."""
-    task, unit = problem.task, problem.scale_factors
+    task, scale = problem.task, problem.scale_factors
     M, q, (lower, upper) = task.matrix, task.q, task.domain.bounds
     # From a loose bound, a singular M would end at an answer too large to pass the test.
-    lower, upper = unless_loose(problem, lower / unit, -jnp.inf), unless_loose(problem, upper / unit, jnp.inf)
+    lower, upper = (
+        unless_loose(problem, lower / scale, -jnp.inf),
+        unless_loose(problem, upper / scale, jnp.inf),
+    )
     low = jnp.where(abs(lower) == abs(upper), (q > 0) | (lower == upper), abs(lower) < abs(upper))
     corner = jnp.where(low, lower, upper)
     free = jnp.isinf(corner)
     side, corner = jnp.where(free, 0, jnp.where(low, 1, -jnp.ones_like(q))), jnp.where(free, 0, corner)
     lower, upper = (jnp.where(free, 0, bound) for bound in (lower, upper))
 
-    transposed = unit[:, :, None] * task.system_as(Dense).M.mT * unit[:, None]
+    transposed = scale[:, :, None] * task.system_as(Dense).M.mT * scale[:, None]
     path = tableau.follow(
-        transposed, unit * (M.apply(unit * corner) + q), lower, upper, budget, in_place, side
+        transposed, scale * (M.apply(scale * corner) + q), lower, upper, budget, in_place, side
     )
-    x = unit * jnp.where(free, path.z(), path.v(lower, upper))
-    x = lax.fori_loop(0, _CORRECTIONS, lambda _, x: x + unit * path.correction(unit * (M.apply(x) + q)), x)
+    x = scale * jnp.where(free, path.z(), path.v(lower, upper))
+    x = lax.fori_loop(0, _CORRECTIONS, lambda _, x: x + scale * path.correction(scale * (M.apply(x) + q)), x)
     # A dual that is as large as the data puts x exactly on its bound. The test then finds its true value.
     side = jnp.where(free, 0, path.side[:, :-1])
-    x = _without_noise(x / unit / problem.data_norm, problem.q)
+    x = _without_noise(x / scale / problem.data_norm, problem.q)
     return Proposal(Point(path.unless_cut_short(x), side), path.iterations())
 
 

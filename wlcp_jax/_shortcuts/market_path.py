@@ -17,8 +17,8 @@ from jax import Array, lax
 from wlcp_jax._arrays import divide, epsilon, matmul, select
 from wlcp_jax._cones.points import Point
 from wlcp_jax._problem.problem import Problem
-from wlcp_jax._shortcuts.base import Proposal
-from wlcp_jax._systems.market import Market, Sides, by_buyer, by_good
+from wlcp_jax._shortcuts.shortcut import Proposal
+from wlcp_jax._systems.market_system import BuyersAndGoods, Market, by_buyer, by_good
 
 _MAX_STEPS = 60
 """Twice what real markets need."""
@@ -42,7 +42,7 @@ _NORM = 8
 """High enough to be near the maximum, and low enough that float32 rarely overflows."""
 
 
-class _State(NamedTuple):
+class _MarketState(NamedTuple):
     Z: Array
     """`U * X`: the utility that each buyer has from each good."""
     slack: Array
@@ -65,7 +65,7 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
     # Products shrink in proportion to the budgets, so that small buyers are resolved as early.
     weight_sum = jnp.sum(matmul(links, budgets))
 
-    def step(state: _State) -> _State:
+    def step(state: _MarketState) -> _MarketState:
         Z, slack, beta, p, _, count = state
         utility, sold = by_buyer(Z), by_good(Z * cost)
         unsold, unspent = jnp.where(wanted, 1 - sold, 0), budgets - beta * utility
@@ -73,7 +73,7 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         over_damped = 1 / (slack + Z * cost * cost * (epsilon(Z) ** _DAMPING_EXPONENT * p[:, None]))
         theta = Z * over_damped
         buyers, goods = jnp.where(buying, utility / beta, 1), jnp.where(wanted, 0, jnp.ones_like(p))
-        sides = Sides.factor(theta * cost, (buyers, theta), (goods, theta * cost * cost))
+        sides = BuyersAndGoods.factor(theta * cost, (buyers, theta), (goods, theta * cost * cost))
 
         def slack_change(d_beta: Array, dp: Array) -> Array:
             return cost * dp[:, None] - links * d_beta[None]
@@ -86,14 +86,16 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         gap, curvature = jnp.sum(by_good(products)), jnp.sum(by_good(products * second_order))
         sigma = jnp.maximum((1 - reach + reach**2 * curvature / gap) ** 3, _LEAST_SIGMA)
 
-        # The corrector, where `push` is the change of Z at fixed prices.
+        # The corrector, where `at_fixed_prices` is the change of Z at fixed prices.
         target = links * (sigma * gap / weight_sum * budgets)[None]
         trust = jnp.sqrt(reach)  # a blocked predictor overstates the second-order terms
-        push = (target - products * (1 + trust * second_order)) * over_damped
+        at_fixed_prices = (target - products * (1 + trust * second_order)) * over_damped
         spend = unspent - reach * d_beta * (unspent - utility * d_beta) / beta
-        d_beta, dp = sides.solve(spend / beta - by_buyer(push), by_good(push * cost) - unsold)
+        d_beta, dp = sides.solve(
+            spend / beta - by_buyer(at_fixed_prices), by_good(at_fixed_prices * cost) - unsold
+        )
         d_slack = slack_change(d_beta, dp)
-        dZ = push - theta * d_slack
+        dZ = at_fixed_prices - theta * d_slack
         shrink = jnp.maximum(-divide(dZ, Z), -d_slack / slack)
         length = 1 / _most(shrink / _FRACTION, -d_beta / beta / _FRACTION)
         sound = (length > 0) & jnp.isfinite(jnp.sum(dp))
@@ -105,7 +107,7 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         error = jnp.max(by_buyer(jnp.minimum(dropped, slack * (1 / beta)[None])))
         error = jnp.maximum(error, jnp.max(jnp.abs(divide(unspent, budgets))) * (1 - length))
         stalled = (error < _ENDGAME * tol) & (error > _PROGRESS * state.error)
-        return _State(
+        return _MarketState(
             Z=Z, slack=slack, beta=beta, p=p, error=jnp.where(sound & ~stalled, error, 0), steps=count + 1
         )
 
@@ -116,7 +118,9 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
     Z, slack, beta, p, _, count = lax.while_loop(
         lambda state: (state.error > _MARGIN * tol) & (state.steps < jnp.minimum(max_iter, _MAX_STEPS)),
         step,
-        _State(Z=Z, slack=slack, beta=beta, p=p, error=jnp.ones_like(tol), steps=jnp.zeros_like(max_iter)),
+        _MarketState(
+            Z=Z, slack=slack, beta=beta, p=p, error=jnp.ones_like(tol), steps=jnp.zeros_like(max_iter)
+        ),
     )
     x = market.pack(Z * cost, jnp.where(buying, beta, 0), jnp.where(wanted, p, 0))
     slack = jnp.where(links > 0, slack * U, 1)

@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import count, norm, per_problem, select, some
 from wlcp_jax._cones.points import Point
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, Outcome, Task
 from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
 from wlcp_jax._shortcuts.rounding import check_proposal
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
 
 _MAX_FACTORISATIONS = 12
@@ -33,18 +33,18 @@ _REUSE = 0.1
 """Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
 
 
-class _Iterate(NamedTuple):
+class _PivotIterate(NamedTuple):
     point: Point
     residual: Array
-    miss: Array
+    residual_norm: Array
     running: Array
     reusing: Array
 
 
-class _State(NamedTuple):
-    iterate: _Iterate
+class _PivotingState(NamedTuple):
+    iterate: _PivotIterate
     spent: Array
-    least_miss: Array
+    least_norm: Array
     setbacks: Array
 
 
@@ -52,8 +52,8 @@ class _State(NamedTuple):
 class Pivoting(Shortcut):
     """From gradient steps; for a QP from the unconstrained minimum, which pays if few rows are active."""
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
-        return Plan(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL)
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
+        return Schedule(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL)
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         if not isinstance(problem.matrix.system, Dense):
@@ -88,33 +88,35 @@ def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
     # Without a usable diagonal, pivoting mostly meets singular matrices.
     budget = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_FACTORISATIONS), 0)
 
-    def assess(point: Point, running: Array, old_miss: Array) -> _Iterate:
+    def assess(point: Point, running: Array, old_norm: Array) -> _PivotIterate:
         residual = problem.residual(*point)
-        miss = norm(residual)
-        running &= (check_proposal(problem, point)[1] > problem.tol) & jnp.isfinite(miss)
-        return _Iterate(point, residual, miss, running, reusing=running & (miss < _REUSE * old_miss))
+        residual_norm = norm(residual)
+        running &= (check_proposal(problem, point)[1] > problem.tol) & jnp.isfinite(residual_norm)
+        return _PivotIterate(
+            point, residual, residual_norm, running, reusing=running & (residual_norm < _REUSE * old_norm)
+        )
 
-    def factor_and_step(state: _State) -> _State:
+    def factor_and_step(state: _PivotingState) -> _PivotingState:
         old = state.iterate
         solve, few = problem.factor(problem.domain.slope(old.point, problem.w)), count(old.running) // 4
 
-        def step(old: _Iterate) -> _Iterate:
+        def step(old: _PivotIterate) -> _PivotIterate:
             x = old.point.x - solve(old.residual)
             u = jnp.where(problem.domain.is_bounded, x - problem.apply(x) - problem.q, x)
             point = problem.domain.project(u, problem.w)
-            return assess(select(old.reusing, point, old.point), old.running, old.miss)
+            return assess(select(old.reusing, point, old.point), old.running, old.residual_norm)
 
         new = lax.while_loop(lambda it: count(it.reusing) > few, step, old._replace(reusing=old.running))
         spent = state.spent + old.running.astype(jnp.int32)
-        setbacks = state.setbacks + (new.miss >= state.least_miss).astype(jnp.int32)
-        return _State(
+        setbacks = state.setbacks + (new.residual_norm >= state.least_norm).astype(jnp.int32)
+        return _PivotingState(
             iterate=new._replace(running=new.running & (spent < budget) & (setbacks <= _SETBACKS)),
             spent=spent,
-            least_miss=jnp.minimum(state.least_miss, new.miss),
+            least_norm=jnp.minimum(state.least_norm, new.residual_norm),
             setbacks=setbacks,
         )
 
     first, zero = assess(start, budget > 0, per_problem(start.x, 0)), jnp.zeros_like(budget)
-    state = _State(iterate=first, spent=zero, least_miss=first.miss + jnp.inf, setbacks=zero)
+    state = _PivotingState(iterate=first, spent=zero, least_norm=first.residual_norm + jnp.inf, setbacks=zero)
     state = lax.while_loop(lambda state: some(state.iterate.running), factor_and_step, state)
     return Proposal(state.iterate.point, state.spent)

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, every, matmul, norms, select, total, totals, while_loop
+from wlcp_jax._cones.interval import larger_of_pair
 from wlcp_jax._cones.points import Point
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
 from wlcp_jax._pytrees import pytree
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.woodbury import Woodbury
 
 MAX_STEPS = 30
@@ -36,7 +37,7 @@ POLISHES = 2
 """`x = -v / d` has lost the digits by which `d` is small, and each step in `x` itself restores as many."""
 
 
-class Rows(NamedTuple):
+class ScalarRows(NamedTuple):
     """A row with a weight has only its lower bound."""
 
     d: Array
@@ -60,11 +61,11 @@ class Rows(NamedTuple):
         """`x - lower` in a row with a weight, and elsewhere 1."""
         d, w, lower, _ = self
         c = v + d * jnp.where(w > 0, lower, 0)
-        larger = (jnp.abs(c) + jnp.sqrt(c * c + 4 * d * w)) / 2
+        larger = larger_of_pair(c, d * w)
         return jnp.where(w > 0, jnp.where(c > 0, divide(w, larger), larger / d), 1)
 
 
-class _State(NamedTuple):
+class _PrimalState(NamedTuple):
     y: Array
     v: Array
     x: Array
@@ -77,15 +78,15 @@ class _State(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class PrimalNewton(Shortcut):
-    def _plan(self, task: Task, setting: Setting) -> Plan:
-        return Plan(setting.tuning.quick_chunk(task.system))
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
+        return Schedule(setting.tuning.quick_chunk(task.system))
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         task, system = problem.task, problem.matrix.system
         assert isinstance(system, Woodbury)
         q, start = task.q, task.start
         d, lower, upper = (v + jnp.zeros_like(q) for v in (system.d, *task.domain.bounds))
-        rows = Rows(d, task.w, lower, upper)
+        rows = ScalarRows(d, task.w, lower, upper)
         suits = (rows.d > epsilon(q) * system.lengths()) & ((rows.w == 0) | (rows.upper == jnp.inf))
         budget = jnp.where(every(suits), jnp.minimum(budget, MAX_STEPS), 0)
         v = q if start is None else jnp.where(start.is_cold(), q, start.s - rows.d * start.x)
@@ -96,7 +97,9 @@ class PrimalNewton(Shortcut):
         return Proposal(point, last.spent, interior=last.spent > 0)  # since M is definite
 
 
-def _iterate(system: Woodbury, q: Array, rows: Rows, v: Array, budget: Array, tol: Array) -> _State:
+def _iterate(
+    system: Woodbury, q: Array, rows: ScalarRows, v: Array, budget: Array, tol: Array
+) -> _PrimalState:
     """From `y = 0`. A warm `v` is not that of this `y`, so the first step, which mends that, is whole."""
     stack, r, scale = system.stack(), system.Gt.shape[-2], jnp.sqrt(system.diagonal())
 
@@ -105,15 +108,15 @@ def _iterate(system: Woodbury, q: Array, rows: Rows, v: Array, budget: Array, to
         dy = system.substitute(root, matmul(system.Gt, x) - y)
         return root.ravel(), dy, matmul(dy, system.Gt)
 
-    def advance(old: _State) -> _State:
+    def advance(old: _PrimalState) -> _PrimalState:
         offset = jnp.where(old.spent == 0, old.v - q, 0)
         root, dy, dv = stack.map(newton, old.y, old.x + old.theta * offset, old.theta)
         dv -= offset
         x, theta = rows.answer(old.v + dv)
         # The step is exact if no row has left its linear model, or only one that is degenerate, by rounding.
-        bend, size = norms(scale * (x - old.x + old.theta * dv), scale * x)
+        model_error, size = norms(scale * (x - old.x + old.theta * dv), scale * x)
         linear = (jnp.abs(theta - old.theta) <= jnp.sqrt(tol) * theta) & ((theta > 0) | (x == old.x))
-        exact = every(linear) | (bend <= _MARGIN * tol * size)
+        exact = every(linear) | (model_error <= _MARGIN * tol * size)
 
         def along(length: Array) -> list[Array]:
             x, theta = rows.answer(old.v + length * dv)
@@ -122,16 +125,16 @@ def _iterate(system: Woodbury, q: Array, rows: Rows, v: Array, budget: Array, to
         wanted = old.running & ~exact & every(offset == 0)
         length = line_search(old.y, dy, total(old.theta * dv * dv), along, wanted)
         y, v = old.y + length * dy, old.v + length * dv
-        moved = ~every(v == old.v) & jnp.isfinite(bend)
+        moved = ~every(v == old.v) & jnp.isfinite(model_error)
         (x, theta), spent = rows.answer(v), old.spent + 1
         theta = jnp.where(exact & (rows.w == 0), old.theta, theta)  # as in the factor
         return select(
-            old.running, _State(y, v, x, theta, root, spent, ~exact & moved & (spent < budget)), old
+            old.running, _PrimalState(y, v, x, theta, root, spent, ~exact & moved & (spent < budget)), old
         )
 
     size = jax.eval_shape(lambda: stack.map(type(system).decompose, q)).size // len(q)
     y, root = (jnp.zeros_like(q, shape=(len(q), length)) for length in (r, size))
-    first = _State(y, v, *rows.answer(v), root, jnp.zeros_like(budget), running=budget > 0)
+    first = _PrimalState(y, v, *rows.answer(v), root, jnp.zeros_like(budget), running=budget > 0)
     return while_loop(lambda state: state.running, advance, first, q.dtype)
 
 
@@ -147,8 +150,8 @@ def line_search(
 
     def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         length, low, high, going, trials = carry
-        pushed, stiffness = rows_at(length)
-        slope = along + length * curvature - pushed
+        by_rows, stiffness = rows_at(length)
+        slope = along + length * curvature - by_rows
         low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)
         guess = length - slope / (curvature + stiffness)
         guess = jnp.where((low < guess) & (guess < high), guess, (low + high) / 2)
@@ -160,7 +163,7 @@ def line_search(
     return while_loop(lambda carry: carry[3], trial, first, dy.dtype)[0]
 
 
-def _polish(system: Woodbury, q: Array, rows: Rows, last: _State) -> tuple[Array, Array]:
+def _polish(system: Woodbury, q: Array, rows: ScalarRows, last: _PrimalState) -> tuple[Array, Array]:
     """`x`, and its `gap` where there is a weight."""
     stack, r, weighted = system.stack(), system.Gt.shape[-2], rows.w > 0
 

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import epsilon, norm, per_problem, select, share, some, while_loop
 from wlcp_jax._methods import smoothing
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
 from wlcp_jax._pytrees import pytree
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
-from wlcp_jax._systems.base import Stack
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
+from wlcp_jax._systems.system import Stack
 
 _MAX_STEPS, _PATIENCE, _GAIN = 60, 8, 0.1
 """A problem gets so many steps in all, and so many for each fall of `t` to this share. A slower path is that
@@ -32,7 +32,7 @@ _MARGIN = 0.02
 """The share of `tol` at which the backward error is final."""
 
 
-class _State(NamedTuple):
+class _SmoothingPathState(NamedTuple):
     position: smoothing.Position
     best: Array
     """The `z` of the best candidate so far."""
@@ -49,9 +49,9 @@ class _State(NamedTuple):
 class SmoothingPath(Shortcut):
     _is_for_curved = True
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
         tuning, system = setting.tuning, task.system
-        return Plan(
+        return Schedule(
             tuning.quick_chunk(system) if tuning.in_lanes else tuning.matrix_chunk(system.footprint())
         )
 
@@ -61,7 +61,7 @@ class SmoothingPath(Shortcut):
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         budget, goal = jnp.minimum(budget // 2, _MAX_STEPS), _MARGIN * problem.tol
 
-        def advance(old: _State) -> _State:
+        def advance(old: _SmoothingPathState) -> _SmoothingPathState:
             damping = jnp.where(old.idle_steps > _PATIENCE, epsilon(goal) ** 0.5, jnp.zeros_like(goal))
             newton = smoothing.linearise(problem, old.position, damping)
             z = smoothing.extrapolate(
@@ -84,7 +84,7 @@ class SmoothingPath(Shortcut):
 
             position = lax.cond(some(polishes), at_the_end, lambda: position)
             has_gained = (position.t < _GAIN * old.last_gain) & ~polishes
-            return _State(
+            return _SmoothingPathState(
                 position,
                 best,
                 least_error,
@@ -95,7 +95,9 @@ class SmoothingPath(Shortcut):
             )
 
         position, unknown, zero = _start(problem), per_problem(problem.q, jnp.inf), jnp.zeros_like(budget)
-        first = _State(position, position.z * jnp.nan, unknown, unknown, zero, zero, running=budget > 0)
+        first = _SmoothingPathState(
+            position, position.z * jnp.nan, unknown, unknown, zero, zero, running=budget > 0
+        )
         last = while_loop(lambda state: state.running, advance, first, problem.q.dtype)
         return Proposal(problem.domain.project(last.best, problem.w), last.spent)
 

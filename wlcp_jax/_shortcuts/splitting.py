@@ -19,13 +19,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import count, divide, epsilon, matmul, norms, some
-from wlcp_jax._cones.interval import Interval
+from wlcp_jax._cones.interval import Interval, sum_of_pair
 from wlcp_jax._cones.points import Point
-from wlcp_jax._methods.base import Plan, Setting
+from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Task
 from wlcp_jax._pytrees import pytree
-from wlcp_jax._shortcuts.base import Proposal, Shortcut
+from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.inverse import Inverted
 
@@ -70,7 +70,7 @@ Reflection = Callable[[Array], tuple[Array, Array]]
 """An entrywise map of `u`, with its slope."""
 
 
-class _State(NamedTuple):
+class _SplittingState(NamedTuple):
     following: Array
     image: Array
     u: Array
@@ -82,42 +82,42 @@ class _State(NamedTuple):
 
 
 class Reflector(NamedTuple):
-    unit: Array
-    """Shape `(n, 1)`; the user's `x` is `unit * x`."""
+    scale: Array
+    """Shape `(n, 1)`; the user's `x` is `scale * x`."""
     R: Array
     definite: Array | bool = False
     """Whether `M` is known to be. Every problem then has an interior, and one answer."""
 
     def checked(self, M: Array) -> "Reflector":
-        return self._replace(definite=Dense(M).is_monotone(self.unit[:, 0], strictly=True))
+        return self._replace(definite=Dense(M).is_monotone(self.scale[:, 0], strictly=True))
 
 
-def _reflector(M: Array, unit: Array) -> Reflector:
+def _reflector(M: Array, scale: Array) -> Reflector:
     eye = jnp.eye(len(M), dtype=M.dtype)
-    K = unit * M * unit.T + eye
+    K = scale * M * scale.T + eye
     # `K` is definite, so it needs no exchange of rows. OpenBLAS would start threads even for a small inverse.
     by_lapack = partial(jnp.linalg.inv, K)
     on_cpu = partial(Inverted(K).decompose, K) if len(M) <= _SMALL_ORDER else by_lapack
-    return Reflector(unit, 2 * lax.platform_dependent(cpu=on_cpu, default=by_lapack) - eye)
+    return Reflector(scale, 2 * lax.platform_dependent(cpu=on_cpu, default=by_lapack) - eye)
 
 
-def _diagonal_unit(M: Array) -> Array:
+def _diagonal_scale(M: Array) -> Array:
     diagonal = jnp.diagonal(M)[:, None]
     return lax.rsqrt(jnp.where(diagonal > 0, _ZERO_WEIGHT_RATIO * diagonal, 1))
 
 
-def _typical_unit(M: Array, d: Array, known: Array) -> Array:
+def _typical_scale(M: Array, d: Array, known: Array) -> Array:
     """The unit in which the geometric mean of `d = s / x` over the columns is 1."""
-    log_unit = -jnp.log(d) / 2
-    log_unit = jnp.where(known & jnp.isfinite(log_unit), log_unit, jnp.log(_diagonal_unit(M)))
-    return jnp.exp(jnp.mean(log_unit, axis=1, keepdims=True))
+    log_scale = -jnp.log(d) / 2
+    log_scale = jnp.where(known & jnp.isfinite(log_scale), log_scale, jnp.log(_diagonal_scale(M)))
+    return jnp.exp(jnp.mean(log_scale, axis=1, keepdims=True))
 
 
 def _reflection(w: Array, domain: Interval, q: Array) -> Reflection:
     has_bound = domain.is_bounded.T
 
     def reflect(u: Array) -> tuple[Array, Array]:
-        v = jnp.where(has_bound, jnp.sqrt(u * u + 4 * w), u)
+        v = jnp.where(has_bound, sum_of_pair(u, w), u)
         return v - q, jnp.where(has_bound, divide(u, v), 1)
 
     return reflect
@@ -146,7 +146,7 @@ def _iterate(
     worth = _ALONE * _MAX_STEPS if alone else min(_STEPS_PER_ROW * len(u), _MAX_STEPS)
     patience = max(worth // (_HALVINGS * _STEPS_PER_CHECK), 2)
 
-    def advance(state: _State) -> _State:
+    def advance(state: _SplittingState) -> _SplittingState:
         def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             return *_step(R, reflect, offset, carry[0], state.plain), carry[0]
 
@@ -159,7 +159,7 @@ def _iterate(
         running = state.running & (change > goal) & (idle < patience) & (taken < steps)
         plain = state.plain | (running & (idle >= _PLAIN_AFTER))
         best = jnp.where(gained, change, state.best)
-        return _State(
+        return _SplittingState(
             following=following,
             image=image,
             u=u,
@@ -170,11 +170,11 @@ def _iterate(
             steps=taken,
         )
 
-    def pays(state: _State) -> Array:
+    def pays(state: _SplittingState) -> Array:
         return worth * count(state.running) > jnp.maximum(state.steps - _FIRST_STEPS, 0) * u.shape[1]
 
     no, idle = jnp.zeros_like(u[:1], bool), jnp.zeros_like(u[:1], jnp.int32)
-    state = _State(
+    state = _SplittingState(
         following=u,
         image=u,
         u=u,
@@ -192,18 +192,18 @@ def _fit(M: Array, q: Array, w: Array, domain: Interval) -> Reflector:
     """In units that suit a sample of the problems."""
 
     def refit(carry: tuple) -> tuple:
-        _, unit, u, _, rounds = carry
-        shared, offset = _reflector(M, unit), unit * q
+        _, scale, u, _, rounds = carry
+        shared, offset = _reflector(M, scale), scale * q
         reflect = _reflection(w, domain, offset)
         u = lax.fori_loop(0, _PILOT_STEPS, lambda _, u: matmul(shared.R, reflect(u)[0]) - offset, u)
-        v = jnp.sqrt(u * u + 4 * w)
-        x, s = (v + u) / 2 * unit, (v - u) / 2 / unit
-        better = _typical_unit(M, s / x, w > 0)
-        unfit = some(jnp.abs(jnp.log(better / unit)) > _PILOT_FIT)
+        v = sum_of_pair(u, w)
+        x, s = (v + u) / 2 * scale, (v - u) / 2 / scale
+        better = _typical_scale(M, s / x, w > 0)
+        unfit = some(jnp.abs(jnp.log(better / scale)) > _PILOT_FIT)
         return shared, better, x / better - s * better, unfit, rounds + 1
 
-    unit = _diagonal_unit(M)
-    start = Reflector(unit, M), unit, jnp.zeros_like(q), jnp.ones_like(q, bool, shape=()), 0
+    scale = _diagonal_scale(M)
+    start = Reflector(scale, M), scale, jnp.zeros_like(q), jnp.ones_like(q, bool, shape=()), 0
     return lax.while_loop(lambda c: c[3] & (c[4] < _PILOT_ROUNDS), refit, start)[0]
 
 
@@ -216,14 +216,14 @@ class Splitting(Shortcut):
     iteration, but each iteration that `max_iter` allows buys a few.
     """
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
         system = task.system
         if not isinstance(system, Dense) or len(system.M) > 1 or not task.domain.is_cone:
             raise self._refusal("needs one dense M for the whole batch, and no bounds")
         n, tuning = system.M.shape[-1], setting.tuning
         # For a large matrix even a miss pays, since polishing follows.
         tentative = n <= tuning.tableau_order and not setting.last
-        return Plan(tuning.splitting_chunk(n), prepares=True, tentative=tentative)
+        return Schedule(tuning.splitting_chunk(n), prepares=True, tentative=tentative)
 
     def _prepare(self, sample: Task) -> Reflector:
         M = sample.system_as(Dense).M[0]
@@ -232,23 +232,23 @@ class Splitting(Shortcut):
     def _propose(self, problem: Problem, budget: Array, shared: object, setting: Setting) -> Proposal:
         assert isinstance(shared, Reflector)
         start = problem.task.start and problem.to_scaled(problem.task.start)
-        unit = shared.unit / problem.scale_factors.T
-        q = unit * problem.q.T
+        scale = shared.scale / problem.scale_factors.T
+        q = scale * problem.q.T
         reflect = _reflection(problem.w.T, problem.domain, q)
-        u = jnp.zeros_like(q) if start is None else start.x.T / unit - start.s.T * unit
+        u = jnp.zeros_like(q) if start is None else start.x.T / scale - start.s.T * scale
         steps = jnp.minimum(budget.T, _MAX_STEPS // _STEPS_PER_CHECK) * _STEPS_PER_CHECK
-        effort = _ALONE if setting.last else 1
-        goal = jnp.maximum(_MARGIN / effort * problem.tol.T, 2 * epsilon(q))
-        u, image = _iterate(shared.R, reflect, -q, u, goal, effort * steps, setting.last)
-        # This pair meets s = Mx + q, so settling it leaves a residual that M has not magnified.
+        patience_factor = _ALONE if setting.last else 1
+        goal = jnp.maximum(_MARGIN / patience_factor * problem.tol.T, 2 * epsilon(q))
+        u, image = _iterate(shared.R, reflect, -q, u, goal, patience_factor * steps, setting.last)
+        # This pair meets s = Mx + q, so making it complementary leaves a residual that M has not magnified.
         v = reflect(u)[0] + q
-        point = Point(((v + image) / 2 * unit).T, ((v - image) / 2 / unit).T)
+        point = Point(((v + image) / 2 * scale).T, ((v - image) / 2 / scale).T)
         return Proposal(point, jnp.zeros_like(budget), interior=shared.definite)
 
 
 def prepare_linear(M: Array, d: Array, known: Array) -> Reflector:
     """For the derivative, where the ratios `d` of a sample are already known."""
-    return _reflector(M, _typical_unit(M, d, known)).checked(M)
+    return _reflector(M, _typical_scale(M, d, known)).checked(M)
 
 
 def solve_linear(shared: Reflector, d: Array, r: Array, tol: Array) -> Array:

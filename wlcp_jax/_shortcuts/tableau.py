@@ -91,12 +91,15 @@ class Path(NamedTuple):
 class _Update(NamedTuple):
     """The tableau loses the row and the column of one pair, and then `row column'`."""
 
-    kept: Array
+    remaining: Array
     row: Array
     column: Array
 
     def of(self, T: Array) -> Array:
-        return T * self.kept[:, :, None] * self.kept[:, None] - self.row[:, :, None] * self.column[:, None]
+        return (
+            T * self.remaining[:, :, None] * self.remaining[:, None]
+            - self.row[:, :, None] * self.column[:, None]
+        )
 
 
 def _pivots_per_iteration(n: int) -> int:
@@ -172,7 +175,9 @@ def follow(
             pivots=pivots + moves.astype(jnp.int32),
             running=moves & (p < n) & (pivots + 1 < limit),
         )
-        return following, _Update(kept=(~here).astype(q.dtype), row=jnp.where(here, -1, row), column=column)
+        return following, _Update(
+            remaining=(~here).astype(q.dtype), row=jnp.where(here, -1, row), column=column
+        )
 
     def pivots(T: Array, piece: _Piece) -> tuple[_Piece, list[_Update]]:
         updates: list[_Update] = []

@@ -35,15 +35,18 @@ class Matrix(NamedTuple):
     C: Array
 
 
-class Method(NamedTuple):
+class Factorisation(NamedTuple):
     factor: Callable[[Array], PyTree]
     solve: Callable[[PyTree, Array], Array]
 
 
-LU, CHOLESKY = Method(lapack.lu, lapack.lu_solve), Method(lapack.cholesky, lapack.cholesky_solve)
+LU, CHOLESKY = (
+    Factorisation(lapack.lu, lapack.lu_solve),
+    Factorisation(lapack.cholesky, lapack.cholesky_solve),
+)
 
 
-class Factors(NamedTuple):
+class BandFactors(NamedTuple):
     S: PyTree
     L: Array
     Xt: Array
@@ -60,7 +63,7 @@ def _less(A: Array, update: Array, shift: Array | float) -> Array:
     return A - update + jnp.where(jnp.eye(len(A), dtype=bool), raised[None], 0)
 
 
-def factor(matrix: Matrix, method: Method = LU) -> Factors:
+def factor(matrix: Matrix, method: Factorisation = LU) -> BandFactors:
     D, L, Ut, F, Et, C = matrix
 
     def eliminate(update: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[PyTree, Array]]:
@@ -70,7 +73,7 @@ def factor(matrix: Matrix, method: Method = LU) -> Factors:
         Xt = method.solve(S, Ut)
         return matmul(L, Xt.T), (S, Xt)
 
-    factors = Factors(S=None, L=L, Xt=Ut, F=F, Zt=Et, corner=None)
+    factors = BandFactors(S=None, L=L, Xt=Ut, F=F, Zt=Et, corner=None)
     if len(D):
         border_skew = jnp.max(jnp.abs(F - Et), axis=0, initial=0).reshape(D.shape[:2])
         S, Xt = lax.scan(eliminate, jnp.zeros_like(D[0]), (D, L, Ut, border_skew))[1]
@@ -81,7 +84,7 @@ def factor(matrix: Matrix, method: Method = LU) -> Factors:
     return factors
 
 
-def _solve_band(factors: Factors, r: Array, method: Method) -> Array:
+def _solve_band(factors: BandFactors, r: Array, method: Factorisation) -> Array:
     """`B^-1` of each row of `r`."""
     if factors.S is None:
         return r
@@ -102,7 +105,7 @@ def _solve_band(factors: Factors, r: Array, method: Method) -> Array:
     return jnp.swapaxes(z, 0, 1).reshape(r.shape)
 
 
-def solve(factors: Factors, r: Array) -> Array:
+def solve(factors: BandFactors, r: Array) -> Array:
     inside = factors.F.shape[1]
     y = _solve_band(factors, r[None, :inside], LU)[0]
     if factors.corner is None:

@@ -23,21 +23,21 @@ class Condensed(KKT):
     P: Dense
     A: Dense
 
-    def factor(self, d: Array, unit: Array) -> PyTree:
+    def factor(self, d: Array, scale: Array) -> PyTree:
         is_dual = jnp.arange(len(d)) >= len(self.P.M)
-        return super().factor(jnp.where(is_dual, jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT), d), unit)
+        return super().factor(jnp.where(is_dual, jnp.maximum(d, epsilon(d) ** _SOFTNESS_EXPONENT), d), scale)
 
     def _factor(self, reduced: Reduced) -> Array:
         def add_rows(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             H, theta = carry
             return H + matmul(self.A.M.T, theta[:, None] * self.A.M), jnp.zeros_like(theta)
 
-        H = self.P.M + jnp.diag(jnp.minimum(reduced.d / reduced.unit / reduced.unit, huge(reduced.d)))
+        H = self.P.M + jnp.diag(jnp.minimum(reduced.d / reduced.scale / reduced.scale, huge(reduced.d)))
         if isinstance(self.P, Inverted):
             return self.P.decompose(add_rows((H, reduced.theta))[0])
         # The product is most of the cost, and is lost in the rounding of P unless some row is active.
         # A loop of at most one turn is a branch that `vmap` keeps, for the chunk as a whole.
-        lost = epsilon(reduced.theta) * reduced.row_unit**2
+        lost = epsilon(reduced.theta) * reduced.row_scale**2
         H, _ = lax.while_loop(lambda carry: some(carry[1] > lost), add_rows, (H, reduced.theta))
         return self.P.decompose(H)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from wlcp_jax._arrays import PyTree, diagonal_of, epsilon, generic_vector, matmul, norms, some
 from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
+from wlcp_jax._systems.system import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
 
 MAX_ORDER = 20_000
 """One float64 matrix of this order takes 3.2 GB, and a solve holds about five."""
@@ -55,8 +55,8 @@ class Dense(System):
         """Solve for each row of `r`, which has the shape `(..., k, n)`."""
         return lapack.lu_solve(factors, r)
 
-    def factor(self, d: Array, unit: Array) -> tuple[PyTree, Array]:
-        K, t = lapack.shifted(self.M, d, unit)
+    def factor(self, d: Array, scale: Array) -> tuple[PyTree, Array]:
+        K, t = lapack.shifted(self.M, d, scale)
         return self.decompose(K), t
 
     def solve(self, factors: tuple[PyTree, Array], r: Array) -> Array:
@@ -66,9 +66,9 @@ class Dense(System):
     def solve_once(self, d: Array, r: Array) -> Array:
         return jnp.linalg.solve(self.M + jnp.diag(d), r)
 
-    def is_monotone(self, unit: Array, strictly: bool = False) -> Array:
-        M = unit[:, None] * self.M * unit[None]
-        size = jnp.max(matmul(jnp.abs(M), jnp.ones_like(unit)), initial=1)
+    def is_monotone(self, scale: Array, strictly: bool = False) -> Array:
+        M = scale[:, None] * self.M * scale[None]
+        size = jnp.max(matmul(jnp.abs(M), jnp.ones_like(scale)), initial=1)
         slack = SEMIDEFINITE_SLACK * epsilon(M) * size * jnp.eye(len(M), dtype=M.dtype)
         return jnp.isfinite(
             diagonal_of(lapack.cholesky((M + M.T) / 2 + (-slack if strictly else slack)))
@@ -110,8 +110,8 @@ class DenseStack(Stack):
     def diagonal(self) -> Array:
         return self.system.diagonal()
 
-    def factor(self, d: Array, unit: Array) -> Solver:
-        K, t = lapack.shifted(self.system.M, d, unit)
+    def factor(self, d: Array, scale: Array) -> Solver:
+        K, t = lapack.shifted(self.system.M, d, scale)
         solve = self._factor(K, d)
 
         def scaled(r: Array) -> Array:
@@ -139,7 +139,7 @@ class CholeskyStack(DenseStack):
     def _factor(self, K: Array, d: Array) -> Solver:
         unused = jnp.zeros_like(K, jnp.int32, shape=K.shape[:2])
         factors = lax.cond(
-            self.symmetric, lambda: lapack.Factors(lapack.cholesky(K), unused), lambda: lapack.lu(K)
+            self.symmetric, lambda: lapack.LUFactors(lapack.cholesky(K), unused), lambda: lapack.lu(K)
         )
         return lambda r: lax.cond(
             self.symmetric,

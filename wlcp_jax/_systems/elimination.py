@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import Values, epsilon
 from wlcp_jax._systems import band
-from wlcp_jax._systems.plan import Core, Phase, Plan
+from wlcp_jax._systems.plan import CorePlaces, Phase, Plan
 from wlcp_jax._systems.refinement import REGULARISATION
 
 
@@ -28,9 +28,9 @@ class _Fronts(NamedTuple):
     """Divided by the pivot."""
 
 
-class Factors(NamedTuple):
+class SparseFactors(NamedTuple):
     phases: list[_Fronts]
-    core: band.Factors
+    core: band.BandFactors
 
 
 def at(v: Array, index: Values) -> Array:
@@ -73,7 +73,7 @@ def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]
     return values, fronts
 
 
-def _spread(core: Core, values: Array) -> band.Matrix:
+def _spread(core: CorePlaces, values: Array) -> band.Matrix:
     """The last entries of `values`, as dense blocks."""
     blocks, border = (core.blocks, core.width, core.width), (core.border, core.blocks * core.width)
     shapes, parts = (blocks, blocks, blocks, border, border, (core.border, core.border)), []
@@ -86,16 +86,16 @@ def _spread(core: Core, values: Array) -> band.Matrix:
     return band.Matrix(*parts)
 
 
-def _factor(plan: Plan, values: Array, method: band.Method) -> Factors:
+def _factor(plan: Plan, values: Array, method: band.Factorisation) -> SparseFactors:
     first, phases = 0, []
     for phase in plan.phases:
         values, fronts = _eliminate(values, first, phase)
         first += sum(part.size for part in fronts)
         phases.append(fronts)
-    return Factors(phases, band.factor(_spread(plan.core, values[first:]), method))
+    return SparseFactors(phases, band.factor(_spread(plan.core, values[first:]), method))
 
 
-def factor(plan: Plan, entries: Array, diagonal: Array) -> Factors:
+def factor(plan: Plan, entries: Array, diagonal: Array) -> SparseFactors:
     """Of the matrix with these entries, plus this diagonal."""
     return _factor(plan, _assemble(plan, plan.slots[:, 0], entries, diagonal), band.LU)
 
@@ -110,7 +110,7 @@ def is_definite(plan: Plan, entries: Array, diagonal: Array) -> Array:
     return jnp.stack([check.all() for check in checks]).all()
 
 
-def solve(plan: Plan, factors: Factors, r: Array) -> Array:
+def solve(plan: Plan, factors: SparseFactors, r: Array) -> Array:
     def down(r: Array, work: tuple[Array, Values, _Fronts]) -> tuple[Array, None]:
         start, neighbours, fronts = work
         y = lax.dynamic_slice_in_dim(r, start, len(fronts.pivot), allow_negative_indices=False)

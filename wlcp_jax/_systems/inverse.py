@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import Values, count, diagonal_of, every, least, line, matmul, rigid
 from wlcp_jax._pytrees import struct
-from wlcp_jax._systems.base import Solver
 from wlcp_jax._systems.dense import Dense, DenseStack
+from wlcp_jax._systems.system import Solver
 
 _SHORT, _LONG = 12, 32
 """LLVM does not vectorise the loop over a row shorter than 32. Beyond 12, padding to that is faster."""

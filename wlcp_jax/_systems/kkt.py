@@ -15,22 +15,22 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, every, join, per_problem
 from wlcp_jax._pytrees import STATIC
-from wlcp_jax._systems.base import Stack, System
+from wlcp_jax._systems.system import Stack, System
 
 
 class Reduced(NamedTuple):
     """The diagonal and the units, once the two sides of each row are one."""
 
     d: Array
-    unit: Array
+    scale: Array
     """Both for `x`."""
     theta: Array
     """For each row: how its dual answers its value, in the user's units."""
-    row_unit: Array
+    row_scale: Array
 
 
-class _Factors(NamedTuple):
-    unit: Array
+class _KKTFactors(NamedTuple):
+    scale: Array
     d: Array
     lower_leads: Array
     """Whether the lower side makes up most of `theta`."""
@@ -111,30 +111,30 @@ class KKT(System):
     def is_curved_along(self, y: Array) -> Array:
         return self.P.is_curved_along(self.unpack(y)[0])
 
-    def factor(self, d: Array, unit: Array) -> _Factors:
-        unit_x, unit_lower, unit_upper = self.unpack(unit)
-        _, lower, upper = self.unpack(unit / d * unit)
+    def factor(self, d: Array, scale: Array) -> _KKTFactors:
+        scale_x, scale_lower, scale_upper = self.unpack(scale)
+        _, lower, upper = self.unpack(scale / d * scale)
         lower, upper = self.has_lower**2 * lower, self.has_upper**2 * upper
         leads = lower >= upper
-        row_unit = jnp.where(leads, unit_lower, unit_upper)
-        reduced = Reduced(d=self.unpack(d)[0], unit=unit_x, theta=lower + upper, row_unit=row_unit)
-        return _Factors(unit=unit, d=d, lower_leads=leads, reduced=reduced, inner=self._factor(reduced))
+        row_scale = jnp.where(leads, scale_lower, scale_upper)
+        reduced = Reduced(d=self.unpack(d)[0], scale=scale_x, theta=lower + upper, row_scale=row_scale)
+        return _KKTFactors(scale=scale, d=d, lower_leads=leads, reduced=reduced, inner=self._factor(reduced))
 
-    def solve(self, factors: _Factors, r: Array) -> Array:
-        unit, d, lower_leads, reduced, inner = factors
-        (unit_x, unit_lower, unit_upper), a, b = self.unpack(unit), self.has_lower, self.has_upper
-        dx, dy, known = self._solve(reduced, inner, self.unpack(r)[0] / unit_x, self.duals(unit * (r / d)))
+    def solve(self, factors: _KKTFactors, r: Array) -> Array:
+        scale, d, lower_leads, reduced, inner = factors
+        (scale_x, scale_lower, scale_upper), a, b = self.unpack(scale), self.has_lower, self.has_upper
+        dx, dy, known = self._solve(reduced, inner, self.unpack(r)[0] / scale_x, self.duals(scale * (r / d)))
         Ax = self.A.apply(dx)
-        _, lower, upper = self.unpack((r - unit * join(0 * dx, a * Ax, -b * Ax)) / d)
+        _, lower, upper = self.unpack((r - scale * join(0 * dx, a * Ax, -b * Ax)) / d)
         # On the active side that quotient magnifies rounding, so it is read from dy instead.
         return join(
-            dx / unit_x,
-            jnp.where(known & lower_leads, a * (b * unit_upper * upper - dy) / unit_lower, lower),
-            jnp.where(known & ~lower_leads, b * (a * unit_lower * lower + dy) / unit_upper, upper),
+            dx / scale_x,
+            jnp.where(known & lower_leads, a * (b * scale_upper * upper - dy) / scale_lower, lower),
+            jnp.where(known & ~lower_leads, b * (a * scale_lower * lower + dy) / scale_upper, upper),
         )
 
 
-def _units(system: KKT) -> tuple[Array, Array]:
+def _scale_factors(system: KKT) -> tuple[Array, Array]:
     """Those that give `P` a unit diagonal, and `A diag(P)^-1 A'` too. Also whether the two are finite."""
     of_x = system.P.diagonal()
     of_rows = system.A.entrywise(jnp.square).apply(1 / of_x)
@@ -146,6 +146,6 @@ def _units(system: KKT) -> tuple[Array, Array]:
 class SchurStack(Stack):
     """For a `P` with a positive diagonal, from which all the units follow."""
 
-    def units(self, w: Array) -> tuple[Array, Array]:
-        unit, is_finite = self.map(_units)
-        return unit * jnp.ones_like(w), is_finite & per_problem(w, True, bool)
+    def scale_factors(self, w: Array) -> tuple[Array, Array]:
+        scale, is_finite = self.map(_scale_factors)
+        return scale * jnp.ones_like(w), is_finite & per_problem(w, True, bool)

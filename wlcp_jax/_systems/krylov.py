@@ -16,7 +16,7 @@ from wlcp_jax._arrays import divide
 Operator = Callable[[Array], Array]
 
 
-class _State(NamedTuple):
+class _BicgState(NamedTuple):
     z: Array
     residual: Array
     direction: Array
@@ -27,7 +27,7 @@ class _State(NamedTuple):
     definite: Array
 
 
-class Result(NamedTuple):
+class KrylovResult(NamedTuple):
     z: Array
     converged: Array
     definite: Array
@@ -36,16 +36,16 @@ class Result(NamedTuple):
 
 def bicg(
     apply: Operator, apply_transposed: Operator, symmetric: Array, r: Array, tol: float, max_steps: int
-) -> Result:
+) -> KrylovResult:
     """Solve `K z = r` to a relative residual of `tol`."""
     size = jnp.max(jnp.abs(r))
     r = divide(r, size)
     goal = tol**2 * jnp.sum(r * r)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _BicgState) -> Array:
         return (jnp.sum(state.residual**2) > goal) & (state.rho != 0) & (state.steps < max_steps)
 
-    def step(state: _State) -> _State:
+    def step(state: _BicgState) -> _BicgState:
         image = apply(state.direction)
         curvature = jnp.sum(state.shadow_direction * image)
         alpha = divide(state.rho, curvature)
@@ -57,7 +57,7 @@ def bicg(
         )
         rho = jnp.sum(shadow * residual)
         beta = rho / state.rho
-        return _State(
+        return _BicgState(
             z=state.z + alpha * state.direction,
             residual=residual,
             direction=residual + beta * state.direction,
@@ -68,7 +68,7 @@ def bicg(
             definite=state.definite & (curvature > 0),
         )
 
-    start = _State(
+    start = _BicgState(
         z=jnp.zeros_like(r),
         residual=r,
         direction=r,
@@ -79,4 +79,4 @@ def bicg(
         definite=jnp.ones_like(size, bool),
     )
     last = lax.while_loop(unfinished, step, start)
-    return Result(z=size * last.z, converged=jnp.sum(last.residual**2) <= goal, definite=last.definite)
+    return KrylovResult(z=size * last.z, converged=jnp.sum(last.residual**2) <= goal, definite=last.definite)

@@ -12,25 +12,25 @@ from jax import Array, lax
 from wlcp_jax._arrays import line
 
 
-class Factors(NamedTuple):
+class LUFactors(NamedTuple):
     transposed: Array
     order: Array
     """Entry `i` of a solution is entry `order[i]` of what the triangles give."""
 
 
-def shifted(M: Array, d: Array, unit: Array) -> tuple[Array, Array]:
+def shifted(M: Array, d: Array, scale: Array) -> tuple[Array, Array]:
     """`K`, and the diagonal of `T`, which brings every entry to about 1 or less.
 
     Without `T`, pivoting can spread a huge `d[i]` over other rows and wipe them out.
     """
     t = lax.rsqrt(1 + d)
-    scale = t * unit
-    K = jnp.expand_dims(scale, -1) * M * jnp.expand_dims(scale, -2)
+    whole = t * scale
+    K = jnp.expand_dims(whole, -1) * M * jnp.expand_dims(whole, -2)
     diagonal = jnp.broadcast_to(jnp.eye(K.shape[-1], dtype=bool), K.shape)
     return jnp.where(diagonal, K + jnp.expand_dims(d * t * t, -2), K), t
 
 
-def lu(K: Array) -> Factors:
+def lu(K: Array) -> LUFactors:
     packed, swaps, permutation = lax.linalg.lu(K.mT)
     places = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
 
@@ -46,10 +46,10 @@ def lu(K: Array) -> Factors:
         found = permutation[..., None, :] == places[..., None]
         return jnp.sum(jnp.where(found, places[..., None, :], 0), -1, places.dtype)
 
-    return Factors(packed.mT, lax.platform_dependent(cpu=by_swaps, default=inverted) if K.size else places)
+    return LUFactors(packed.mT, lax.platform_dependent(cpu=by_swaps, default=inverted) if K.size else places)
 
 
-def lu_solve(factors: Factors, r: Array) -> Array:
+def lu_solve(factors: LUFactors, r: Array) -> Array:
     """Solve for each row of `r`, which has the shape `(..., k, n)`."""
     packed = factors.transposed.mT
     z = lax.linalg.triangular_solve(packed, r.mT, left_side=True, transpose_a=True)

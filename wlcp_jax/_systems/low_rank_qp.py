@@ -15,7 +15,7 @@ from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.kkt import KKT, Reduced
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank, Elimination
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank, Elimination
 
 
 @struct
@@ -27,24 +27,24 @@ class LowRankProgram(KKT):
 
     def _columns(self, reduced: Reduced) -> tuple[Array, Array, Array]:
         """`B'` and the diagonal beside it, with the unit for each row of `A` that keeps both below 1."""
-        softness = divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit
+        softness = divide(reduced.row_scale, reduced.theta, jnp.inf) * reduced.row_scale
         softness = jnp.minimum(softness, rigid(softness))
-        unit = reduced.row_unit * lax.rsqrt(1 + softness)
+        scale = reduced.row_scale * lax.rsqrt(1 + softness)
         middle = jnp.pad(softness / (1 + softness), (len(self.P.Gt), 0), constant_values=1)
-        return jnp.concatenate([self.P.Gt, unit[:, None] * self.A.M]), middle, unit
+        return jnp.concatenate([self.P.Gt, scale[:, None] * self.A.M]), middle, scale
 
-    def _side(self, reduced: Reduced, row_unit: Array, pull: Array) -> Array:
-        return jnp.pad(-row_unit * divide(pull, reduced.theta), (len(self.P.Gt), 0))
+    def _side(self, reduced: Reduced, row_scale: Array, pull: Array) -> Array:
+        return jnp.pad(-row_scale * divide(pull, reduced.theta), (len(self.P.Gt), 0))
 
     def _factor(self, reduced: Reduced) -> tuple:
-        Bt, middle, row_unit = self._columns(reduced)
-        B, e = reduced.unit[:, None] * Bt.T, reduced.unit * self.P.d * reduced.unit + reduced.d
-        return row_unit, Elimination.of(B, e, jnp.sum(B * B, axis=1), middle).factor()
+        Bt, middle, row_scale = self._columns(reduced)
+        B, e = reduced.scale[:, None] * Bt.T, reduced.scale * self.P.d * reduced.scale + reduced.d
+        return row_scale, Elimination.of(B, e, jnp.sum(B * B, axis=1), middle).factor()
 
     def _solve(self, reduced: Reduced, inner: tuple, r: Array, pull: Array) -> tuple[Array, Array, Array]:
-        row_unit, factors = inner
-        z, h = factors.solve(reduced.unit * r, self._side(reduced, row_unit, pull))
-        return reduced.unit * z, row_unit * h[len(self.P.Gt) :], reduced.theta > 0
+        row_scale, factors = inner
+        z, h = factors.solve(reduced.scale * r, self._side(reduced, row_scale, pull))
+        return reduced.scale * z, row_scale * h[len(self.P.Gt) :], reduced.theta > 0
 
     def footprint(self) -> int:
         (r, n), m = self.P.Gt.shape[-2:], self.A.M.shape[-2]
@@ -56,13 +56,13 @@ class WoodburyProgram(LowRankProgram):
     """The quick solve. It eliminates every variable, so it loses digits where `d` is small."""
 
     def _factor(self, reduced: Reduced) -> tuple:
-        Bt, middle, row_unit = self._columns(reduced)
-        theta = reduced.unit / (reduced.unit * self.P.d * reduced.unit + reduced.d) * reduced.unit
-        return row_unit, Bt, theta, lapack.cholesky(jnp.diag(middle) + matmul(theta[None] * Bt, Bt.T))
+        Bt, middle, row_scale = self._columns(reduced)
+        theta = reduced.scale / (reduced.scale * self.P.d * reduced.scale + reduced.d) * reduced.scale
+        return row_scale, Bt, theta, lapack.cholesky(jnp.diag(middle) + matmul(theta[None] * Bt, Bt.T))
 
     def _solve(self, reduced: Reduced, inner: tuple, r: Array, pull: Array) -> tuple[Array, Array, Array]:
-        row_unit, Bt, theta, root = inner
+        row_scale, Bt, theta, root = inner
         (h,) = lapack.cholesky_solve(
-            root, (matmul(Bt, theta * r) - self._side(reduced, row_unit, pull))[None]
+            root, (matmul(Bt, theta * r) - self._side(reduced, row_scale, pull))[None]
         )
-        return theta * (r - matmul(h, Bt)), row_unit * h[len(self.P.Gt) :], reduced.theta > 0
+        return theta * (r - matmul(h, Bt)), row_scale * h[len(self.P.Gt) :], reduced.theta > 0

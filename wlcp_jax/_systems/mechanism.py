@@ -16,14 +16,14 @@ from jax import Array, lax
 from wlcp_jax._arrays import diagonal_of, matmul
 from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.base import System
+from wlcp_jax._systems.system import System
 
 
 class Hessian(NamedTuple):
     """`H + J' diag(theta) J`, factored in units that give it a unit diagonal."""
 
-    unit: Array
-    factors: lapack.Factors
+    scale: Array
+    factors: lapack.LUFactors
 
     @staticmethod
     def factor(H: Array, J: Array, theta: Array) -> "Hessian":
@@ -31,11 +31,11 @@ class Hessian(NamedTuple):
 
     @staticmethod
     def of(K: Array) -> "Hessian":
-        unit = lax.rsqrt(diagonal_of(K))
-        return Hessian(unit, lapack.lu(unit[:, None] * K * unit[None]))
+        scale = lax.rsqrt(diagonal_of(K))
+        return Hessian(scale, lapack.lu(scale[:, None] * K * scale[None]))
 
     def solve(self, r: Array) -> Array:
-        return self.unit * lapack.lu_solve(self.factors, (self.unit * r)[None])[0]
+        return self.scale * lapack.lu_solve(self.factors, (self.scale * r)[None])[0]
 
 
 @struct
@@ -65,20 +65,20 @@ class Mechanism(System):
     def diagonal(self) -> Array:
         return jnp.concatenate([diagonal_of(self.H), self.softness])
 
-    def natural_unit(self, w: Array) -> Array:
+    def natural_scale(self, w: Array) -> Array:
         """The matrix then has a unit diagonal, so no softness is too small to count."""
         return lax.rsqrt(self.diagonal())
 
-    def factor(self, d: Array, unit: Array) -> tuple[Array, Array, Hessian]:
-        of_a, of_x = self.unpack(d / unit / unit)
+    def factor(self, d: Array, scale: Array) -> tuple[Array, Array, Hessian]:
+        of_a, of_x = self.unpack(d / scale / scale)
         theta = 1 / (self.softness + of_x)
-        return unit, theta, Hessian.factor(self.H + jnp.diag(of_a), self.J, theta)
+        return scale, theta, Hessian.factor(self.H + jnp.diag(of_a), self.J, theta)
 
     def solve(self, factors: tuple[Array, Array, Hessian], r: Array) -> Array:
-        unit, theta, hessian = factors
-        of_a, of_x = self.unpack(r / unit)
+        scale, theta, hessian = factors
+        of_a, of_x = self.unpack(r / scale)
         a = hessian.solve(of_a + matmul(theta * of_x, self.J))
-        return jnp.concatenate([a, theta * (of_x - matmul(self.J, a))]) / unit
+        return jnp.concatenate([a, theta * (of_x - matmul(self.J, a))]) / scale
 
     def footprint(self) -> int:
         return self.H.shape[-1] * (self.H.shape[-1] + self.J.shape[-2])

@@ -35,7 +35,7 @@ class Phase(NamedTuple):
 
 
 @struct
-class Core:
+class CorePlaces:
     """The places of its entries in the flattened arrays of a `band.Matrix`."""
 
     in_blocks: Values
@@ -61,7 +61,7 @@ class Plan:
     diagonal: Values
     """The slot of each position's diagonal entry."""
     phases: list[Phase]
-    core: Core
+    core: CorePlaces
     size: int = field(metadata=STATIC)
     """The number of slots."""
     footprint: int = field(metadata=STATIC)
@@ -143,13 +143,13 @@ def _steps(rounds: list[ordering.Round]) -> tuple[np.ndarray, np.ndarray]:
     return table[:, 0], table[:, 1:]
 
 
-def _core(i: np.ndarray, j: np.ndarray, core: ordering.Core) -> tuple[Core, list[tuple]]:
+def _core(i: np.ndarray, j: np.ndarray, core: ordering.Core) -> tuple[CorePlaces, list[tuple]]:
     """Sort the entries at `(i, j)` of the core into its parts. Also gives each part's `(i, j)`."""
     b, c = core.width, len(core.border)
     n = core.blocks() * b
     block, beside = ((i < n) & (j < n) & (i // b == j // b + below) for below in (0, 1))
     border, corner = (i >= n) & (j < n), (i >= n) & (j >= n)
-    places = Core(
+    places = CorePlaces(
         in_blocks=(i * b + j % b)[block],
         beside_blocks=((i - b) * b + j % b)[beside],
         in_border=((i - n) * n + j)[border],

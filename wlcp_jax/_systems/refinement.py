@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, euclidean, norm, select, some, tiny, total
-from wlcp_jax._systems.base import Solver, System
+from wlcp_jax._systems.system import Solver, System
 
 REGULARISATION = 8
 """Epsilons added to a diagonal before it is factored: above rounding, so no pivot is zero."""

@@ -10,15 +10,15 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, Values, diagonal_of, epsilon, is_traced, join, library, matmul, rigid
 from wlcp_jax._pytrees import STATIC, struct
-from wlcp_jax._systems.base import System
 from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.frame import BlockMap, Frame
 from wlcp_jax._systems.layout import Layout
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank, Elimination
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank, Elimination
 from wlcp_jax._systems.mechanism import Hessian, Mechanism
 from wlcp_jax._systems.plan import Plan
 from wlcp_jax._systems.refinement import REGULARISATION
 from wlcp_jax._systems.sparse import Sparse
+from wlcp_jax._systems.system import System
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,14 @@ class Rotated(System):
 
 
 @struct
-class _Dense(Rotated):
+class _RotatedDense(Rotated):
     base: Dense
 
     has_stable_factor = True
 
-    def factor(self, d: Array, unit: Array) -> PyTree:
+    def factor(self, d: Array, scale: Array) -> PyTree:
         left, right = self._maps()
-        return type(self.base)(right.T.times(left.times(self.base.M).T).T).factor(d, unit)
+        return type(self.base)(right.T.times(left.times(self.base.M).T).T).factor(d, scale)
 
     def solve(self, factors: PyTree, r: Array) -> Array:
         return self.base.solve(factors, r)
@@ -83,14 +83,14 @@ class ConicSparse(Sparse):
 
 
 def joint_pattern(indices: Values, layout: Layout) -> Values:
-    """The places of `M`, and of the two other blocks of the matrix that `_Sparse` factors."""
+    """The places of `M`, and of the two other blocks of the matrix that `_RotatedSparse` factors."""
     added = (len(layout.owner) - 1 + np.cumsum(layout.is_curved)).astype(np.int32)
     i, j = layout.pairs.T
     return library(is_traced(indices)).concatenate([indices, np.c_[i, added[j]], np.c_[added[i], j]])
 
 
 @struct
-class _Sparse(Rotated):
+class _RotatedSparse(Rotated):
     """Rotating `M` would fill it in. So with `y = d v` in the cones and `x = right v`, this is factored:
 
     [ M           left^-1] [x]   [left^-1 r]
@@ -111,21 +111,21 @@ class _Sparse(Rotated):
         order, indices = base.shape[0] + int(layout.is_curved.sum()), joint_pattern(base.indices, layout)
         return Sparse(join(base.entries, *blocks), jnp.asarray(indices), (order, order), base.joint_plan)
 
-    def factor(self, d: Array, unit: Array) -> tuple:
+    def factor(self, d: Array, scale: Array) -> tuple:
         layout, curved = self.frame.layout, np.flatnonzero(self.frame.layout.is_curved)
-        common = 1 / layout.spread(layout.maxima(1 / unit))
-        d = d * (common / unit) ** 2
+        common = 1 / layout.spread(layout.maxima(1 / scale))
+        d = d * (common / scale) ** 2
         of_x, of_y = jnp.where(layout.is_curved, REGULARISATION * epsilon(d), d), jnp.minimum(1 / d, rigid(d))
         both = join(common, 1 / common[curved])
-        return unit, common, d, both, self._matrix().factor(join(of_x, of_y[curved]), both)
+        return scale, common, d, both, self._matrix().factor(join(of_x, of_y[curved]), both)
 
     def solve(self, factors: tuple, r: Array) -> Array:
-        (unit, common, d, both, inner), n, is_curved = factors, len(r), self.frame.layout.is_curved
-        side = jnp.pad(self.frame.left_inverse(r / unit), (0, len(both) - n))
+        (scale, common, d, both, inner), n, is_curved = factors, len(r), self.frame.layout.is_curved
+        side = jnp.pad(self.frame.left_inverse(r / scale), (0, len(both) - n))
         z = self._matrix().solve(inner, both * side)
         y = z[n - 1 + np.cumsum(is_curved)]
         # A stiff entry is tiny, and has its digits only in `y`.
-        return jnp.where(is_curved & (d > 1), y / d, self.frame.right_inverse(z[:n])) * common / unit
+        return jnp.where(is_curved & (d > 1), y / d, self.frame.right_inverse(z[:n])) * common / scale
 
     def footprint(self) -> int:
         plan = self.base.joint_plan
@@ -140,7 +140,7 @@ class _Diagonalised(NamedTuple):
     """`(cones, size, size)`, for those of more than one entry."""
 
     @staticmethod
-    def of(frame: Frame, own: Array, d: Array, unit: Array) -> "_Diagonalised":
+    def of(frame: Frame, own: Array, d: Array, scale: Array) -> "_Diagonalised":
         index = frame.layout.blocks
         is_real, at = index < len(d), np.minimum(index, len(d) - 1)
         rows, columns = np.broadcast_arrays(at[:, :, None], at[:, None])
@@ -150,13 +150,13 @@ class _Diagonalised(NamedTuple):
         )
         eye = jnp.eye(index.shape[1], dtype=d.dtype)[None]
         E = (
-            unit[rows] * matmul(left * own[columns], right) * unit[columns]
+            scale[rows] * matmul(left * own[columns], right) * scale[columns]
             + eye * jnp.where(is_real, d[at], 1)[:, None]
         )
         e = jnp.maximum(jnp.abs(diagonal_of(E)), d[at])
         t = lax.rsqrt(e)
         T = jnp.linalg.inv(t[:, :, None] * E * t[:, None]) * t[:, None] / t[:, :, None]
-        return _Diagonalised((unit * own * unit + d).at[index].set(e, mode="drop"), T)
+        return _Diagonalised((scale * own * scale + d).at[index].set(e, mode="drop"), T)
 
     def times(self, layout: Layout, M: Array) -> Array:
         """`T M`."""
@@ -166,15 +166,15 @@ class _Diagonalised(NamedTuple):
 
 
 @struct
-class _LowRank(Rotated):
+class _RotatedLowRank(Rotated):
     base: DiagonalPlusLowRank
 
-    def factor(self, d: Array, unit: Array) -> tuple:
+    def factor(self, d: Array, scale: Array) -> tuple:
         (left, right), G = self._maps(), self.base.Gt.T
-        blocks = _Diagonalised.of(self.frame, self.base.d, d, unit)
+        blocks = _Diagonalised.of(self.frame, self.base.d, d, scale)
         columns, rows = (
-            blocks.times(self.frame.layout, unit[:, None] * left.times(G)),
-            unit[:, None] * right.T.times(G),
+            blocks.times(self.frame.layout, scale[:, None] * left.times(G)),
+            scale[:, None] * right.T.times(G),
         )
         lengths, ones = jnp.sum(rows * rows, axis=1), jnp.ones_like(d, shape=G.shape[1])
         return blocks, Elimination.of(columns, blocks.e, lengths, ones, rows).factor()
@@ -188,39 +188,39 @@ class _LowRank(Rotated):
 
 
 @struct
-class _Mechanism(Rotated):
+class _RotatedMechanism(Rotated):
     base: Mechanism
 
     always_balanced = True
 
-    def natural_unit(self, w: Array) -> Array:
+    def natural_scale(self, w: Array) -> Array:
         return lax.rsqrt(self.diagonal())
 
-    def factor(self, d: Array, unit: Array) -> tuple:
+    def factor(self, d: Array, scale: Array) -> tuple:
         (left, right), base, count = self._maps(), self.base, len(self.base.H)
-        blocks = _Diagonalised.of(self.frame, jnp.pad(base.softness, (count, 0)), d, unit)
+        blocks = _Diagonalised.of(self.frame, jnp.pad(base.softness, (count, 0)), d, scale)
         J = jnp.pad(base.J, ((count, 0), (0, 0)))
         columns = (
-            blocks.times(self.frame.layout, unit[:, None] * left.times(J))[count:] / blocks.e[count:, None]
+            blocks.times(self.frame.layout, scale[:, None] * left.times(J))[count:] / blocks.e[count:, None]
         )
-        rows = (unit[:, None] * right.T.times(J))[count:]
-        H = base.H + jnp.diag((d / unit / unit)[:count]) + matmul(rows.T, columns)
-        return unit[:count], blocks, columns, rows, Hessian.of(H)
+        rows = (scale[:, None] * right.T.times(J))[count:]
+        H = base.H + jnp.diag((d / scale / scale)[:count]) + matmul(rows.T, columns)
+        return scale[:count], blocks, columns, rows, Hessian.of(H)
 
     def solve(self, factors: tuple, r: Array) -> Array:
-        unit, blocks, columns, rows, hessian = factors
-        held = (blocks.times(self.frame.layout, r[:, None])[:, 0] / blocks.e)[len(unit) :]
-        a = hessian.solve(r[: len(unit)] / unit + matmul(held, rows))
-        return jnp.concatenate([a / unit, held - matmul(columns, a)])
+        scale, blocks, columns, rows, hessian = factors
+        held = (blocks.times(self.frame.layout, r[:, None])[:, 0] / blocks.e)[len(scale) :]
+        a = hessian.solve(r[: len(scale)] / scale + matmul(held, rows))
+        return jnp.concatenate([a / scale, held - matmul(columns, a)])
 
 
 def rotated(system: System, frame: Frame) -> Rotated:
     match system:
         case Dense():
-            return _Dense(system, frame)
+            return _RotatedDense(system, frame)
         case ConicSparse():
-            return _Sparse(system, frame)
+            return _RotatedSparse(system, frame)
         case DiagonalPlusLowRank():
-            return _LowRank(system, frame)
+            return _RotatedLowRank(system, frame)
     assert isinstance(system, Mechanism)
-    return _Mechanism(system, frame)
+    return _RotatedMechanism(system, frame)

@@ -11,9 +11,9 @@ from jax import Array, lax
 from wlcp_jax._arrays import PyTree, epsilon, generic_vector
 from wlcp_jax._pytrees import STATIC, struct
 from wlcp_jax._systems import elimination
-from wlcp_jax._systems.base import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
 from wlcp_jax._systems.krylov import bicg
 from wlcp_jax._systems.plan import Plan
+from wlcp_jax._systems.system import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
 
 _TOLERANCE_EXPONENT = 0.66
 """A little tighter than the goal of the refinement around it, so one solve is usually enough."""
@@ -88,18 +88,18 @@ class Sparse(System):
         rows, columns = self.indices.T
         return jax.ops.segment_sum(jnp.where(rows == columns, self.entries, 0), rows, self.shape[0])
 
-    def _scaled(self, unit: Array) -> Array:
+    def _scaled(self, scale: Array) -> Array:
         rows, columns = self.indices.T
-        return self.entries * elimination.at(unit, rows) * elimination.at(unit, columns)
+        return self.entries * elimination.at(scale, rows) * elimination.at(scale, columns)
 
-    def factor(self, d: Array, unit: Array) -> tuple[PyTree, Array]:
+    def factor(self, d: Array, scale: Array) -> tuple[PyTree, Array]:
         if self.plan:
             t = lax.rsqrt(1 + d)
-            return elimination.factor(self.plan, self._scaled(t * unit), d * t * t), t
+            return elimination.factor(self.plan, self._scaled(t * scale), d * t * t), t
         # Scaling to a unit diagonal is Jacobi's preconditioner.
-        row_sums = unit * self.entrywise(jnp.abs).apply(unit)
-        t = lax.rsqrt(d + jnp.maximum(unit**2 * self.diagonal(), _DIAGONAL_FLOOR * row_sums))
-        return (self._scaled(t * unit), d * t * t), t
+        row_sums = scale * self.entrywise(jnp.abs).apply(scale)
+        t = lax.rsqrt(d + jnp.maximum(scale**2 * self.diagonal(), _DIAGONAL_FLOOR * row_sums))
+        return (self._scaled(t * scale), d * t * t), t
 
     def solve(self, factors: tuple[PyTree, Array], r: Array) -> Array:
         inner, t = factors
@@ -118,18 +118,18 @@ class Sparse(System):
         )
         return jnp.where(self.trial & ~result.converged, jnp.nan, t * result.z)
 
-    def is_monotone(self, unit: Array) -> Array:
+    def is_monotone(self, scale: Array) -> Array:
         """Without a plan, only the diagonal and the directions of a short iteration are looked at."""
-        K = replace(self, entries=self._scaled(unit))
-        one = jnp.ones_like(unit)
-        slack = SEMIDEFINITE_SLACK * epsilon(unit) * jnp.max(K.entrywise(jnp.abs).apply(one), initial=1)
+        K = replace(self, entries=self._scaled(scale))
+        one = jnp.ones_like(scale)
+        slack = SEMIDEFINITE_SLACK * epsilon(scale) * jnp.max(K.entrywise(jnp.abs).apply(one), initial=1)
         if self.plan:
             return elimination.is_definite(self.plan, K.entries, slack * one)
 
         def apply(v: Array) -> Array:
             return (K.apply(v) + K.apply_transposed(v)) / 2 + slack * v
 
-        v = generic_vector(len(unit), unit.dtype) * one
+        v = generic_vector(len(scale), scale.dtype) * one
         result = bicg(apply, apply, jnp.asarray(True), v, epsilon(v) ** _TOLERANCE_EXPONENT, _TRIAL_STEPS)
         return result.definite & jnp.all(K.diagonal() >= -slack)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from wlcp_jax._arrays import Tree, diagonal_of, epsilon, line, matmul, total
 from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.low_rank import DiagonalPlusLowRank
+from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank
 
 _TOGETHER = 8
 """Rows that are added to the matrix in one pass over it. Its order is padded to a multiple of this too."""
@@ -26,15 +26,15 @@ class Woodbury(DiagonalPlusLowRank):
     def substitute(self, root: Array, v: Array) -> Array:
         return lapack.cholesky_solve(root, v[None])[0]
 
-    def factor(self, d: Array, unit: Array) -> tuple[Array, Array, Array]:
-        theta = unit / (unit * self.d * unit + d) * unit
+    def factor(self, d: Array, scale: Array) -> tuple[Array, Array, Array]:
+        theta = scale / (scale * self.d * scale + d) * scale
         felt = theta * self.lengths() > epsilon(d) ** 2
-        return unit, theta, self.decompose(jnp.where(felt, theta, 0))
+        return scale, theta, self.decompose(jnp.where(felt, theta, 0))
 
     def solve(self, factors: tuple, r: Array) -> Array:
-        unit, theta, root = factors
-        y = self.substitute(root, matmul(self.Gt, theta * (r / unit)))
-        return theta * (r / unit - matmul(y, self.Gt)) / unit
+        scale, theta, root = factors
+        y = self.substitute(root, matmul(self.Gt, theta * (r / scale)))
+        return theta * (r / scale - matmul(y, self.Gt)) / scale
 
 
 @struct

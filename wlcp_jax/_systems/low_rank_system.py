@@ -14,7 +14,7 @@ from jax import Array, lax
 from wlcp_jax._arrays import PyTree, diagonal_of, divide, epsilon, matmul
 from wlcp_jax._pytrees import struct
 from wlcp_jax._systems import lapack
-from wlcp_jax._systems.base import SEMIDEFINITE_SLACK, System
+from wlcp_jax._systems.system import SEMIDEFINITE_SLACK, System
 
 _FLOOR_EXPONENT = 0.7
 """An eliminated row has an `e` of at least `eps ** 0.7` of its squared length, where refinement works."""
@@ -47,17 +47,17 @@ class Elimination(NamedTuple):
         F = G if F is None else F
         return Elimination(G, F, theta, kept, e[kept], H=jnp.diag(middle) + matmul(F.T, theta[:, None] * G))
 
-    def factor(self) -> "_Factors":
+    def factor(self) -> "_EliminationFactors":
         G, F, _, kept, e, H = self
         K = jnp.block([[H, -F[kept].T], [G[kept], jnp.diag(e)]])
         t = lax.rsqrt(jnp.maximum(diagonal_of(K), 1))
-        return _Factors(self, t, lapack.lu(t[:, None] * K * t[None]))
+        return _EliminationFactors(self, t, lapack.lu(t[:, None] * K * t[None]))
 
 
-class _Factors(NamedTuple):
+class _EliminationFactors(NamedTuple):
     elimination: Elimination
-    unit: Array
-    lu: lapack.Factors
+    scale: Array
+    lu: lapack.LUFactors
 
     def solve(self, r: Array, g: Array | float = 0.0) -> tuple[Array, Array]:
         """`z` and `y`."""
@@ -101,21 +101,21 @@ class DiagonalPlusLowRank(System):
     def diagonal(self) -> Array:
         return self.lengths() + self.d
 
-    def _eliminated(self, e: Array, unit: Array) -> Elimination:
+    def _eliminated(self, e: Array, scale: Array) -> Elimination:
         ones = jnp.ones_like(e, shape=len(self.Gt))
-        return Elimination.of(unit[:, None] * self.Gt.T, e, unit * self.lengths() * unit, ones)
+        return Elimination.of(scale[:, None] * self.Gt.T, e, scale * self.lengths() * scale, ones)
 
-    def factor(self, d: Array, unit: Array) -> PyTree:
-        return self._eliminated(unit * self.d * unit + d, unit).factor()
+    def factor(self, d: Array, scale: Array) -> PyTree:
+        return self._eliminated(scale * self.d * scale + d, scale).factor()
 
     def solve(self, factors: PyTree, r: Array) -> Array:
         return factors.solve(r)[0]
 
-    def is_monotone(self, unit: Array) -> Array:
+    def is_monotone(self, scale: Array) -> Array:
         """A few negative entries of `d` may be made up for by `G`, as the kept rows' complement shows."""
-        sizes = unit * self.entrywise(jnp.abs).apply(unit)
-        e = unit * self.d * unit + SEMIDEFINITE_SLACK * epsilon(unit) * jnp.max(sizes, initial=1)
-        G, _, _, kept, _, H = self._eliminated(e, unit)
+        sizes = scale * self.entrywise(jnp.abs).apply(scale)
+        e = scale * self.d * scale + SEMIDEFINITE_SLACK * epsilon(scale) * jnp.max(sizes, initial=1)
+        G, _, _, kept, _, H = self._eliminated(e, scale)
         complement = jnp.diag(e[kept]) + matmul(lapack.cholesky_solve(lapack.cholesky(H), G[kept]), G[kept].T)
         definite = jnp.isfinite(diagonal_of(lapack.cholesky(complement))).all()
         return (self.d >= 0).all() | (definite & (e.at[kept].set(1) > 0).all())

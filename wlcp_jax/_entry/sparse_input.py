@@ -10,7 +10,7 @@ import scipy.sparse
 
 from wlcp_jax._arrays import PyTree, Values, is_traced, library
 from wlcp_jax._entry import limits
-from wlcp_jax._entry.arrays import Argument, is_from
+from wlcp_jax._entry.conversion import Argument, is_from
 from wlcp_jax._systems.plan import plan_for
 from wlcp_jax._systems.sparse import Sparse
 

@@ -19,7 +19,7 @@ class Setting(NamedTuple):
     last: bool
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """How a method wants a batch handed to it. `_driver.engine.Stage` explains the fields."""
 
     width: int
@@ -42,7 +42,7 @@ class Method:
     _is_for_curved: ClassVar[bool] = True
     """Whether it takes second-order cones or a nonlinear function."""
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
         """Raises `ValueError` if the shape of the problem puts it outside the method's class."""
         raise NotImplementedError
 
@@ -65,8 +65,8 @@ class Iterative(Method):
         """The new outcome, and the problem in the units in which the method saw it."""
         raise NotImplementedError
 
-    def _plan(self, task: Task, setting: Setting) -> Plan:
-        return Plan(setting.tuning.loop_chunk(task.system.footprint(), setting.first))
+    def _schedule(self, task: Task, setting: Setting) -> Schedule:
+        return Schedule(setting.tuning.loop_chunk(task.system.footprint(), setting.first))
 
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
         new, problem = self._iterate(task, old)

@@ -19,11 +19,11 @@ def solve(job: engine.Job, equations: PyTree, sides: PyTree) -> PyTree:
     `sides` holds vectors. The job gets the pair of `equations` and those, with a new first axis for the `k`
     sides that share the equations, as the columns of a Jacobian do. Its outputs must have that axis too.
     """
-    return batched(_Work(job), (equations, sides))
+    return batched(_SharedMatrixWork(job), (equations, sides))
 
 
 @dataclass(frozen=True)
-class _Work:
+class _SharedMatrixWork:
     job: engine.Job
 
     def output(self, tree: tuple[PyTree, PyTree], rank: int) -> PyTree:

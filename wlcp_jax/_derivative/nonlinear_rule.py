@@ -13,7 +13,7 @@ from wlcp_jax._derivative import rule, undefined
 from wlcp_jax._derivative.answer import Answer, Changes
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._problem.function import Function
-from wlcp_jax._problem.nonlinear import just_inside, linearise
+from wlcp_jax._problem.nonlinear_formulation import just_inside, linearise
 from wlcp_jax._systems.dense import Dense
 
 

@@ -14,8 +14,8 @@ from wlcp_jax._problem.function import Function
 from wlcp_jax._problem.task import Formulation, Task
 from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._pytrees import struct
-from wlcp_jax._systems.base import Stack
 from wlcp_jax._systems.dense import Dense
+from wlcp_jax._systems.system import Stack
 
 _PROBES = 2
 """The terms of a row may cancel along one direction by chance, but hardly along two."""
@@ -67,7 +67,7 @@ class Nonlinear(Formulation):
         It is infinite too if `x` has grown so far that rounding hides every constant in `F`.
         """
         (x, s), domain, eps = answer, task.domain, epsilon(answer.x)
-        terms, residual = (
+        magnitude, residual = (
             task.matrix.entrywise(jnp.abs).apply(jnp.abs(x)),
             jnp.abs(task.matrix.apply(x) + task.q - s),
         )
@@ -83,10 +83,12 @@ class Nonlinear(Formulation):
 
         change = jnp.max(lax.map(probe, shares), axis=0)
         is_loose = has_room & (x != 0) & (just_inside(domain, x) == x)
-        errors = jnp.where(change <= eps**0.5 * terms, jnp.inf, jnp.sqrt(task.tol) * share(residual, change))
-        work, whole = totals(jnp.abs(x) * (jnp.abs(task.q) + jnp.abs(s)), jnp.abs(x) * terms)
+        errors = jnp.where(
+            change <= eps**0.5 * magnitude, jnp.inf, jnp.sqrt(task.tol) * share(residual, change)
+        )
+        work, whole = totals(jnp.abs(x) * (jnp.abs(task.q) + jnp.abs(s)), jnp.abs(x) * magnitude)
         extent, first_extent = norms(x, self.x0 + 0 * x)
         has_run_off = (
-            (work <= ROUNDING * eps * whole) & (extent * eps**0.5 > first_extent) & ~every(terms == 0)
+            (work <= ROUNDING * eps * whole) & (extent * eps**0.5 > first_extent) & ~every(magnitude == 0)
         )
         return jnp.where(has_run_off, jnp.inf, norm(jnp.where(is_loose, errors, 0)))

@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve
 
 from wlcp_jax._arrays import divide, epsilon, join, matmul
 from wlcp_jax._pytrees import STATIC, struct
-from wlcp_jax._systems.base import System
+from wlcp_jax._systems.system import System
 
 _FLOOR_EXPONENT = 0.72
 """The elimination divides by `d`, so `d` is kept above `eps ** 0.72`, where refinement still works."""
@@ -28,7 +28,7 @@ def by_good(v: Array) -> Array:
     return matmul(v, jnp.ones_like(v, shape=v.shape[1:]))
 
 
-class Sides(NamedTuple):
+class BuyersAndGoods(NamedTuple):
     """The equations for `(beta, p)` that are left when the allocation is eliminated, factored."""
 
     coupling: Array
@@ -39,12 +39,12 @@ class Sides(NamedTuple):
     """Of the smaller side's Schur complement."""
 
     @staticmethod
-    def factor(coupling: Array, buyers: tuple[Array, Array], goods: tuple[Array, Array]) -> "Sides":
+    def factor(coupling: Array, buyers: tuple[Array, Array], goods: tuple[Array, Array]) -> "BuyersAndGoods":
         """A side's diagonal is a vector plus the sums of a matrix. `coupling` is the geometric mean
         of the two matrices."""
         (larger, larger_terms), (smaller, smaller_terms) = buyers, goods
         if len(larger) < len(smaller):
-            return Sides.factor(coupling.T, (smaller, smaller_terms.T), (larger, larger_terms.T))
+            return BuyersAndGoods.factor(coupling.T, (smaller, smaller_terms.T), (larger, larger_terms.T))
         pivots = larger + by_buyer(larger_terms)
         # One huge term often makes up a pivot. Summing the others keeps what subtracting it would lose.
         dominant = larger_terms > _DOMINANT * pivots[None]
@@ -53,7 +53,7 @@ class Sides(NamedTuple):
         diagonal, scale = smaller + matmul(smaller_terms * rest, 1 / pivots), lax.rsqrt(pivots)
         coupling *= scale[None]
         schur = jnp.where(jnp.eye(len(smaller), dtype=bool), diagonal[None], -matmul(coupling, coupling.T))
-        return Sides(coupling, scale, lax.linalg.cholesky(schur, symmetrize_input=False))
+        return BuyersAndGoods(coupling, scale, lax.linalg.cholesky(schur, symmetrize_input=False))
 
     def solve(self, buyers: Array, goods: Array) -> tuple[Array, Array]:
         swap = len(buyers) < len(goods)
@@ -104,7 +104,7 @@ class Market(System):
     def has_positive_diagonal(self) -> Array:
         return jnp.asarray(False)
 
-    def natural_unit(self, w: Array) -> Array:
+    def natural_scale(self, w: Array) -> Array:
         """Sizes from a guess: each buyer spends on the goods in proportion to their utility."""
         budgets, U = self.unpack(w)[1], self.U
         budgets = jnp.where(budgets > 0, budgets, 1)
@@ -114,18 +114,22 @@ class Market(System):
         share = jnp.minimum(budgets[None] / p[:, None], 1)
         return self.pack(jnp.sqrt(share / p[:, None]), beta / jnp.sqrt(budgets), jnp.sqrt(p))
 
-    def factor(self, d: Array, unit: Array) -> tuple[Array, Array, Sides]:
-        pairs, buyers, goods = self.unpack(jnp.maximum(d, epsilon(d) ** _FLOOR_EXPONENT) / unit**2)
+    def factor(self, d: Array, scale: Array) -> tuple[Array, Array, BuyersAndGoods]:
+        pairs, buyers, goods = self.unpack(jnp.maximum(d, epsilon(d) ** _FLOOR_EXPONENT) / scale**2)
         theta, U, links = 1 / pairs, self.U, self.links
-        sides = Sides.factor(theta * U * links, (buyers, theta * U * U), (goods, theta * links * links))
-        return unit, theta, sides
+        sides = BuyersAndGoods.factor(
+            theta * U * links, (buyers, theta * U * U), (goods, theta * links * links)
+        )
+        return scale, theta, sides
 
-    def solve(self, factors: tuple[Array, Array, Sides], r: Array) -> Array:
-        unit, theta, sides = factors
-        pairs, buyers, goods = self.unpack(r / unit)
-        push = theta * pairs
-        beta, p = sides.solve(buyers - by_buyer(push * self.U), goods + by_good(push * self.links))
-        return self.pack(theta * (pairs - self.links * p[:, None] + beta[None] * self.U), beta, p) / unit
+    def solve(self, factors: tuple[Array, Array, BuyersAndGoods], r: Array) -> Array:
+        scale, theta, sides = factors
+        pairs, buyers, goods = self.unpack(r / scale)
+        at_fixed_prices = theta * pairs
+        beta, p = sides.solve(
+            buyers - by_buyer(at_fixed_prices * self.U), goods + by_good(at_fixed_prices * self.links)
+        )
+        return self.pack(theta * (pairs - self.links * p[:, None] + beta[None] * self.U), beta, p) / scale
 
     def footprint(self) -> int:
         return self.U.shape[-2] * self.U.shape[-1]

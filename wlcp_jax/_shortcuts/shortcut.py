@@ -6,13 +6,13 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import first_code, huge, select, some
 from wlcp_jax._cones.points import Point
-from wlcp_jax._methods.base import Method, Setting
+from wlcp_jax._methods.method import Method, Setting
 from wlcp_jax._problem import interior, scaling, termination
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Task
 from wlcp_jax._shortcuts.rounding import check_proposal
 from wlcp_jax._status import RUNNING, Status
-from wlcp_jax._systems.base import Stack
+from wlcp_jax._systems.system import Stack
 
 
 class Proposal(NamedTuple):

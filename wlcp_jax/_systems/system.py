@@ -33,7 +33,7 @@ class System:
     """The matrix `M` of one problem, as a pytree. Vectors have shape `(n,)`."""
 
     always_balanced: ClassVar[bool] = False
-    """Whether it has a `natural_unit`."""
+    """Whether it has a `natural_scale`."""
     has_stable_factor: ClassVar[bool] = False
     """Whether `solve` is accurate enough for a Newton step without refinement."""
     has_exact_zeros: ClassVar[bool] = True
@@ -92,8 +92,8 @@ class System:
         """Whether the diagonal is positive wherever the shortcuts need it to be."""
         return every(self.diagonal() > 0)[0]
 
-    def factor(self, d: Array, unit: Array) -> PyTree:
-        """Arrays with which to solve `diag(unit) M diag(unit) + diag(d)`, for `d > 0`."""
+    def factor(self, d: Array, scale: Array) -> PyTree:
+        """Arrays with which to solve `diag(scale) M diag(scale) + diag(d)`, for `d > 0`."""
         raise NotImplementedError
 
     def solve(self, factors: PyTree, r: Array) -> Array:
@@ -103,7 +103,7 @@ class System:
         """`(M + diag(d))^-1 r`, for `d >= 0`."""
         return self.solve(self.factor(jnp.where(d > 0, d, epsilon(d)), jnp.ones_like(d)), r)
 
-    def is_monotone(self, unit: Array) -> Array:
+    def is_monotone(self, scale: Array) -> Array:
         """False if `x'Mx < 0` for some `x`, beyond rounding. Asked only to explain a failure."""
         return jnp.asarray(True)
 
@@ -111,7 +111,7 @@ class System:
         """True if the form of `M` shows that `y'My > 0`, even where rounding hides that in the product."""
         return jnp.asarray(False)
 
-    def natural_unit(self, w: Array) -> Array:
+    def natural_scale(self, w: Array) -> Array:
         """The system's own scaling of the variables, if it is `always_balanced`."""
         raise NotImplementedError
 
@@ -165,26 +165,26 @@ class Stack:
         """Shape `(batch, n)`, or `(1, n)` for a shared system."""
         return self.map(lambda system: system.diagonal())
 
-    def factor(self, d: Array, unit: Array) -> Solver:
+    def factor(self, d: Array, scale: Array) -> Solver:
         """Factor once; the result solves for `(batch, n)` or `(k, batch, n)` right-hand sides."""
-        factors = self.map(lambda system, d, unit: system.factor(d, unit), d, unit)
+        factors = self.map(lambda system, d, scale: system.factor(d, scale), d, scale)
         return lambda r: self.each(lambda system, factors, r: system.solve(factors, r), r, factors)
 
     def solve_once(self, d: Array, r: Array) -> Array:
         return self.map(lambda system, d, r: system.solve_once(d, r), d, r)
 
-    def is_monotone(self, unit: Array) -> Array:
-        return self.map(lambda system, unit: system.is_monotone(unit), unit)[:, None]
+    def is_monotone(self, scale: Array) -> Array:
+        return self.map(lambda system, scale: system.is_monotone(scale), scale)[:, None]
 
     def is_curved_along(self, y: Array) -> Array:
         return self.map(lambda system, y: system.is_curved_along(y), y)[:, None]
 
-    def units(self, w: Array) -> tuple[Array, Array]:
+    def scale_factors(self, w: Array) -> tuple[Array, Array]:
         """A cheap scaling of the variables, and whether it makes the rows of `M` comparable."""
         true = per_problem(w, True, bool)
         if self.system.always_balanced:
-            return self.map(lambda system, w: system.natural_unit(w), w), true
+            return self.map(lambda system, w: system.natural_scale(w), w), true
         diagonal = self.diagonal()
-        unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-        fits = (diagonal > 0) & (unit * self.entrywise(jnp.abs).apply(unit) <= _SKEW_LIMIT * unit.shape[1])
-        return unit * jnp.ones_like(w), every(fits) & true
+        scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+        fits = (diagonal > 0) & (scale * self.entrywise(jnp.abs).apply(scale) <= _SKEW_LIMIT * scale.shape[1])
+        return scale * jnp.ones_like(w), every(fits) & true

@@ -21,7 +21,7 @@ from wlcp_jax._cones.second_order import SecondOrder
 from wlcp_jax._derivative import active_set, linear, undefined
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer, Changes
-from wlcp_jax._derivative.linear import Linearisation, Sides, product
+from wlcp_jax._derivative.linear import Linearisation, RightHandSides, product
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._systems.rotated import Rotated, rotated
 
@@ -40,7 +40,7 @@ def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
     )
     if not takes_limit or changes.w is None:
         return change
-    is_singular = linear.solve(equations, Sides(jnp.zeros_like(pairs.q)), transposed=False)[1]
+    is_singular = linear.solve(equations, RightHandSides(jnp.zeros_like(pairs.q)), transposed=False)[1]
     return _unless_it_needs_a_limit(answer, equations.active, is_singular, changes.w, change)
 
 

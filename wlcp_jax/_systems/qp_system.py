@@ -24,10 +24,10 @@ def kept_rows(variables: int, rows: int) -> int:
     return min(rows, 2 * variables)
 
 
-class _Factors(NamedTuple):
+class _ReducedFactors(NamedTuple):
     kept: Array
-    unit: Array
-    lu: lapack.Factors
+    scale: Array
+    lu: lapack.LUFactors
 
 
 @struct
@@ -39,23 +39,25 @@ class DenseProgram(KKT):
 
     has_quick_factor = True
 
-    def _factor(self, reduced: Reduced) -> _Factors:
+    def _factor(self, reduced: Reduced) -> _ReducedFactors:
         (m, n), A, theta = self.A.M.shape, self.A.M, reduced.theta
         kept, H = jnp.arange(m, dtype=jnp.int32), self.P.M
         if kept_rows(n, m) < m:
-            kept = lax.top_k(theta * matmul(A * A, reduced.unit**2), kept_rows(n, m))[1]
+            kept = lax.top_k(theta * matmul(A * A, reduced.scale**2), kept_rows(n, m))[1]
             H += matmul(A.T, theta.at[kept].set(0)[:, None] * A)
-        row_unit, rows = reduced.row_unit[kept], jnp.where(theta[kept][:, None] > 0, A[kept], 0)
+        row_scale, rows = reduced.row_scale[kept], jnp.where(theta[kept][:, None] > 0, A[kept], 0)
         K = jnp.block([[H, -rows.T], [rows, jnp.zeros((len(kept),) * 2, A.dtype)]])
-        unit = jnp.concatenate([reduced.unit, row_unit])
-        d = jnp.concatenate([reduced.d, divide(row_unit, theta[kept], 1.0) * row_unit])
-        K, t = lapack.shifted(K, jnp.where(d > 0, d, 1), unit)
-        return _Factors(kept=kept, unit=t * unit, lu=lapack.lu(K))
+        scale = jnp.concatenate([reduced.scale, row_scale])
+        d = jnp.concatenate([reduced.d, divide(row_scale, theta[kept], 1.0) * row_scale])
+        K, t = lapack.shifted(K, jnp.where(d > 0, d, 1), scale)
+        return _ReducedFactors(kept=kept, scale=t * scale, lu=lapack.lu(K))
 
-    def _solve(self, reduced: Reduced, inner: _Factors, r: Array, pull: Array) -> tuple[Array, Array, Array]:
-        (kept, unit, lu), theta, n = inner, reduced.theta, len(r)
+    def _solve(
+        self, reduced: Reduced, inner: _ReducedFactors, r: Array, pull: Array
+    ) -> tuple[Array, Array, Array]:
+        (kept, scale, lu), theta, n = inner, reduced.theta, len(r)
         rhs = jnp.concatenate([r - matmul(pull.at[kept].set(0), self.A.M), -divide(pull, theta)[kept]])
-        z = unit * lapack.lu_solve(lu, (unit * rhs)[None])[0]
+        z = scale * lapack.lu_solve(lu, (scale * rhs)[None])[0]
         known = jnp.zeros_like(theta, bool).at[kept].set(True) & (theta > 0)
         return z[:n], jnp.zeros_like(theta).at[kept].set(-z[n:]), known
 
@@ -90,14 +92,14 @@ class SparseProgram(KKT):
 
     def _factor(self, reduced: Reduced) -> PyTree:
         # The dual of a row without bounds is pinned.
-        rows = divide(reduced.row_unit, reduced.theta, jnp.inf) * reduced.row_unit
+        rows = divide(reduced.row_scale, reduced.theta, jnp.inf) * reduced.row_scale
         rows = jnp.minimum(rows, rigid(reduced.d))
-        unit = join(reduced.unit, reduced.row_unit)
-        return unit, self._matrix().factor(join(reduced.d, rows), unit)
+        scale = join(reduced.scale, reduced.row_scale)
+        return scale, self._matrix().factor(join(reduced.d, rows), scale)
 
     def _solve(self, reduced: Reduced, inner: PyTree, r: Array, pull: Array) -> tuple[Array, Array, Array]:
-        unit, factors = inner
-        z = unit * self._matrix().solve(factors, unit * join(r, -divide(pull, reduced.theta)))
+        scale, factors = inner
+        z = scale * self._matrix().solve(factors, scale * join(r, -divide(pull, reduced.theta)))
         return z[: len(r)], -z[len(r) :], reduced.theta > 0
 
     def footprint(self) -> int:
