@@ -67,7 +67,7 @@ def qp(rng, n, m, kind, twist, tol):
             np.where(is_free & (C @ ray > 0), np.inf, upper),
         )
         c = -ray * (1 + 2 * np.where(is_free, 0, penalty) @ np.abs(C @ ray)) / (ray @ ray)
-    unit, row = hard_models.scale_factors(rng, n, twist), hard_models.scale_factors(rng, m, twist)
+    unit, row = hard_models.units(rng, n, twist), hard_models.units(rng, m, twist)
     if kind == "no_interior":  # rounding would decide it
         unit, row = (2 ** np.round(np.log2(v)) for v in (unit, row))
     scale = np.r_[row, 1 / unit]
