@@ -14,6 +14,9 @@ import wlcp_jax as wlcp
 PENALTY, BOUND = 5.0, 10.0
 """Beyond any dual of a `qp_layer`, and any entry of its `x`."""
 
+CONE = 4
+"""The size of each second-order cone, which divides every order."""
+
 
 class Case(NamedTuple):
     solve: Callable
@@ -88,6 +91,56 @@ def qp_layer(rng, n, batch):
     return Case(_solve_qp, (P, -x @ P - y @ A, A, x @ A.T + slack), x, gradient, qpax_qp)
 
 
+def _solve_cones(M, q, w):
+    return wlcp.solve_cones(M, q, w, cones=[CONE] * w.shape[1])
+
+
+def _arrow(cones):
+    """For `(batch, cones, CONE)` vectors, the matrices of Jordan's product with them."""
+    blocks = cones[..., :1, None] * np.eye(CONE)
+    blocks[..., 0, :] = blocks[..., 0] = cones
+    return np.einsum("bcij,cd->bcidj", blocks, np.eye(cones.shape[1])).reshape(len(cones), cones[0].size, -1)
+
+
+def cones(rng, n, batch):
+    """One `M`, and weighted second-order cones, in which `s` is the weight times the inverse of `x`."""
+    M, x = workloads.wishart_matrix(rng, n), rng.uniform(-0.5, 0.5, (batch, n // CONE, CONE))
+    x[..., 0], w = rng.uniform(1, 4, (2, batch, n // CONE))
+    mirrored = x * np.where(np.arange(CONE) == 0, 1, -1)
+    s = (w / (x * mirrored).sum(axis=-1))[..., None] * mirrored
+    X, S, x, s = _arrow(x), _arrow(s), x.reshape(batch, n), s.reshape(batch, n)
+    gradient = -X @ np.linalg.solve(M @ X + S, np.ones((batch, n, 1)))
+    return Case(_solve_cones, (M, s - x @ M, w), x, gradient[..., 0])
+
+
+def friction(rng, n, batch):
+    """One `M`, and contacts in a plane that are open or stick. The mass is well above the coupling, so that
+    Coulomb's law has no other answer."""
+    M, sticks = workloads.wishart_matrix(rng, n) + 4 * np.eye(n), rng.random((batch, n // 2)) < 0.5
+    sticks, inside = np.repeat(sticks, 2, axis=1), rng.uniform(-0.3, 0.3, (batch, n))
+    inside[:, ::2] = rng.uniform(1, 4, (batch, n // 2))
+    x, s = inside * sticks, inside * ~sticks
+    adjoint = np.linalg.solve(M * sticks[:, None] + ~sticks[:, None] * np.eye(n), np.ones((batch, n, 1)))
+    return Case(wlcp.solve_friction, (M, s - x @ M, np.full(n // 2, 0.5)), x, -adjoint[..., 0] * sticks)
+
+
+def _cubic(x, M, q):
+    return jnp.matmul(M, x, precision="highest") + q + x**3
+
+
+def _solve_nonlinear(M, q):
+    return jax.vmap(lambda q: wlcp.solve_nonlinear(_cubic, jnp.ones_like(q), (M, q)))(q)
+
+
+def nonlinear(rng, n, batch):
+    """One `M`, with a cube added to each row."""
+    M, is_positive = workloads.wishart_matrix(rng, n), rng.random((batch, n)) < 0.5
+    x, s = rng.uniform(0.5, 2, (2, batch, n)) * [is_positive, ~is_positive]
+    K = M * x[:, None] + (3 * x**3 + s)[:, None] * np.eye(n)
+    gradient = -x * np.linalg.solve(K, np.ones((batch, n, 1)))[..., 0]
+    return Case(_solve_nonlinear, (M, s - x @ M - x**3), x, gradient)
+
+
 CASES = {
     "weighted-one": partial(lcp, weighted=True, shared=True),
     "weighted-many": partial(lcp, weighted=True, shared=False),
@@ -95,5 +148,8 @@ CASES = {
     "unweighted-many": partial(lcp, weighted=False, shared=False),
     "qp-layer": qp_layer,
     "soft-qp": soft_qp,
+    "cones": cones,
+    "friction": friction,
+    "nonlinear": nonlinear,
 }
 """Each makes a `Case` from a random generator, an order and a batch size. `one` and `many` count the `M`."""

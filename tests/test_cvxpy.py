@@ -73,6 +73,32 @@ def test_a_large_sparse_model_stays_sparse(rng):
     np.testing.assert_allclose(f(y.value)[0][0], known, atol=1e-5)
 
 
+def test_only_rows_that_follow_from_others_for_every_parameter_are_dropped():
+    def equalities(columns, parameters):
+        plan = cp.Variable((2, 2))
+        margins = [cp.sum(plan, axis=0) == columns, cp.sum(plan, axis=1) == [0.3, 0.7]]
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(plan)), margins)
+        return layer(problem, parameters, [plan])._presolve.equalities
+
+    given = cp.Parameter(2)
+    assert equalities(np.array([0.1, 0.9]), []) == 3
+    assert equalities(np.array([0.1, 0.9 + 1e-9]), []) == equalities(given, [given]) == 4
+    assert equalities(cp.hstack([given[0], 1 - given[0]]), [given]) == 3
+
+
+@slow
+def test_a_zero_weight_beside_a_long_cone_has_its_derivative(rng):
+    """The idle assets have entries in the cone that only its curvature holds. They are at no kink."""
+    model = MODELS["portfolio"]()
+    f, values = layer(model.problem, list(model.draws), model.variables), model.sample(rng, 4)
+
+    def at(w):
+        return f(*values, w=w, tol=1e-13)[0][0]
+
+    x, slope = jax.jvp(at, (jnp.zeros(4),), (jnp.ones(4),))
+    np.testing.assert_allclose(slope, (at(jnp.full(4, 1e-9)) - x) / 1e-9, rtol=1e-2, atol=1e-2)
+
+
 def test_a_model_that_cannot_be_taken_is_refused_by_its_cause():
     x, a, b = cp.Variable(2, name="x"), cp.Parameter(2, name="a"), cp.Parameter(name="b")
     whole, matrix = cp.Variable(2, integer=True), cp.Variable((2, 2), PSD=True)

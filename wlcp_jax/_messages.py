@@ -50,8 +50,8 @@ _FAULTS = {
     "given, the lower bound is 0; pass lower=None for none",
     Fault.DEPENDENT_EQUATIONS: "the equations or the columns of R are dependent, or the problem is not "
     "monotone",
-    Fault.OUTSIDE_METHOD: "the method does not take this problem. Lemke() needs w = 0, and on a QP both it "
-    "and CentralPath() need a positive diagonal in P. Use the default method, or PredictorCorrector()",
+    Fault.OUTSIDE_METHOD: "the method does not take this problem. Lemke() needs w = 0, and on a QP "
+    "CentralPath() needs a positive diagonal in P. Use the default method, or PredictorCorrector()",
     Fault.GAVE_UP: "the method ended without an answer that passes the test. It has no safeguards, and "
     "cannot prove that there is none. Use the default method, or add PredictorCorrector() in a tuple",
 }

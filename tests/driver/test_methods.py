@@ -52,6 +52,22 @@ def test_qps(rng, method, kind):
     assert {verdict(r) for verdict, r in zip(verdicts, stress.each(results), strict=True)} == {"ok"}
 
 
+@pytest.mark.parametrize("rank", [0, 2])
+def test_the_dual_active_set_takes_a_singular_p(rng, rank):
+    """A planted vertex, or a point that two rows and the curvature hold together."""
+    A, G, x = (
+        rng.standard_normal((50, 9, 4)),
+        rng.standard_normal((50, 4, rank)),
+        rng.standard_normal((50, 4)),
+    )
+    y, slack = rng.uniform(0.5, 2, (2, 50, 9)) * [[np.arange(9) < 4 - rank], [np.arange(9) >= 4 - rank]]
+    P, upper = G @ G.mT, np.matvec(A, x) + slack
+    c, lower, w = -np.matvec(P, x) - np.vecmat(y, A), np.full((50, 9), -np.inf), np.zeros((50, 9))
+    result = wlcp.solve_qp(P, c, A, lower, upper, w, method=Lemke())
+    np.testing.assert_allclose(result.x, x, atol=1e-6)
+    np.testing.assert_allclose(result.y, y, atol=1e-6)
+
+
 @slow
 @pytest.mark.parametrize("method", [Lemke(), CentralPath()])
 def test_qps_that_share_their_matrices_or_have_no_rows(rng, method):
