@@ -62,6 +62,7 @@ def step(model: _mjx.Model, data: _mjx.Data, w: ArrayLike = 0.0) -> tuple[_mjx.D
 
 
 def _check(model: _mjx.Model, data: _mjx.Data) -> None:
+    """Raise unless `model` and `data` are one state of MJX's JAX implementation, with supported features."""
     for name, value, kind in ("model", model, _mjx.Model), ("data", data, _mjx.Data):
         if not isinstance(value, kind):
             raise TypeError(
@@ -80,7 +81,10 @@ def _check(model: _mjx.Model, data: _mjx.Data) -> None:
 
 @undisturbed()
 def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.Data, Solution]:
-    """What `mujoco.mjx.solve` does."""
+    """Solve for the constraint forces and the acceleration, in place of `mujoco.mjx.solve`.
+
+    The rows of elliptic contacts are scaled to make second-order cones, and the solution is scaled back.
+    """
     rows, w = data._impl, as_array("w", w)
     if w.shape not in ((), rows.efc_D.shape):
         raise ValueError(f"w must be a scalar or have shape {rows.efc_D.shape}, but has shape {w.shape}")
@@ -110,9 +114,11 @@ def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.D
 
 
 def _elliptic_cones(data: _mjx.Data) -> tuple[tuple[int, ...], Array | None]:
-    """The size of each, and the unit of each row's force that makes it a second-order cone: its friction.
+    """Return the size of each elliptic friction cone, and the unit of each row's force.
 
-    MJX puts them after all other rows.
+    In these units the cones are second-order cones. The unit is the coefficient of friction in a cone's
+    friction rows, and 1 in every other row; it is `None` if there are no cones. MJX puts the cones after all
+    other rows.
     """
     contacts, has_friction = data._impl.contact, np.flatnonzero(data._impl.contact.dim > 1)
     if not len(has_friction):
@@ -124,8 +130,11 @@ def _elliptic_cones(data: _mjx.Data) -> tuple[tuple[int, ...], Array | None]:
 
 
 def _fade(data: _mjx.Data) -> Array:
-    """The share of the weight that each row gets: 0 at the edge of a contact's margin, so that no force
-    jumps there, and 1 from a depth of its `solimp` width on. It is 0 in the rows before the contacts."""
+    """Return the share of the weight that each row gets, with shape `(nefc,)`.
+
+    It is 0 at the edge of a contact's margin, so that no force jumps there. It rises as `3t^2 - 2t^3`, and is
+    1 from a depth of the contact's `solimp` width on. It is 0 in the rows before the contacts.
+    """
     rows, contacts = data._impl, data._impl.contact
     if not len(contacts.efc_address):
         return jnp.zeros_like(rows.efc_D)

@@ -19,6 +19,7 @@ _REFUSED_CONES = {"exp": "exponential", "psd": "semidefinite", "p3d": "power", "
 def read(
     problem: cvxpy.Problem, parameters: Sequence[cvxpy.Parameter], variables: Sequence[cvxpy.Variable]
 ) -> Canonical:
+    """Check a model, and return the conic form that CVXPY makes of it for Clarabel, which keeps `P`."""
     _check(problem, parameters, variables)
     data, chain, _ = problem.get_problem_data(cvxpy.CLARABEL, enforce_dpp=True)
     cones, form = data["dims"], data[cvxpy.settings.PARAM_PROB]
@@ -31,8 +32,11 @@ def read(
     sources, sizes = _sources(form, chain, parameters), [p.size for p in parameters]
 
     def affine(tensor: Any, rows: int, columns: int) -> Affine:
-        """CVXPY has a row for each entry of a matrix, by columns, and a column for each entry of a
-        parameter."""
+        """Convert one of CVXPY's tensors to an `Affine` matrix with this many rows and columns.
+
+        The tensor has a row for each entry of the matrix, in column-major order, and a column for each entry
+        of a parameter.
+        """
         tensor = scipy.sparse.coo_array((1, 1) if tensor is None else tensor)
         column, row = np.divmod(tensor.row, max(rows, 1))
         return Affine((rows, columns), row, column, sources[tensor.col], tensor.data, tuple(sizes)).merged()
@@ -59,6 +63,10 @@ def is_symmetric(parameter: cvxpy.Parameter) -> bool:
 
 
 def _check(problem: cvxpy.Problem, parameters: Sequence, variables: Sequence) -> None:
+    """Raise unless the model is real, continuous, DCP and DPP, and the two lists fit it.
+
+    `parameters` must list each parameter of the problem once, and `variables` may list any of its variables.
+    """
     if not isinstance(problem, cvxpy.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, but is a {type(problem).__name__}")
     for name, given, kind, own in (
@@ -88,9 +96,10 @@ def _check(problem: cvxpy.Problem, parameters: Sequence, variables: Sequence) ->
 
 
 def _sources(form: Any, chain: Any, parameters: Sequence[cvxpy.Parameter]) -> np.ndarray:
-    """For each of CVXPY's columns, a place among all the entries of the parameters, or -1 for the constant.
+    """Map each column of CVXPY's tensors to an index into the parameters' entries, or -1 for the constant.
 
-    CVXPY keeps only some entries of a symmetric or a diagonal one. Numbered entries show which.
+    CVXPY keeps only some entries of a symmetric or a diagonal parameter. To find out which, parameters whose
+    entries are their own indices are passed through its reductions.
     """
     ends = np.cumsum([p.size for p in parameters], dtype=int)
     numbered = {
@@ -107,7 +116,11 @@ def _sources(form: Any, chain: Any, parameters: Sequence[cvxpy.Parameter]) -> np
 
 
 def _places(form: Any, chain: Any) -> dict[int, np.ndarray]:
-    """The same in the other direction, for the variables."""
+    """Map the id of each variable to the indices of its entries in `x`, with -1 for an entry that is zero.
+
+    As in `_sources`, numbered entries are passed through CVXPY's reductions, but in the other direction. They
+    count from 1, so that the zeros that a reduction fills in can be told apart.
+    """
     numbered = {
         v.id: (1.0 + form.var_id_to_col[v.id] + np.arange(v.size)).reshape(v.shape, order="F")
         for v in form.variables

@@ -1,5 +1,7 @@
-"""The function that `wlcp_jax.cvxpy.layer` returns. It is written for one problem, and mapped over a
-batch."""
+"""The function that `wlcp_jax.cvxpy.layer` returns.
+
+It is written for one problem, and mapped over a batch.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -26,15 +28,20 @@ from wlcp_jax._status import is_usable
 from wlcp_jax._systems.layout import Layout
 
 Output = tuple[tuple[Array, ...], QPSolution]
+"""The values of the wanted variables, and the solver's result."""
 
 
 class Parameter(NamedTuple):
+    """What the layer keeps of a CVXPY parameter, so that it needs no CVXPY when it is called."""
+
     name: str
     shape: tuple[int, ...]
     is_symmetric: bool
 
 
 class Layer:
+    """A presolved model, as a function of the values of its parameters; see `wlcp_jax.cvxpy.layer`."""
+
     def __init__(self, form: Canonical, parameters: list[Parameter]) -> None:
         self._presolve, self._parameters = Presolve.of(form), parameters
 
@@ -48,6 +55,7 @@ class Layer:
         tol: ArrayLike | None = None,
         max_iter: SupportsIndex | None = None,
     ) -> Output:
+        """Check the values and options, broadcast their batch axes, and solve each problem."""
         if len(values) != len(self._parameters):
             names = ", ".join(p.name for p in self._parameters)
             raise TypeError(
@@ -62,7 +70,7 @@ class Layer:
         if start is not None:
             parts = (start.x, start.y) if isinstance(start, QPSolution) else start
             options["start"] = tuple(Argument(as_array("start", part), "start", 1) for part in parts)
-        # Options that are plain numbers stay so, since a weight of 0 spares the stages for others.
+        # Scalar options stay out of the batch, since a plain weight of 0 spares the stages for other weights.
         plain = {key: v.given for key, v in options.items() if key != "start" and v.given.ndim == 0}
         tree, rank = as_batch(
             (
@@ -77,6 +85,7 @@ class Layer:
         return output
 
     def _solve(self, dtype: np.dtype, values: list[Array], w: Array, **options: PyTree) -> Output:
+        """Solve one problem: as a cone program if the model has second-order cones, and otherwise as a QP."""
         presolve, data = self._presolve, _data(self, dtype, values)
         if presolve.form.cones:
             entries, q, bounds = _conditions(self, data)
@@ -98,6 +107,7 @@ class Layer:
 
 
 def _checked(parameter: Parameter, value: Array | np.ndarray) -> Argument:
+    """Check that the last axes of `value` have the parameter's shape, and mark the others as batch axes."""
     name, shape, _ = parameter
     if value.ndim < len(shape) or value.shape[value.ndim - len(shape) :] != shape:
         raise ValueError(
@@ -108,14 +118,21 @@ def _checked(parameter: Parameter, value: Array | np.ndarray) -> Argument:
 
 @partial(compiled, static=2)
 def _data(layer: Layer, dtype: np.dtype, values: list[Array]) -> Data:
-    """CVXPY reads one triangle of a symmetric parameter, so that gets the mean of both."""
+    """Evaluate the solver's data at one problem's parameters.
+
+    CVXPY reads only one triangle of a symmetric parameter, so such a value is replaced by its symmetric part.
+    """
     pairs = zip(layer._parameters, values, strict=True)
     return layer._presolve.data([(v + v.mT) / 2 if p.is_symmetric else v for p, v in pairs], dtype)
 
 
 @partial(compiled, static=1)
 def _conditions(layer: Layer, data: Data) -> tuple[Array, Array, tuple[Array, Array]]:
-    """`M`, `q` and the bounds of a cone program's optimality conditions."""
+    """Return `M = [[P, A'], [-A, 0]]`, `q = [c, b]` and the bounds of a cone program's optimality conditions.
+
+    The bounds are on `x` and then on the duals. For a sparse model, `M` is only the entries that go with
+    `_places_of_conditions`.
+    """
     (n,), (m,), dtype, presolve = data.c.shape, data.b.shape, data.c.dtype, layer._presolve
     if presolve.is_sparse:
         M = jnp.concatenate([*([] if data.P is None else [data.P]), data.A, -data.A])
@@ -137,12 +154,14 @@ def _conditions(layer: Layer, data: Data) -> tuple[Array, Array, tuple[Array, Ar
 
 
 def _places_of_conditions(presolve: Presolve) -> np.ndarray:
+    """Return the coordinates of the entries of a sparse `M`: those of `P`, then of `A'`, then of `-A`."""
     below = presolve.form.A.part(presolve.hard_rows).places() + np.array([len(presolve.kept), 0], np.int32)
     return np.concatenate([presolve.form.P.places(), below[:, ::-1], below])
 
 
 @partial(compiled, static=1)
 def _read(layer: Layer, solution: QPSolution, constant: Array) -> Output:
+    """Gather the wanted variables from the solver's `x`, and restore the objective's constant and sign."""
     presolve, x = layer._presolve, jnp.pad(solution.x, (0, 1))
     values = tuple(
         x[np.where(at < 0, len(presolve.kept), np.searchsorted(presolve.kept, at))]

@@ -25,38 +25,57 @@ from wlcp_jax._modelling.affine import Affine, Canonical
 from wlcp_jax._modelling.redundancy import without_redundant_rows
 
 _DENSE_ENTRIES, _DENSE_SHARE = 2**17, 0.1
-"""A model is dense if its matrices have no more entries than the first, or this share of them is not zero."""
+"""A model is treated as dense if `P` and `A` together are small, or well filled.
+
+That is if they have at most `_DENSE_ENTRIES` entries, or if at least `_DENSE_SHARE` of those are not zero.
+"""
 
 
 class Data(NamedTuple):
-    """Of one problem. The rows are `Ax <= b`: equalities first, then inequalities, soft rows and cones."""
+    """The numbers of one presolved problem, which minimises `x'Px / 2 + c'x + constant`.
+
+    The rows are `Ax <= b`: equalities first, then inequalities, soft rows and cones.
+    """
 
     P: Array | None
+    """`None` if the objective is linear."""
     c: Array
     constant: Array
     A: Array
-    """Where the model is sparse, it and `P` hold only the entries at their places."""
+    """In a sparse model, this and `P` are vectors that hold only the entries at their `Affine.places`."""
     b: Array
     penalty: Array | None
+    """The price of violating each row, which is infinite for a hard one; or `None` if no row is soft."""
     bounds: tuple[Array, Array] | None
+    """The lower and upper bounds on `x`, or `None` if no row has become a bound."""
 
 
 class Presolve(NamedTuple):
-    """Each array holds indices of the canonical form's rows or columns."""
+    """The reductions that apply to a model. They are found once, and hold for all values of the parameters.
+
+    Each array holds indices of the rows or columns of `form`.
+    """
 
     form: Canonical
     is_sparse: bool
     kept: np.ndarray
+    """The variables that the solver sees, in increasing order."""
     hard_rows: np.ndarray
+    """The rows that no reduction has used, and that the solver gets as they are."""
     definitions: np.ndarray
-    """`(2, count)`: an equality, and the variable that only it has."""
+    """`(2, count)`: each column holds an equality, and the auxiliary variable that occurs in no other row."""
     maxima: np.ndarray
-    """`(3, count)`: two inequalities, and the variable that only they have."""
+    """`(3, count)`: each column holds two inequalities, and the auxiliary variable that only they have."""
     bounds: np.ndarray
-    """`(2, count)`: an inequality, and its one variable."""
+    """`(2, count)`: each column holds an inequality, and the one variable that it bounds."""
 
     @staticmethod
     def of(form: Canonical) -> "Presolve":
+        """Find the reductions from the pattern of `A`.
+
+        The coefficient by which a reduction divides must not depend on a parameter. Each row serves at most
+        one reduction, and each side of a variable gets at most one bound.
+        """
         (m, n), entries = form.A.shape, form.A.pattern().nnz + len(form.P.row)
         is_sparse = n * (n + m) > max(_DENSE_ENTRIES, entries / _DENSE_SHARE)
         if not is_sparse:
@@ -91,10 +110,14 @@ class Presolve(NamedTuple):
 
     @property
     def equalities(self) -> int:
+        """The number of equalities that are left among the hard rows."""
         return int((self.hard_rows < self.form.equalities).sum())
 
     def free_variables(self) -> np.ndarray | None:
-        """A mask, if every other variable and dual is only `>= 0`. The solver is much faster with those."""
+        """Return a mask of the free variables and duals if all the others are only `>= 0`, or else `None`.
+
+        The solver is much faster with such a mask than with general bounds.
+        """
         rows, columns = self.bounds
         is_sign = (self._coefficients(rows, columns, float) < 0) & ~np.isin(rows, self.form.b.row)
         if self.maxima.size or not is_sign.all():
@@ -102,9 +125,11 @@ class Presolve(NamedTuple):
         return np.r_[~np.isin(self.kept, columns), self.hard_rows < self.form.equalities]
 
     def _coefficients(self, rows: np.ndarray, columns: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+        """Return the constant entries `A[rows[k], columns[k]]`."""
         return np.asarray(self.form.A.pattern()[rows, columns] if len(rows) else [], dtype)
 
     def data(self, parameters: Sequence[Array], dtype: DTypeLike) -> Data:
+        """Evaluate the model at one problem's parameters, and apply the reductions."""
         form = self.form
         c, constant, b = (v.dense(parameters, dtype)[:, 0] for v in (form.c, form.constant, form.b))
         data = Data(None, c, constant[0], c, b[self.hard_rows], None, self._bounds(b))
@@ -117,7 +142,7 @@ class Presolve(NamedTuple):
         return self._with_soft_rows(self._substituted(data, parameters, c, b), parameters, c, b)
 
     def matrices(self, data: Data) -> tuple:
-        """`P` and `A` as the solver takes them."""
+        """Return `P` and `A` as the solver takes them: dense arrays, or `BCOO` for a sparse model."""
         if not self.is_sparse:
             return data.P, data.A
         pairs = (data.P, self.form.P), (data.A, self.form.A.part(self.hard_rows))
@@ -127,6 +152,11 @@ class Presolve(NamedTuple):
         )
 
     def _bounds(self, b: Array) -> tuple[Array, Array] | None:
+        """Return the bounds on the kept variables, or `None` if there are none.
+
+        A row `a x[j] <= b` gives the bound `b / a`, which is an upper one if `a > 0` and a lower one
+        otherwise.
+        """
         rows, columns = self.bounds
         if not len(rows):
             return None
@@ -142,13 +172,20 @@ class Presolve(NamedTuple):
     def _solved_for(
         self, rows: np.ndarray, columns: np.ndarray, parameters: Sequence[Array], b: Array
     ) -> tuple[Array, Array]:
-        """`T` and `t`, such that each row holds with equality where its variable is `T x + t`."""
+        """Solve each of `rows`, taken as an equality, for its variable in `columns`.
+
+        Returns `T` and `t` such that those variables are `T x + t`, where `x` holds the kept variables.
+        """
         values = self._coefficients(rows, columns, b.dtype)
         return self.form.A.part(rows, self.kept).times(-1 / values).dense(parameters, b.dtype), b[
             rows
         ] / values
 
     def _substituted(self, data: Data, parameters: Sequence[Array], c: Array, b: Array) -> Data:
+        """Fill in `P`, and substitute `T x + t` in the objective for the variables that equalities define.
+
+        `c` and `b` are those of the whole form, before any reduction.
+        """
         (rows, defined), kept = self.definitions, self.kept
 
         def block(rows: np.ndarray, columns: np.ndarray) -> Array:
@@ -168,7 +205,12 @@ class Presolve(NamedTuple):
         return data._replace(P=P, c=cost + matmul(slope, T), constant=constant)
 
     def _with_soft_rows(self, data: Data, parameters: Sequence[Array], c: Array, b: Array) -> Data:
-        """A variable that is below both of its rows, as for `minimum`, has a negative cost."""
+        """Replace each variable `u = max(f, g)` by `g` in the objective, and by the soft row `f - g <= 0`.
+
+        Since `max(f, g) = g + max(f - g, 0)`, the row's penalty is the cost of `u`. A variable that is below
+        both of its rows, as for `minimum`, has a negative cost, so its row and its penalty change sign. The
+        soft rows go before the cones.
+        """
         first, second, columns = self.maxima
         if not len(columns):
             return data
@@ -188,9 +230,9 @@ class Presolve(NamedTuple):
 
 
 def _without_limits_of_norms(form: Canonical) -> Canonical:
-    """Where a new variable `t` has no cost, and only `norm(e) <= t <= f`, the cone's head becomes `f`.
+    """Remove each auxiliary variable `t` that has no cost and occurs only in `norm(e) <= t <= f`.
 
-    Otherwise a limit that does not bind would leave `t` undetermined.
+    The head of the cone becomes `f`. Otherwise a limit that does not bind would leave `t` undetermined.
     """
     first_cone, by_column = form.equalities + form.inequalities, form.A.pattern().tocsc()
     heads, (m, n) = first_cone + np.cumsum((0, *form.cones))[:-1], form.A.shape
@@ -220,6 +262,7 @@ def _without_limits_of_norms(form: Canonical) -> Canonical:
 
 
 def sparse(entries: Array, places: Any, shape: tuple[int, int]) -> BCOO:
+    """Return a `BCOO` matrix with these entries at the fixed `(count, 2)` coordinates `places`."""
     matrix = BCOO((entries, places), shape=shape)
     matrix.indices = places  # NumPy's, so that the pattern stays known under `jit`
     return matrix

@@ -10,11 +10,14 @@ import scipy.linalg
 from wlcp_jax._modelling.affine import Affine, Canonical
 
 _ROUNDING = 16
-"""Epsilons that are left of an equality once those from which it follows are taken away."""
+"""An equality follows from others if taking them away leaves at most this many epsilons of it."""
 
 
 def without_redundant_rows(form: Canonical) -> Canonical:
-    """For a small model, since it factors the equalities as a dense matrix."""
+    """Drop the equalities that follow from others, and the inequalities that repeat another.
+
+    This is only for a small model, since it factors the equalities as a dense matrix.
+    """
     equalities = _independent(form, np.arange(form.equalities))
     inequalities = _distinct(form, form.equalities + np.arange(form.inequalities))
     rows = np.r_[equalities, inequalities, form.equalities + form.inequalities : form.A.shape[0]].astype(int)
@@ -24,9 +27,9 @@ def without_redundant_rows(form: Canonical) -> Canonical:
 
 
 def _coefficients(form: Canonical, rows: np.ndarray) -> np.ndarray:
-    """The rows of `A` and `b`, with a column for each pair of a variable and an entry of a parameter.
+    """Return these rows of `[A, b]`, with a column for each pair of a variable and an entry of a parameter.
 
-    A relation among these holds whatever values the parameters take.
+    A linear relation among the rows of this matrix holds whatever values the parameters take.
     """
 
     def by_source(matrix: Affine) -> np.ndarray:
@@ -39,7 +42,7 @@ def _coefficients(form: Canonical, rows: np.ndarray) -> np.ndarray:
 
 
 def _distinct(form: Canonical, rows: np.ndarray) -> np.ndarray:
-    """Without repeats, such as a symmetric variable has."""
+    """Return `rows` without exact repeats of an earlier row, such as a symmetric variable gives rise to."""
     terms: dict[int, list[tuple]] = {row: [] for row in rows}
     for name, matrix in (("A", form.A), ("b", form.b)):
         for row, *term in zip(matrix.row, matrix.column, matrix.source, matrix.coefficient, strict=True):
@@ -48,8 +51,12 @@ def _distinct(form: Canonical, rows: np.ndarray) -> np.ndarray:
 
 
 def _independent(form: Canonical, rows: np.ndarray) -> np.ndarray:
-    """Without the equalities that follow from others to within rounding, as a transport plan's last does."""
-    # One that has a variable to itself follows from no others, and most with many parameters are such.
+    """Return the equalities `rows` without those that follow from the others to within rounding.
+
+    The last equality of a transport plan is an example.
+    """
+    # An equality that has a variable to itself, with a constant coefficient, follows from no others. Most of
+    # those with many parameters are such, and they are left out of the factorisation.
     pattern = form.A.part(rows).pattern()
     is_own = (np.bincount(pattern.indices, minlength=pattern.shape[1])[pattern.indices] == 1) & (
         np.isfinite(pattern.data)
@@ -59,6 +66,7 @@ def _independent(form: Canonical, rows: np.ndarray) -> np.ndarray:
 
 
 def _basis(form: Canonical, rows: np.ndarray) -> np.ndarray:
+    """Return a largest independent subset of `rows`, found by a QR factorisation with column pivoting."""
     matrix = _coefficients(form, rows)
     if not matrix.size or not np.isfinite(matrix).all():
         return rows

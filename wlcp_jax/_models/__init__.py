@@ -1,1 +1,1 @@
-"""Problems stated as a WLCP, with their answers read back."""
+"""The public problems. Each model poses its problem as a WLCP, and reads the answer back in its own terms."""

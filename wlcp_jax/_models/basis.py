@@ -15,19 +15,24 @@ from wlcp_jax._problem.scaling import SWEEPS
 from wlcp_jax._systems import lapack
 
 ROUNDING = 16
-"""A pivot within this many epsilons of the largest entry is zero."""
+"""A pivot counts as zero if it is at most this many epsilons of the largest entry."""
 
 _NOISE = 2
-"""An eliminated entry is zero within this many times the bound on its error. More would harm float32."""
+"""An eliminated entry counts as zero if it is at most this many times the bound on its error.
+
+A larger factor would harm float32.
+"""
 
 _PREFER_S = 0.25
 """Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
 
 
 def balance(data: Array) -> tuple[Array, Array]:
-    """Factors that bring the largest entry of each row and column near 1, by Ruiz's method.
+    """Equilibrate `data` by Ruiz's method, and return the factors for its rows and for its columns.
 
-    It stays close to the given units, so an entry that is only noise does not become a pivot.
+    They bring the largest entry of each row and column near 1. The method stays close to the given units, so
+    an entry that is only noise does not become a pivot. The row factors are powers of two, so they round
+    nothing.
     """
 
     def sweep(_: int, units: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -42,16 +47,24 @@ def balance(data: Array) -> tuple[Array, Array]:
 
 
 def _power_of_two(v: Array) -> Array:
-    """`v` without its mantissa, so that multiplying by it rounds nothing."""
+    """Round `v` down to a power of two by clearing its mantissa, so that multiplying by it is exact."""
     bits = lax.bitcast_convert_type(v, f"int{8 * v.dtype.itemsize}")
     return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(v.dtype).nmant), v.dtype)
 
 
 def choose_basis(data: Array, n: int) -> tuple[Array, Array]:
-    """Where to solve for `x[i]` in place of `s[i]`, and whether the equations are dependent.
+    """Choose, for each pair, whether the equations are solved for `x[i]` or for `s[i]`.
 
-    This is Gaussian elimination of `R`, and then of the best column of any pair that is left. What is
-    left of a monotone form is monotone, so a choice never has to be undone.
+    This is Gaussian elimination. It pivots on the columns of `R` first, and then on the largest entry in any
+    pair of columns that is left. What remains of a monotone form is monotone, so a choice never has to be
+    undone.
+
+    Args:
+        data: the equilibrated `[P, Q, R]`, of shape `(n + m, 2n + m)`.
+        n: the number of pairs.
+
+    Returns:
+        An `(n,)` mask of the pairs that are solved for `x[i]`, and whether the equations are dependent.
     """
     P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
     pairs = jnp.stack([jnp.hstack([R, Q]), jnp.hstack([R, _PREFER_S * P])])
@@ -76,10 +89,11 @@ def choose_basis(data: Array, n: int) -> tuple[Array, Array]:
 
 
 def eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:
-    """Solve for each of `sides`, and then for the identity, from one factorisation.
+    """Return `B^-1 side` for each of `sides`, and then `B^-1` itself, from one LU factorisation of the basis.
 
-    Entries within the bound on their error become zero. The sides are solved apart, so that a batch of
-    one of them leaves the others shared.
+    An entry of a solution `z` becomes zero if it is within `_NOISE` times the componentwise bound on its
+    error, `|B^-1| (|side - B z| + eps |B| |z|)`. A solution that overflows is NaN throughout. The sides are
+    solved separately, so that a batch of one of them leaves the others shared. The inverse has no derivative.
     """
     factors = lapack.lu(lax.stop_gradient(basis))
     eye = jnp.eye(len(basis), dtype=basis.dtype)

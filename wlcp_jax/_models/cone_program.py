@@ -45,9 +45,17 @@ def solve_cone_program(
     tol: ArrayLike | None = None,
     max_iter: SupportsIndex | None = None,
 ) -> QPSolution:
-    """The first so many `variables` are `x`. The `bounds` are on those and on the duals of the scalar rows.
+    """Solve a cone program, given its optimality conditions in the variables `(x, y)`.
 
-    If each is either `>= 0` or free, the mask `free` may say so, and then takes the place of the `bounds`.
+    Args:
+        M, q: `[[P, A'], [-A, 0]]` and `[c, b]`.
+        w: the weights.
+        bounds: the lower and upper bounds on `(x, y)`. They count for `x` and for the duals of scalar rows.
+        free: if each of those is either `>= 0` or free, a mask of the free ones may be given. It then takes
+            the place of `bounds`.
+        layout: the cones of `(x, y)`, in which every scalar is a cone of size 1.
+        variables: the length of `x`.
+        method, start, tol, max_iter: as for `solve_qp`.
     """
     inputs = Inputs(("M",), M=M, q=q, w=w, lower=bounds[0], upper=bounds[1])
     matrix = for_cones(read_matrix(inputs), layout)
@@ -68,7 +76,10 @@ def solve_cone_program(
 
 @struct
 class _Conditions(Formulation):
+    """Tells the core that the task is the optimality conditions of a program, with `x` before the duals."""
+
     variables: int = field(metadata=STATIC)
+    """The length of `x`."""
 
     names = None, None
 
@@ -80,16 +91,19 @@ class _Conditions(Formulation):
         return Objective(primal, jnp.where(primal, task.matrix.apply(jnp.where(primal, x, 0)), 0))
 
     def parts_of_ray(self, task: Task, ray: Array) -> list[Array]:
-        """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
+        """Split a ray into its duals, which may prove infeasibility, and its `x`, which may descend."""
         primal = self.primal_variables(task)
         return [jnp.where(primal, 0, ray), jnp.where(primal, ray, 0)]
 
 
 @struct
 class _ConeProgram(ConeModel):
+    """A `ConeModel` whose start and result are those of a QP: the variables `x` and the duals `y`."""
+
     variables: int = field(metadata=STATIC)
 
     def pose(self) -> Task:
+        """Pose the conditions, and complete a start `(x, y)` with its slacks. All zeros stay a cold start."""
         task = ConeModel.pose(replace(self, start=None))._replace(formulation=_Conditions(self.variables))
         if self.start is None:
             return task

@@ -99,7 +99,11 @@ def solve_mixed(
     start: PyTree,
     method: Methods,
 ) -> Solution:
-    """For other models, whose cones of size 1 have bounds. `w` has the weight of its cone in each entry."""
+    """Solve a problem like that of `solve_cones`, in which the cones of size 1 have bounds.
+
+    This serves other models, and is not public. `lower` and `upper` have shape `(n,)`. `w` is a scalar or
+    `(n,)`, with the weight of each cone repeated in all its entries.
+    """
     inputs = Inputs(("M",), **arrays_of("M", M), q=q, w=w, lower=lower, upper=upper)
     model = ConeModel(
         M=for_cones(read_matrix(inputs), layout),
@@ -115,6 +119,7 @@ def solve_mixed(
 
 
 def _read_sizes(cones: Sequence[SupportsIndex] | np.ndarray, n: int) -> Layout:
+    """Check that the argument `cones` holds positive integers that add up to `n`, and return their layout."""
     if is_traced(cones):
         raise TypeError("cones must not be traced; under jit, close over it or name it in static_argnames")
     try:
@@ -129,17 +134,19 @@ def _read_sizes(cones: Sequence[SupportsIndex] | np.ndarray, n: int) -> Layout:
 
 
 def _by_entry(layout: Layout, v: Array) -> Array:
-    """From a scalar, or a value for each cone or for each entry."""
+    """Expand a value for each cone to one for each entry. A scalar or a value for each entry is unchanged."""
     return v if v.shape[-1:] in ((), (1,), layout.owner.shape) else v[..., layout.owner]
 
 
 @struct
 class ConeModel(Model):
+    """A WLCP over a product of cones. If all have size 1, it is posed over plain intervals."""
+
     M: Matrix
     q: Array
     w: Array
     bounds: tuple[Array, Array] | None
-    """For the cones of size 1, in the models that need them."""
+    """The lower and upper bounds of the cones of size 1, in the models that need them."""
     free: Array | None
     start: tuple[Array, Array] | None
     options: Options

@@ -1,10 +1,15 @@
-"""Soft constraints on a mechanism, as MuJoCo states them. The forces `x` and accelerations `a` meet
+"""Soft constraints on a mechanism, as MuJoCo states them.
+
+The forces `x` and accelerations `a` meet
 
     H a = force + J'x,        s = J a - aim + softness x,
 
-where `s` pairs with `x` as in `solve` or `solve_cones`. Eliminating `a` leaves a `LowRank` problem in `x`.
+where `s` pairs with `x` as in `solve` or `solve_cones`. Eliminating `a` leaves a `LowRank` problem in `x`,
+which is what is solved. The derivative is that of the problem in both, whose matrix is a `Mechanism`.
 
-The derivative is that of the problem in both, whose matrix is a `Mechanism`.
+MJX has rows for every contact that could occur, and zeroes those that are beyond their margin. Such a row is
+called *idle* here, and the others are *live*. If there are many rows, the live ones are packed into a smaller
+problem of a fixed size.
 """
 
 from collections.abc import Callable
@@ -47,20 +52,29 @@ from wlcp_jax._systems.layout import Layout
 from wlcp_jax._systems.mechanism import Hessian, Mechanism
 
 _LIVE_ROWS = 16
-"""Room is made for two live rows to a degree of freedom, and for these of one more face on another."""
+"""The packed problem has room for two live rows to each degree of freedom, and for this many more.
+
+These are the rows of one more face that rests on another.
+"""
 
 _PYRAMID = 4
-"""The rows of a usual contact, if its cone is a pyramid."""
+"""The number of rows of a usual contact, if its friction cone is a pyramid."""
 
 _WORTH_PACKING = 0.4
-"""The largest share of the rows to which they are packed. More would not repay the odd second solve."""
+"""Rows are packed only if the packed problem has less than this share of them.
+
+A larger one would not repay the occasional second solve on all the rows.
+"""
 
 _NEWTON_STEPS = 8
-"""Three are enough once the rows that bear a force are the right ones."""
+"""The limit on the steps of `_refine_acceleration`. Three are enough once the active set is right."""
 
 
 class Counts(NamedTuple):
-    """Of the first two kinds of row. The rest have `x >= 0`, but for the last, which may be in cones."""
+    """How many rows there are of each kind, which is static.
+
+    The equalities come first, then the friction-loss rows, then the rows with `x >= 0`, and last the cones.
+    """
 
     equalities: int
     frictions: int
@@ -68,46 +82,61 @@ class Counts(NamedTuple):
     """The size of each second-order cone."""
 
     def layout(self, rows: int) -> Layout:
+        """Return the cones of a vector of length `rows`, in which all but the last entries are scalars."""
         return Layout((1,) * (rows - sum(self.cones)) + self.cones)
 
     def masks(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the masks of the equality rows and of the friction-loss rows."""
         index = np.arange(rows) - self.equalities
         return index < 0, (index >= 0) & (index < self.frictions)
 
 
 class Scene(NamedTuple):
+    """The data of one state, in which the result is differentiable; see the equations above."""
+
     H: Array
+    """`(freedoms, freedoms)`: the mass matrix."""
     force: Array
+    """`(freedoms,)`: all forces but those of the constraints."""
     J: Array
+    """`(rows, freedoms)`: the Jacobian of the constraints."""
     aim: Array
+    """`(rows,)`: the reference acceleration of each constraint."""
     softness: Array
+    """`(rows,)`: the positive diagonal that regularises the constraints."""
     friction: Array
-    """The largest force of each friction row."""
+    """`(rows,)`: the largest force of each friction-loss row."""
     w: Array | None
+    """`(rows,)`: the weights, or `None` if they are known to be zero."""
 
 
 class Hints(NamedTuple):
-    """What saves work, and needs no derivative."""
+    """Values that the simulator already has and that save work. They need no derivative."""
 
     root: Array
-    """Upper triangular, with `H = root' root`."""
+    """The upper triangular Cholesky factor, with `H = root' root`."""
     unconstrained: Array
-    """`H^-1 force`."""
+    """The acceleration without constraints, `H^-1 force`."""
     start: Array | None
-    """The last step's `a`."""
+    """The last step's `a` as a warm start, or `None` for a cold one."""
 
 
 _Motion = tuple[Array, Array, Solution]
-"""`a`, `J'x`, and the solution of the problem in `x`."""
+"""The acceleration `a`, the constraint force `J'x`, and the solution of the problem in `x`."""
 
 
 def constrain(counts: Counts, scene: Scene, hints: Hints) -> _Motion:
+    """Solve for the accelerations and constraint forces of one state, differentiably in `scene`."""
     return _constrain(counts, scene, lax.stop_gradient(hints))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Motion:
-    """If there are many rows, first on the live ones alone, and on all only if that does not do."""
+    """Solve on the live rows alone if that pays, and on all the rows otherwise.
+
+    Rows are packed only under a trace. The packed problem gets one fast method. If that fails, or the live
+    rows do not fit, the state is solved again on all its rows with the default methods.
+    """
     live, groups = ~_idle(counts, scene), _groups(counts, *scene.J.shape)
     if sum(group.room * group.size for group in groups) >= _WORTH_PACKING * len(live) or not is_traced(scene):
         return _solve(counts, scene, hints)
@@ -128,7 +157,8 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Motion:
     )
     first = a, force, replace(part, x=x, s=s, certificate=jnp.zeros_like(x))
 
-    # A loop of at most one turn is a branch that `vmap` keeps. The states that are done take no step in it.
+    # A loop of at most one turn is a branch that `vmap` does not turn into a select. The states of a batch
+    # that are already solved get zeroed rows, so that they take no step in it.
     def on_all_rows(carry: tuple[_Motion, Array]) -> tuple[_Motion, Array]:
         J, aim = (jnp.where(carry[1], v, 0) for v in (scene.J, scene.aim))
         return _solve(counts, scene._replace(J=J, aim=aim), hints), jnp.zeros_like(carry[1])
@@ -138,15 +168,21 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Motion:
 
 
 class _Group(NamedTuple):
-    """A run of rows that go live in sets of one `size`."""
+    """A run of rows that become live in sets of one size: single rows, or whole cones."""
 
     sets: int
+    """The number of sets in the run."""
     size: int
+    """The number of rows in each set."""
     room: int
+    """The number of sets that the packed problem can hold."""
 
 
 def _groups(counts: Counts, rows: int, freedoms: int) -> list[_Group]:
-    """The single rows, and each run of equal cones. A cone gets the room of the rows of a pyramid."""
+    """Divide the rows into groups: first the single rows, and then each run of cones of equal size.
+
+    A cone counts as `_PYRAMID` rows of the available room, as the same contact would with a pyramidal cone.
+    """
     single, room = rows - sum(counts.cones), _LIVE_ROWS + 2 * freedoms
     runs = [(len(list(run)), size) for size, run in groupby(counts.cones)]
     first = _Group(
@@ -156,7 +192,12 @@ def _groups(counts: Counts, rows: int, freedoms: int) -> list[_Group]:
 
 
 def _packing(groups: list[_Group], live: Array) -> tuple[Array, Array, Array]:
-    """The row for each place, the place of each live row, and whether some row has none."""
+    """Assign the live rows to places in the packed problem, keeping their order and their groups.
+
+    Returns:
+        The row that fills each place, or the out-of-range `len(live)` if it is empty; the place of each row,
+        which has a meaning only for live ones; and whether some live row did not fit.
+    """
     indices, places, overflows, row, taken = [], [], jnp.asarray(False), 0, 0
     for count, size, room in filter(lambda group: group.sets, groups):
         rank, within = (
@@ -171,11 +212,17 @@ def _packing(groups: list[_Group], live: Array) -> tuple[Array, Array, Array]:
 
 
 def _idle_slack(counts: Counts, like: Array, rows: int) -> Array:
-    """The `s` that holds an idle row's force at zero: 1, or 0 in the tail of a cone."""
+    """Return the `s` that holds an idle row's force at zero: 1, or 0 in the tail of a cone."""
     return jnp.asarray(counts.layout(rows).place == 0, like.dtype)
 
 
 def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -> _Motion:
+    """Eliminate `a`, solve the problem in `x`, and recover `a = H^-1 (force + J'x)`.
+
+    With `G = J root^-1`, that problem has `M = GG' + diag(softness)` and `q = J H^-1 force - aim`. If the
+    default methods stall or end inaccurate, `a` is refined afterwards, unless there are both cones and
+    weights.
+    """
     J, d, (equality, friction) = scene.J, scene.softness, counts.masks(len(scene.J))
     eye = jnp.eye(J.shape[1], dtype=J.dtype)
     inverse = lax.linalg.triangular_solve(hints.root.T, eye, left_side=True, lower=True)  # of root'
@@ -184,7 +231,7 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
     upper = jnp.where(friction, scene.friction, INFINITE)
 
     def slack(a: Array) -> Array:
-        """Without the row's own force."""
+        """Return `J a - aim`, which is `s` without the term in the row's own force."""
         return jnp.where(idle, _idle_slack(counts, d, len(d)), matmul(J, a) - scene.aim)
 
     w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
@@ -220,11 +267,13 @@ def _refine_acceleration(
     given: tuple[Array, Array],
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """`a` and `J'x` by Newton's method in `a` itself, if that converges from the `given` ones. `rows` is a
-    `ScalarRows` or a `ConeRows`.
+    """Improve the `given` pair of `a` and `J'x` by Newton's method in `a` itself, if that is `wanted`.
 
     A contact that cannot give way, as under a wheel on a fixed axle, has forces so huge that rounding hides
     their sum. The problem in `x` then stalls, and yet `a` is well determined.
+
+    `rows` is a `ScalarRows` or a `ConeRows`, which gives the forces `x(a)` in closed form. The equation is
+    `H a = force + J'x(a)`. If the steps do not converge, the given pair is returned.
     """
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -241,7 +290,10 @@ def _refine_acceleration(
 
 
 def _idle(counts: Counts, scene: Scene) -> Array:
-    """MJX zeroes a limit or contact that is beyond its margin."""
+    """Return a mask of the limits and contacts that MJX has zeroed because they are beyond their margin.
+
+    A cone is idle only if all its rows are zero.
+    """
     equality, friction = counts.masks(len(scene.J))
     is_empty = ~equality & ~friction & ~scene.J.any(axis=1) & (scene.aim == 0)
     layout = counts.layout(len(scene.J))
@@ -250,15 +302,20 @@ def _idle(counts: Counts, scene: Scene) -> Array:
 
 @partial(_constrain.defjvp, symbolic_zeros=True)
 def _constrain_jvp(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
+    """Differentiate `_constrain` by differentiating `_differentiable`, which has the same values."""
     with undisturbed(primals):
         return rule.jvp_of_moving(partial(_differentiable, counts, primals[1]), primals[0], tangents[0])
 
 
 def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Motion:
-    """The same results, with the derivative of the problem in `a` and `x` together."""
+    """Return the results of `_constrain`, with the derivative of the problem in `a` and `x` together.
+
+    In that problem `a` is free, and its rows are `H a - J'x - force = 0`.
+    """
     a, force, solution = _constrain(counts, lax.stop_gradient(scene), hints)
     (equality, friction), idle, zero = counts.masks(len(scene.J)), _idle(counts, scene), jnp.zeros_like(a)
-    # A friction row needs only the bound that holds it, which is then clear even if its limit is 0.
+    # A friction-loss row is given only the bound that holds it, as the sign of `s` shows. Which bound is
+    # active is then clear even if the row's limit is 0.
     lower = jnp.where(
         friction & (solution.s >= 0), -scene.friction, jnp.where(equality | friction, -jnp.inf, 0)
     )
@@ -276,7 +333,8 @@ def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Motion:
         tol=jnp.asarray(DEFAULT_TOL[a.dtype.name], a.dtype),
         usable=usable,
     )
-    # A row's weight is zero because its contact is open, or because it is no contact.
+    # No limit in zero weights is taken, since a row's weight is zero because its contact is open, or because
+    # it is no contact.
     (a, x), (_, s) = map(system.unpack, rule.attach(answer, takes_limit=False))
     H, applied, moving = jax.tree.map(lambda v: jnp.where(usable, v, 0), (scene.H, scene.force, a))
     balance = matmul(H, moving) - applied  # this is `J'x`, without the rounding of huge forces

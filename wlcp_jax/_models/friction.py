@@ -90,6 +90,12 @@ def solve_friction(
 
 @struct
 class _Friction(Model):
+    """A contact problem, posed in the scaled forces that make each friction cone a second-order cone.
+
+    With `D = diag(_scale())`, the task has the matrix `D M D` and the vector `D q`, and `x` is `D` times its
+    answer.
+    """
+
     M: Matrix
     q: Array
     mu: Array
@@ -102,11 +108,16 @@ class _Friction(Model):
         return self.M, self.mu
 
     def _system(self) -> System:
+        """Return the unscaled `M` as a system, with zeros for values that are not finite."""
         system = as_system(self.M, len(self.q))
         return jax.tree.map(lambda v: finite_or_zero(v) if v.dtype == self.q.dtype else v, system)
 
     def _scale(self) -> Array:
-        """Of each force. Where `mu` is 0, `differentiable` gives the derivative in it."""
+        """Return the unit of each force: 1 for a normal one, and `mu` for a tangential one.
+
+        An invalid `mu` counts as 0. Where `mu` is 0 this has no derivative in it; `differentiable` supplies
+        that.
+        """
         layout = self.cones.layout
         return jnp.where(
             layout.place == 0, 1, layout.spread(jnp.where((self.mu > 0) & (self.mu < jnp.inf), self.mu, 0))
@@ -114,7 +125,8 @@ class _Friction(Model):
 
     def pose(self) -> Task:
         system, scale, layout = self._system(), self._scale(), self.cones.layout
-        # The tail of a contact without friction is cut off, and an entry on the diagonal holds it at zero.
+        # Scaling zeroes the tangential rows and columns of a contact without friction, so an entry on the
+        # diagonal holds those forces at zero. It is the normal's entry, or 1 if that is not positive.
         normal = layout.spread(layout.heads(lax.stop_gradient(system.diagonal())))
         held = jnp.where(scale == 0, jnp.where(normal > 0, normal, 1), 0)
         numbers = (v for v in jax.tree.leaves(self.M) if v.dtype == self.q.dtype)
@@ -138,13 +150,16 @@ class _Friction(Model):
         system, scale, q = constant_unless(is_usable(out.status), (self._system(), self._scale(), self.q))
         x = scale * out.x
         # The normal velocities are the solver's, which are exactly 0 at a closed contact. Its tangential ones
-        # are multiplied by `mu`, and have no digits left if that is small.
+        # are multiplied by `mu`, and have no digits left if that is small, so they are computed anew.
         s = jnp.where(self.cones.layout.place == 0, out.s, finite_or_zero(system.apply(x) + q))
         s = jnp.where(out.status == Status.INVALID_INPUT, 0, s)
         return Solution(**out.common(), x=x, s=s, certificate=lax.stop_gradient(scale) * out.certificate)
 
     def differentiable(self, out: Outcome, through_task: Callable[[Model], Result]) -> Result:
-        """To the other contacts, the first friction of one that has none is a change of `q`."""
+        """Add the derivative in each `mu` that is 0, which the scaled task cannot give.
+
+        To the other contacts, the first friction force of a frictionless contact is a change of `q`.
+        """
         force, dq, ds = _first_friction(self, out)
         result = through_task(replace(self, q=self.q + dq))
         assert isinstance(result, Solution)
@@ -153,10 +168,14 @@ class _Friction(Model):
 
 @compiled
 def _first_friction(model: _Friction, out: Outcome) -> tuple[Array, Array, Array]:
-    """Zeros that have the derivatives, in each `mu` that is 0, of its force, of `q`, and of the rest of `s`.
+    """Return zeros that carry the first-order effect of raising each `mu` that is 0.
 
     A closed contact that slides gets the force `mu x[0]` against its velocity. The convex law also opens it
     at `mu` times its speed. A weight softens both to second order, and there Coulomb's law closes it instead.
+
+    Returns:
+        Three `(n,)` arrays: the friction forces, to be added to `x`; the change of `q`; and the part of the
+        change of `s` that does not come through `q`.
     """
     fixed, cones, layout = lax.stop_gradient(model), model.cones, model.cones.layout
     system, x = fixed._system(), fixed._scale() * out.x

@@ -39,10 +39,17 @@ from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.system import NOISE_ROW, Stack
 
 _CANCELLATION = 50
-"""How many times `tol` of the data an equation may miss by, where it is a small difference of large terms."""
+"""The residual of the equations may be this many times `tol`, relative to the size of the data.
+
+That limit matters where an equation is a small difference of large terms.
+"""
 
 _LARGE = 1e4
-"""An equation beyond this size may just hold a slack that stands for no bound, so it makes no other noise."""
+"""The cap on the magnitude against which a row is judged to be noise.
+
+A larger equation may just hold a huge slack that stands for no bound, and must not make the others look like
+noise.
+"""
 
 
 @record
@@ -118,25 +125,27 @@ def solve_general(
 
 @struct
 class _Equations(Formulation):
-    """The user's equations, and the way back to their variables."""
+    """The user's equations, and what is needed to recover their variables from the answer of the WLCP."""
 
     data: Array
-    """`[P, Q, R]`."""
+    """`[P, Q, R]` without scaling, of shape `(n + m, 2n + m)`."""
     a: Array
     rows: Array
-    """Factors that balance the equations."""
+    """`(n + m,)`: the factors that equilibrate the equations."""
     scale: Array
-    """Of the unknowns. In these units, elimination leaves as much noise in each entry of `M`."""
+    """`(n,)`: units for the WLCP's unknowns, in which elimination leaves equal noise throughout `M`."""
     swapped: Array
-    """Where the unknown is `s[i]`, and not `x[i]`."""
+    """`(n,)`: true where the WLCP's unknown is the user's `s[i]`, and not `x[i]`."""
     y_slope: Array
     y_offset: Array
+    """With `u` for the WLCP's unknowns, `y = y_slope u + y_offset`."""
     inverse: Array
-    """Row `i` says which sum of the equations is row `i` of the WLCP."""
+    """`(n, n + m)`: row `i` holds the combination of the equations that gives row `i` of the WLCP."""
 
     names = None, None
 
     def values(self, answer: Point) -> tuple[Array, Array, Array]:
+        """Return the user's `x`, `s` and `y` for one answer, with zeros where `y` is only rounding."""
         magnitude = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
         y = without_noise(
             matmul(self.y_slope, answer.x) + self.y_offset, ROUNDING * epsilon(magnitude) * magnitude
@@ -148,6 +157,12 @@ class _Equations(Formulation):
         return Stack(self).map(_Equations._error, answer, task.w)
 
     def _error(self, answer: Point, w: Array) -> Array:
+        """Return the larger of two errors of one answer in `Px + Qs + Ry = a`.
+
+        The first is the componentwise backward error. The second is the largest equilibrated residual, with
+        its rounding, relative to `_CANCELLATION` times the size of the data. That size comes from `a` and
+        from the terms of the weighted pairs.
+        """
         v, weighted = (
             jnp.concatenate(self.values(answer)),
             jnp.pad(jnp.tile(w > 0, 2), (0, len(self.y_offset))),
@@ -156,13 +171,17 @@ class _Equations(Formulation):
         magnitude, given = (
             matmul(magnitudes, jnp.abs(part)) + jnp.abs(self.a) for part in (v, jnp.where(weighted, v, 0))
         )
-        # Terms that elimination has cancelled may grow unseen by the WLCP, so the data bounds a miss too.
+        # Terms that elimination has cancelled may grow unseen by the WLCP. They would make any residual look
+        # small, so the residual is compared with the data too.
         worst, data = norms(self.rows * (jnp.abs(residual) + epsilon(v) / 2 * magnitude), self.rows * given)
         return jnp.maximum(norm(_row_errors(residual, magnitude)), share(worst, _CANCELLATION * data))
 
     def confirms(self, out: Outcome, tol: Array) -> Array:
-        """Whether the WLCP's certificate gives one for the equations: a `z` with `P'z, Q'z >= 0`, `R'z = 0`
-        and `a'z < 0`, or `a'z = 0` where only the interior is missing."""
+        """Return whether the WLCP's certificate gives one for the user's equations.
+
+        That is a Farkas vector `z` with `P'z >= 0`, `Q'z >= 0`, `R'z = 0` and `a'z < 0`. Where only the
+        interior is missing, `a'z` may be 0 and is not tested.
+        """
         y, n = out.certificate, len(out.certificate)
         z = without_noise(matmul(y, self.inverse), exactness(y) * matmul(y, jnp.abs(self.inverse)))
         image, magnitude = matmul(z, self.data), matmul(jnp.abs(z), jnp.abs(self.data))
@@ -174,6 +193,8 @@ class _Equations(Formulation):
 
 @struct
 class _General(Model):
+    """A problem in the general form, which Gaussian elimination reduces to a dense WLCP of order `n`."""
+
     P: Array
     Q: Array
     R: Array
@@ -186,6 +207,10 @@ class _General(Model):
         return self.P, self.Q, self.R
 
     def pose(self) -> Task:
+        """Equilibrate the equations, choose a basis, and solve for its variables; see `basis`.
+
+        The first `n` rows of the solution are the WLCP's `M` and `q`, and the other `m` give `y`.
+        """
         n, m = self.P.shape[1], self.R.shape[1]
         given, a = finite_or_zero(jnp.hstack([self.P, self.Q, self.R])), finite_or_zero(self.a)
         # Without its noise, a degenerate form stays monotone and feasible.
@@ -225,6 +250,11 @@ class _General(Model):
         )
 
     def read(self, task: Task, out: Outcome) -> GeneralSolution:
+        """Recover `x`, `s` and `y`, and report `STALLED` for a verdict that may be due to the elimination.
+
+        That is a certificate that fails on the user's equations, or a `NOT_MONOTONE` that is within the noise
+        in `M`.
+        """
         assert isinstance(task.formulation, _Equations)
         proved = (out.status == Status.INFEASIBLE) | (out.status == Status.NO_INTERIOR)
         doubted = proved & ~task.formulation.confirms(out, task.tol)
@@ -237,11 +267,15 @@ class _General(Model):
 
 
 def _row_errors(residual: Array, magnitude: Array) -> Array:
-    """Each residual as a share of its row's terms, or 0 if the row is what elimination left of zeros."""
+    """Return each residual relative to its row's magnitude, which is the sum of the sizes of its terms.
+
+    A row of negligible magnitude is what elimination left of zeros, and its error counts as 0.
+    """
     noise = NOISE_ROW * jnp.minimum(norm(magnitude), _LARGE)
     return jnp.where(magnitude <= noise, 0, share(jnp.abs(residual), magnitude))
 
 
 def _swap(swapped: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Exchange the entries of `first` and `second` where `swapped`, or their columns if they are matrices."""
     where = jnp.broadcast_to(swapped, first.shape)
     return jnp.where(where, second, first), jnp.where(where, first, second)

@@ -99,6 +99,7 @@ def _model(
     max_iter: SupportsIndex | None,
     record: bool,
 ) -> "_LCP":
+    """Read and check the arguments of `solve` or `trace`. With `record`, the iterates are kept."""
     inputs = Inputs(("M",), **arrays_of("M", M), q=q, w=w, lower=lower, upper=upper)
     system = read_matrix(inputs)
     bounds = read_bounds(inputs)
@@ -118,10 +119,13 @@ def _model(
 
 @struct
 class _LCP(Model):
+    """A WLCP as the user gave it, so posing it only needs to work out the domain of each variable."""
+
     M: Matrix
     q: Array
     w: Array
     bounds: tuple[Array, Array] | None
+    """`(lower, upper)`, or `None` for the usual `x >= 0`."""
     free: Array | None
     start: tuple[Array, Array] | None
     options: Options

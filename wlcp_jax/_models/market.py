@@ -84,9 +84,20 @@ def fisher_market(
 
 @struct
 class _MarketModel(Model):
-    """Posed in shares of each good, with utilities up to 1 and a mean price of 1."""
+    """A Fisher market, posed as a WLCP in the allocation `X`, a price of utility `beta`, and the prices `p`.
+
+    For buyer `i` and good `j`, the pairs and their weights are
+
+        X[j, i]   with  p[j] - beta[i] U[j, i]      weight 0: buyers take only goods of the best value,
+        beta[i]   with  sum(U[:, i] X[:, i])        the budget: each buyer spends it,
+        p[j]      with  1 - sum(X[j])               weight 0: a good with a price sells out.
+
+    There the matrices have the shape `(goods, buyers)`, as in `Market`. The units are chosen so that each
+    supply is 1, each buyer's largest utility is 1, and the mean price is 1.
+    """
 
     U: Array
+    """`(buyers, goods)`: the utilities as the user gave them."""
     w: Array
     """The budgets."""
     supply: Array
@@ -97,7 +108,11 @@ class _MarketModel(Model):
         return self  # every market has factors of its own
 
     def _data(self) -> tuple[Array, Array, Array, Array]:
-        """Utilities, budgets and supply without their bad values, and the unit of money."""
+        """Return the utilities, the budgets, the supply, and the unit of money.
+
+        Values that are not finite, and supplies that are not positive, are replaced by harmless ones. The
+        unit of money is the total budget over the number of goods.
+        """
         budgets = finite_or_zero(jnp.broadcast_to(self.w, self.U.shape[:1]))
         supply = jnp.broadcast_to(self.supply, self.U.shape[1:])
         money = lax.stop_gradient(jnp.where(budgets.sum() > 0, budgets.sum() / max(len(supply), 1), 1))
@@ -117,7 +132,8 @@ class _MarketModel(Model):
             Check(jnp.broadcast_to(self.supply, supply.shape) <= 0, Fault.BAD_SUPPLY),
             Check((budgets > 0) & ~(U > 0).any(axis=1), Fault.INDIFFERENT_BUYER),
         )
-        # A buyer without a budget is cut off, or could take any good that is free.
+        # A buyer without a budget is cut off from all goods, since they could otherwise take any that is
+        # free.
         links = (U > 0) & (budgets > 0)[:, None]
         worth = jnp.where(links, U * supply[None], 0)
         worth = divide(worth, lax.stop_gradient(worth.max(axis=1, keepdims=True, initial=0)))
@@ -152,7 +168,10 @@ class _MarketModel(Model):
         return MarketSolution(**out.common(), **constant_unless(is_usable(out.status), values))
 
     def differentiable(self, out: Outcome, through_task: Callable[[Model], Result]) -> Result:
-        """A buyer without a budget is cut off from the task. What they would buy comes off the supply."""
+        """Add the derivative in each budget that is 0, whose buyer is cut off from the task.
+
+        What such a buyer would buy is taken off the supply for the others; see `newcomers`.
+        """
         purchases = _first_purchases(self, out)
         result = through_task(replace(self, supply=self.supply - purchases.demand))
         assert isinstance(result, MarketSolution)
@@ -161,6 +180,7 @@ class _MarketModel(Model):
 
 @compiled
 def _first_purchases(market: _MarketModel, out: Outcome) -> newcomers.Purchases:
+    """Return zeros whose tangents are the purchases of the buyers without a budget, at this equilibrium."""
     fixed = lax.stop_gradient(market)
     result, (U, budgets, supply, _) = fixed.read(fixed.pose(), out), fixed._data()
     equilibrium = newcomers.Equilibrium(U, supply, result.prices, result.allocation, market.options.tol)
@@ -171,16 +191,24 @@ def _first_purchases(market: _MarketModel, out: Outcome) -> newcomers.Purchases:
 
 @struct
 class _MarketFormulation(Formulation):
+    """Tells the core that a market always has an interior, and adds a test of the equilibrium itself."""
+
     names = None, None
     always_has_interior = True
     zero_weights_can_move = False
 
     def own_error(self, task: Task, answer: Point) -> Array:
-        """Every wanted good sells out, and every buyer spends their budget on goods of the best value."""
+        """Test that every wanted good sells out, and every budget is spent on goods of the best value."""
         return task.matrix.map(_error, answer.x, task.w)
 
 
 def _error(market: Market, x: Array, w: Array) -> Array:
+    """Return the largest relative violation of the equilibrium conditions in one market.
+
+    A buyer with a budget must spend it all, and only on goods with their best ratio of utility to price. One
+    without must get nothing. A wanted good must have a positive price and sell out, and any other must be
+    free.
+    """
     (shares, _, prices), budgets = market.unpack(x), market.unpack(w)[1]
     wanted = by_good(market.links) > 0
     value = market.U * divide(1.0, prices)[:, None]
@@ -192,7 +220,10 @@ def _error(market: Market, x: Array, w: Array) -> Array:
 
 
 def _start(system: Market, q: Array, prices: Array, shares: Array) -> Point:
-    """The WLCP's variables for given prices and shares; each `beta` is the best price of utility."""
+    """Return the WLCP's start for given prices and shares. All zeros stay a cold start.
+
+    Each buyer's `beta` is the lowest price at which they can buy a unit of utility.
+    """
     best = jnp.max(divide(system.U, prices[:, None]), axis=0, initial=0)
     x = system.pack(shares * system.links, divide(1.0, best), prices)
     return Point(x, jnp.where(x.any(), jnp.maximum(system.apply(x) + q, 0), 0))

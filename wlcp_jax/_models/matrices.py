@@ -23,23 +23,33 @@ from wlcp_jax._systems.system import System
 Matrix = Array | Sparse | DiagonalPlusLowRank
 
 _DENSE_ORDER = 2048
-"""Up to this order a sparse `M` without a plan is made dense, which is as fast as iterating, and surer."""
+"""Up to this order, a sparse `M` that has no plan for a sparse factorisation is made dense.
+
+That is as fast as an iterative solve, and more reliable.
+"""
 
 _CACHED_ENTRIES = 2**18
-"""A larger factor is transposed by a product, which reads it once. XLA's own transpose reads all of it for
-each of its columns, and again for each use."""
+"""A low-rank factor with more entries than this is transposed by a product with the identity.
+
+The product reads it once. XLA's own transpose reads all of it for each of its columns, and again for each
+use.
+"""
 
 
 def arrays_of(name: str, matrix: ArrayLike | LowRank) -> dict[str, ArrayLike]:
-    """For `Inputs`."""
+    """Return the arrays of a matrix by name, as `Inputs` takes them. A `LowRank` has two."""
     if isinstance(matrix, LowRank):
         return {f"{name}.factor": matrix.factor, f"{name}.diagonal": matrix.diagonal}
     return {name: matrix}
 
 
 def read_matrix(inputs: Inputs, with_diagonal: bool = False) -> PyTree:
-    """The argument `M`, whose order is the dimension `n`. A sparse one may get spare entries on its
-    diagonal."""
+    """Read the argument `M`, whose order becomes the dimension `n`.
+
+    A sparse one gets a plan for its factorisation if a suitable one exists. If `with_diagonal` is set, it
+    first gets a spare zero entry for each place on its diagonal, so that a model can add to the diagonal
+    later.
+    """
     if "M" not in inputs.given:
         return read_low_rank(inputs, "M")
     M, n = inputs.read("M", "n", "n"), inputs.lengths["n"]
@@ -53,6 +63,7 @@ def read_matrix(inputs: Inputs, with_diagonal: bool = False) -> PyTree:
 
 
 def read_low_rank(inputs: Inputs, name: str) -> DiagonalPlusLowRank:
+    """Read the `LowRank` argument `name`. Its factor is stored transposed, with the shape `(..., r, n)`."""
     G, (n, r) = inputs.read(f"{name}.factor", "n", "r"), (inputs.lengths[axis] for axis in "nr")
     limits.check_dense_order(f"{name}.factor", r)
     Gt = G.given.mT if r else np.zeros((*G.given.shape[:-2], 1, n), inputs.dtype)  # no axis may be empty
@@ -62,8 +73,12 @@ def read_low_rank(inputs: Inputs, name: str) -> DiagonalPlusLowRank:
 
 
 def for_cones(M: PyTree, layout: Layout) -> PyTree:
-    """What `read_matrix` gave, ready to be rotated. Only a dense matrix does without a block for each
-    cone."""
+    """Prepare the result of `read_matrix` for being rotated into the eigenvectors of each cone.
+
+    A dense matrix needs nothing. The other kinds need a dense block for each cone, whose total size is
+    checked here. A sparse one also gets a plan for the pattern that includes those blocks; if it is small and
+    has no such plan, it is left for `as_system` to make dense.
+    """
     n, sizes = len(layout.owner), np.asarray(layout.sizes)
     if not layout.is_curved.any() or not isinstance(M, Sparse | DiagonalPlusLowRank):
         return M
@@ -81,7 +96,7 @@ def for_cones(M: PyTree, layout: Layout) -> PyTree:
 
 
 def as_system(M: Matrix, order: int) -> System:
-    """For one problem."""
+    """Return one problem's matrix as a `System`. A small sparse one without a plan becomes dense."""
     if isinstance(M, DiagonalPlusLowRank):
         return replace(M, d=jnp.broadcast_to(M.d, (order,)))
     if not isinstance(M, Sparse):

@@ -19,7 +19,7 @@ _TIE = 4
 
 
 class Equilibrium(NamedTuple):
-    """Matrices have the shape `(buyers, goods)`."""
+    """One solved market, in the user's units. `utilities` and `allocation` have shape `(buyers, goods)`."""
 
     utilities: Array
     supply: Array
@@ -29,15 +29,20 @@ class Equilibrium(NamedTuple):
 
 
 class Purchases(NamedTuple):
+    """The effect of the newcomers, who are the buyers whose budgets rise from zero."""
+
     demand: Array
-    """For each good."""
+    """`(goods,)`: how much of each good they buy in all."""
     changes: dict[str, Array]
-    """What is to be added to each field of the result."""
+    """What is to be added to each field of the `MarketSolution`, by name."""
 
 
 @jax.custom_jvp
 def first_purchases(budgets: Array, is_new: Array, market: Equilibrium, movement: Array) -> Purchases:
-    """Zeros, whose tangents are what the buyers who are `is_new` do with the tangents of their budgets."""
+    """Return zeros, whose tangents are what the newcomers buy with the tangents of their budgets.
+
+    `is_new` is a mask of the newcomers, and `movement` is `undefined.movement_of` the market's data.
+    """
     changes = dict(prices=market.prices, allocation=market.allocation, utilities=budgets)
     zero = undefined.movement_of((budgets, market, movement))
     return jax.tree.map(lambda v: jnp.broadcast_to(zero, v.shape), Purchases(market.prices, changes))
@@ -45,14 +50,20 @@ def first_purchases(budgets: Array, is_new: Array, market: Equilibrium, movement
 
 @partial(first_purchases.defjvp, symbolic_zeros=True)
 def _first_purchases_jvp(primals: tuple, tangents: tuple) -> tuple[Purchases, Purchases]:
+    """Spend the tangent of each newcomer's budget at the present prices.
+
+    A derivative that does not exist is NaN if it is used. That is so for the allocation and utility of a
+    newcomer who wants a free good, since they jump, and for the price of a free good that several newcomers
+    want.
+    """
     (_, is_new, market, movement), zeros = primals, first_purchases(*primals)
     if undefined.is_zero(tangents[0]):
         return zeros, jax.tree.map(jnp.zeros_like, zeros)
     # The rates below are constants, so they give no second derivative.
     money = jnp.where(is_new, tangents[0], 0) * undefined.where(is_new, jnp.ones_like(tangents[0]), movement)
 
-    # A good that nobody else wants is free. A newcomer who wants any bids only for those, and gets them
-    # whole.
+    # A good that nobody else wants is free. A newcomer who wants any such goods bids only for those, and gets
+    # the whole supply of them.
     free_worth = jnp.where(
         is_new[:, None] & (market.prices == 0)[None], market.utilities * market.supply[None], 0
     )
@@ -68,10 +79,11 @@ def _first_purchases_jvp(primals: tuple, tangents: tuple) -> tuple[Purchases, Pu
 
 
 def _spending(market: Equilibrium) -> Array:
-    """The share of each buyer's first money that goes to each good.
+    """Return the share of each buyer's first money that goes to each good, with shape `(buyers, goods)`.
 
-    Goods that are linked by their buyers rise in price together. So that a tie stays one, the money goes to
-    such groups in proportion to their total price.
+    It goes to the goods with the best utility for the price. Goods that are linked by their buyers rise in
+    price together. So that a tie stays a tie, the money is divided among such groups in proportion to their
+    total price, and equally among the best goods within a group.
     """
     value = divide(market.utilities, market.prices[None])
     best = (value > 0) & (value >= (1 - _TIE * market.tol) * value.max(axis=1, keepdims=True, initial=0))
@@ -82,7 +94,10 @@ def _spending(market: Equilibrium) -> Array:
 
 
 def _groups(bought: Array) -> Array:
-    """For each good, the first one to which a chain of purchases links it."""
+    """Label each good with the lowest index of a good to which a chain of purchases links it.
+
+    These are the connected components of the bipartite graph `bought`, which has shape `(buyers, goods)`.
+    """
     count = bought.shape[1]
 
     def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -96,4 +111,5 @@ def _groups(bought: Array) -> Array:
 
 
 def _as_shares(v: Array) -> Array:
+    """Scale each row to add up to 1. A row of zeros stays zero."""
     return divide(v, v.sum(axis=1, keepdims=True))

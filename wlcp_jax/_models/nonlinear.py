@@ -38,7 +38,10 @@ from wlcp_jax._status import Fault, is_usable
 from wlcp_jax._systems.dense import Dense
 
 _MARGIN = 0.01
-"""A start that is not inside its bounds moves inside by this share of its size, or of their distance."""
+"""How far a start that is on or beyond a bound is moved inside.
+
+It is a share of the start's largest entry, or of the distance between the two bounds if that is less.
+"""
 
 
 def solve_nonlinear(
@@ -93,12 +96,12 @@ def solve_nonlinear(
 
 
 def _as_number(leaf: object) -> object:
-    """Python's own numbers stay, so that they follow the dtype of `x`."""
+    """Convert a leaf of `args` to an array. Python's own numbers stay, and so follow the dtype of `x`."""
     return leaf if type(leaf) in (bool, int, float) else as_array("args", leaf)
 
 
 def _as_arguments(F: Function) -> Function:
-    """Each array belongs to one problem, whatever its shape."""
+    """Wrap each array that `F` reads as an `Argument` of one problem, so that it has no batch axes."""
     jaxpr, (leaves, structure) = F.program.jaxpr, jax.tree.flatten(F)
     types: list = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars[1:])]
     arrays = (cast(leaf, like.dtype) for leaf, like in zip(leaves, types, strict=True))
@@ -107,6 +110,8 @@ def _as_arguments(F: Function) -> Function:
 
 @struct
 class _NonlinearModel(Model):
+    """A nonlinear problem. Its task holds `F`, with the linearisation at the start as its `M` and `q`."""
+
     F: Function
     x0: Array
     w: Array
@@ -121,13 +126,14 @@ class _NonlinearModel(Model):
         return jax.tree.leaves((self.F, self.w, self.bounds))
 
     def intervals(self) -> tuple[Array, Interval, list[Check]]:
-        """With the weights that count, and the checks of both."""
+        """Return the weights that count, the domain of `x`, and the checks of the bounds and weights."""
         if self.bounds is None:
             return jnp.broadcast_to(self.w, self.x0.shape), Interval(), []
         bounds = Bounds.read(len(self.x0), *self.bounds, self.w, self.options.tol)
         return bounds.w, bounds.as_intervals(), bounds.faults
 
     def pose(self) -> Task:
+        """Linearise `F` at the start, moved inside the bounds. That is `x0`, unless a warm start is given."""
         (w, domain, checks), zero = self.intervals(), jnp.zeros_like(self.x0)
         x0 = _inside(domain, finite_or_zero(self.x0))
         start = Point(x0, zero)
@@ -156,7 +162,10 @@ class _NonlinearModel(Model):
         return Solution(**out.common(), x=out.x, s=out.s, certificate=out.certificate)
 
     def differentiable(self, out: Outcome, through_task: Callable[[Model], Result]) -> Result:
-        """The task holds `F` only as it is at the start, so the derivative does not go through it."""
+        """Attach the derivative of `F` itself at the answer.
+
+        The task's `M` and `q` describe `F` only at the start, so the derivative does not go through the task.
+        """
         x, s = nonlinear_rule.attach(
             self.F, *_intervals(self), Point(out.x, out.s), self.options.tol, is_usable(out.status)
         )
@@ -167,11 +176,13 @@ _intervals = compiled(lambda model: model.intervals()[:2])
 
 
 def _size_of(x: Array) -> Array:
+    """Return the largest magnitude in `x`, or 1 if `x` is zero."""
     largest = jnp.max(jnp.abs(x), initial=0)
     return jnp.where(largest > 0, largest, 1)
 
 
 def _inside(domain: Interval, x: Array) -> Array:
+    """Clip `x` to its bounds, and move each entry that is then on a bound inside by `_MARGIN`."""
     clipped = domain.clip(x)
     bound = domain.nearer_bound(clipped)
     margin = _MARGIN * jnp.minimum(_size_of(clipped), bound.width)

@@ -47,8 +47,10 @@ from wlcp_jax._systems.qp_system import DenseProgram, SparseProgram, joint_patte
 from wlcp_jax._systems.sparse import Sparse
 
 _BOUND_NOISE = 8
-"""The bound of an all-zero row counts as 0 within this many epsilons of the largest bound, or of 1
-if that is less, since a huge bound often stands for none."""
+"""The bound of an all-zero row counts as 0 if it is within this many epsilons of the largest bound.
+
+The largest bound is capped at 1 for this, since a huge bound often stands for none.
+"""
 
 
 @record
@@ -155,7 +157,11 @@ def solve_qp(
 
 
 def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
-    """If either is sparse both become so, unless a dense factorisation fits and serves better."""
+    """Choose between a sparse and a dense KKT system, and return the fields of `_QP` that depend on it.
+
+    If either of `P` and `A` is sparse then both become so, unless a dense factorisation fits and serves
+    better.
+    """
     order = _entries(P)[0].given.shape[-2] + m if isinstance(P, DiagonalPlusLowRank) else n + kept_rows(n, m)
     if isinstance(P, Sparse) or isinstance(A, Sparse):
         fits = max(2 * order**2, m * n) <= MAX_ENTRIES
@@ -175,7 +181,7 @@ def _matrices(P: PyTree, A: PyTree, n: int, m: int) -> dict[str, PyTree]:
 
 @struct
 class _QP(Model):
-    """Posed as its optimality conditions, in `x` and a dual for each side of each row."""
+    """A QP, posed as its optimality conditions in `x` and a dual for each side of each row; see `rows`."""
 
     P: PyTree
     c: Array
@@ -184,17 +190,20 @@ class _QP(Model):
     upper: Array
     w: Array
     penalty: Array | None
+    """`None` if every row is known to be hard."""
     bounds: tuple[Array, Array] | None
     start: tuple[Array, Array] | None
     options: Options
     plan: Plan | None
+    """The plan for a sparse factorisation of the KKT system, if it has one."""
     stays_sparse: bool = field(metadata=STATIC)
+    """Whether the KKT system is sparse. If not, a sparse `P` or `A` is made dense when the task is posed."""
 
     def matrices(self) -> object:
         return self.P, self.A
 
     def _systems(self) -> tuple[PyTree, PyTree]:
-        """The symmetric part of `P`, and `A`, without values that are not finite."""
+        """Return the symmetric part of `P`, and `A`, as systems with zeros for values that are not finite."""
         if self.stays_sparse:
             return tuple(replace(v, entries=finite_or_zero(v.entries)) for v in (self.P, self.A))
         if isinstance(self.P, DiagonalPlusLowRank):
@@ -204,6 +213,11 @@ class _QP(Model):
         return Dense(finite_or_zero(P / 2 + P.T / 2)), Dense(finite_or_zero(A))
 
     def _constraints(self, A: PyTree) -> rows.Constraints:
+        """Gather the bounds, penalties and weights of the rows and of `x`.
+
+        The bound of an all-zero row becomes 0 if it is only rounding, which could otherwise make the QP
+        infeasible.
+        """
         (m, n), tol = self.A.shape, self.options.tol
         w, w_of_x = jnp.split(jnp.broadcast_to(self.w, (m if self.bounds is None else m + n,)), [m])
         sides = Bounds.read(m, self.lower, self.upper, w, tol)
@@ -243,6 +257,11 @@ class _QP(Model):
         return task if self.start is None else task._replace(start=rows.start(task, *self.start))
 
     def read(self, task: Task, out: Outcome) -> QPSolution:
+        """Merge the duals of each row's two sides into `y`, and compute the objective.
+
+        The duals of the bounds on `x` are `-s`, and follow those of the rows. An `x` that is no answer is
+        clipped to those bounds.
+        """
         system = task.system_as(KKT)
         status, is_x = status_of(out), jnp.arange(len(out.x)) < len(self.c)
         x, c, ray, s = (system.unpack(v)[0] for v in (out.x, task.q, out.certificate, out.s))
@@ -268,7 +287,10 @@ class _QP(Model):
 
 
 def status_of(out: Outcome) -> Array:
-    """Two faults of the data have a status of their own in a QP."""
+    """Return the status of a QP, in which two faults of the data are not `INVALID_INPUT`.
+
+    A `P` that is not convex is `NOT_MONOTONE`, and crossed bounds are `INFEASIBLE`.
+    """
     return first_code(
         (out.fault == Fault.NOT_CONVEX, Status.NOT_MONOTONE),
         (out.fault % FAULT_KINDS == Fault.CROSSED_BOUNDS, Status.INFEASIBLE),
@@ -277,7 +299,11 @@ def status_of(out: Outcome) -> Array:
 
 
 def _certificate_of_bounds(system: KKT, of_rows: Array, lower: Array, upper: Array) -> Array:
-    """The bounds take up all of `A'y` but its rounding."""
+    """Extend a certificate of infeasibility from the rows to the bounds on `x`.
+
+    The whole certificate must have `A'y = 0`, so the entries for the bounds are `-A' of_rows`. An entry is 0
+    where it is only rounding, or where the bound that it needs is absent.
+    """
     A = lax.stop_gradient(system.A)
     y, magnitude = -A.apply_transposed(of_rows), A.entrywise(jnp.abs).apply_transposed(jnp.abs(of_rows))
     return jnp.where(
@@ -286,6 +312,10 @@ def _certificate_of_bounds(system: KKT, of_rows: Array, lower: Array, upper: Arr
 
 
 def _is_convex(P: Dense | Sparse | DiagonalPlusLowRank) -> Array:
+    """Return whether `P`, scaled to a unit diagonal, is positive semidefinite to within rounding.
+
+    For a sparse `P` without a plan the test is only partial; see `Sparse.is_monotone`.
+    """
     # Rows that are only rounding noise must not be scaled up to look indefinite.
     entries = P.diagonal() if isinstance(P, DiagonalPlusLowRank) else _entries(P)[0]
     size = jnp.maximum(P.diagonal(), epsilon(entries) ** 0.5 * jnp.max(jnp.abs(entries), initial=0))
@@ -293,5 +323,5 @@ def _is_convex(P: Dense | Sparse | DiagonalPlusLowRank) -> Array:
 
 
 def _entries(matrix: PyTree) -> list:
-    """The arrays that hold a matrix's numbers."""
+    """Return the arrays that hold a matrix's numbers, without the indices or plan of a sparse one."""
     return [matrix.entries] if isinstance(matrix, Sparse) else jax.tree.leaves(matrix)

@@ -21,15 +21,18 @@ from wlcp_jax._systems.kkt import KKT
 
 
 class Constraints(NamedTuple):
+    """The constraints of one QP: its rows, which may be soft, and the bounds on its variables."""
+
     rows: Bounds
     penalty: Array | None
-    """`None` if every row is hard."""
+    """`(m,)`: the price of violating each row, or `None` if every row is hard."""
     w: Array
-    """Of the rows. Unlike `rows.w` it holds those of equalities, which count if they are soft."""
+    """`(m,)`: the rows' weights. Unlike `rows.w` it keeps those of equalities, which count if soft."""
     bounds: Bounds | None
-    """On `x`."""
+    """The bounds on `x`, or `None` if it is free."""
 
     def faults(self) -> list[Check]:
+        """Return the checks of all the bounds, penalties and weights."""
         checks = list(self.rows.faults)
         if self.bounds is not None:
             checks += [
@@ -43,7 +46,11 @@ class Constraints(NamedTuple):
         return checks
 
     def pose(self, c: Array) -> tuple[Array, Array, Interval]:
-        """`q`, `w` and the intervals of `x`, whose cost is `c`, and then of the duals."""
+        """Return the task's `q`, `w` and domain, given the cost `c` of `x`.
+
+        Each has `n + 2m` entries: for `x`, for the duals of the lower sides, and for those of the upper
+        sides.
+        """
         rows, zero = self.rows, jnp.zeros_like(c)
         # A missing side gets a slack of 1, which holds its dual at zero.
         q = jnp.concatenate(
@@ -65,19 +72,28 @@ class Constraints(NamedTuple):
         return q, w, Interval(lower, upper)
 
     def _duals(self, present: Array, is_equality: Array) -> tuple[Array, Array, Array]:
-        """The weights and the two bounds of the duals of one side."""
+        """Return the weights, lower bounds and upper bounds of the duals of one side of the rows.
+
+        A dual lies in `[0, penalty]`, or for an equality in `[-penalty, penalty]`. A hard row's penalty is
+        infinite.
+        """
         w, upper = jnp.where(present, self.rows.w, 0), jnp.full_like(self.w, jnp.inf)
         if self.penalty is not None:
             is_soft = present & (self.penalty >= 0) & (self.penalty < INFINITE)
             w, upper = jnp.where(is_soft, self.w, w), jnp.where(is_soft, self.penalty, upper)
         lower = jnp.where(is_equality, -upper, 0)
-        # As a penalty falls to 0, a weight holds the dual midway. That gives it the right derivative there.
+        # As a penalty falls to 0, a weight holds the dual midway between its bounds. At a penalty of 0 the
+        # dual is therefore fixed at that midpoint, which gives it the right derivative there.
         is_held, middle = (upper == 0) & (w > 0), (finite_or_zero(lower) + finite_or_zero(upper)) / 2
         return jnp.where(is_held, 0, w), jnp.where(is_held, middle, lower), jnp.where(is_held, middle, upper)
 
 
 def start(task: Task, x: Array, y: Array) -> Point:
-    """The start that goes with `x`, and with one dual for each row and then for each bound."""
+    """Turn a QP's warm start `(x, y)` into a start for its task.
+
+    `y` has a dual for each row, and then one for each bound on `x`. A row's dual is split between its two
+    sides, and the slacks are computed from the data.
+    """
     system, domain = task.system_as(KKT), task.domain
     y_of_rows, y_of_bounds = jnp.split(y, [len(system.has_lower)])
     v = jnp.concatenate([x, -system.has_lower * y_of_rows, system.has_upper * y_of_rows])
@@ -95,10 +111,11 @@ def start(task: Task, x: Array, y: Array) -> Point:
 
 
 def cost_of_constraints(task: Task, answer: Point, is_x: Array) -> Array:
-    """What the penalties and the logarithms add to the objective. It leaves out the logarithm of zero.
+    """Return what the penalties and the logarithms add to the objective, leaving out any logarithm of zero.
 
-    A bound on `x` has its own slack. For a dual, the slack is a dual of that dual: the one at its lower bound
-    is the room in its row, and the one at its penalty is the violation.
+    `is_x` marks the QP's own variables, whose slacks are their distances from their bounds. The other
+    variables are the duals of rows, and a row's slacks are the multipliers of that dual's bounds. The
+    multiplier of its lower bound is the room in the row, and that of its penalty is the row's violation.
     """
     domain, w = task.domain, task.w
 
