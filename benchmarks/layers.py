@@ -67,7 +67,7 @@ def speed(name, model, layer, values):
         return training_step(lambda *values: (f(*values), None))
 
     steps, values = (
-        {"ours": jax.jit(training_step(layer)), "default": peer(None), "Moreau": peer("MOREAU")},
+        {"ours": jax.jit(training_step(layer)), "default": peer(None), "diffcp": peer("DIFFCP")},
         jax.device_put(values),
     )
     runs = {key: partial(step, values) for key, step in steps.items()}
@@ -76,7 +76,7 @@ def speed(name, model, layer, values):
     common.row(
         name,
         *(f"{1e3 * t:.1f}" for t in times.values()),
-        *(f"{times[key] / times['ours']:.1f}x" for key in ("default", "Moreau")),
+        *(f"{times[key] / times['ours']:.1f}x" for key in ("default", "diffcp")),
     )
     return times["default"] / times["ours"]
 
@@ -100,7 +100,7 @@ def main():
         common.table("model", "solved", "error", "of the gradient", "in float32", "usable in float32")
         failed |= sum(not checks(*case) for case in cases()) > 0
     if "speed" in args.parts:
-        common.table("model", "ours, ms", "cvxpylayers", "with Moreau", "ratio", "to Moreau")
+        common.table("model", "ours, ms", "its default, Moreau", "diffcp", "ratio", "to diffcp")
         ratios = [speed(*case) for case in cases()]
         mean = statistics.geometric_mean(ratios)
         print(f"\nIn the geometric mean we are {mean:.0f} times as fast as its default.")
