@@ -1,4 +1,9 @@
-"""Array helpers. In a chunk, vectors are `(batch, n)` and numbers `(batch, 1)`: one row a problem."""
+"""Array helpers, many of them written so that XLA compiles few kernels.
+
+The methods work on a *chunk* of problems, with one row for each problem. Vectors have the shape `(batch, n)`,
+and a number for each problem has the shape `(batch, 1)`. Reductions over a row keep that last axis, so that
+their results broadcast against the vectors.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,24 +17,24 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 PyTree = Any
-"""JAX has no type for one. `Tree` is for a function that keeps the structure."""
+"""JAX has no type for a pytree. Use `Tree` instead where a function keeps the structure of its argument."""
 Tree = TypeVar("Tree")
 
 Values = Array | np.ndarray
-"""Concrete data stays NumPy's for as long as it can, since work on it then compiles nothing."""
+"""A JAX or a NumPy array. Concrete data stays in NumPy as long as it can, since NumPy compiles nothing."""
 
 _GOLDEN_ANGLE = 2.399963229728653
-"""In radians. Its multiples come as far from repeating as any can."""
+"""The golden angle in radians. Its multiples come as far from repeating as those of any angle."""
 
 _SPLIT_LENGTH = 32
-"""See `_fold`."""
+"""XLA's CPU back end splits the reduction of a longer row into several kernels; see `_fold`."""
 
 _MAX_OPERANDS = 5
 """The most arrays in one reduction. Each takes 8.3 kB of a GPU's 48 kB of shared memory, and XLA of
 JAX 0.11.2 fails to compile a reduction that needs more."""
 
 _LONG = 2048
-"""A shorter vector is not worth more kernels, and so a longer compilation, to `join` it."""
+"""`join` concatenates a shorter result as usual, since it is not worth more kernels to compile."""
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -37,6 +42,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def library(on_device: bool) -> ModuleType:
+    """`jax.numpy` for work that is traced or must stay on the device, and otherwise NumPy."""
     return jnp if on_device else np
 
 
@@ -60,12 +66,12 @@ def huge(like: Array) -> float:
 
 
 def rigid(like: Array) -> float:
-    """An entry on a diagonal that is large enough to pin its variable, and small enough not to overflow."""
+    """A diagonal entry that is large enough to pin its variable, and small enough not to overflow."""
     return epsilon(like) ** -3
 
 
 def share(part: Array, whole: Array) -> Array:
-    """`part / whole` for magnitudes, where 0 is no share of 0."""
+    """The ratio `part / whole` of two magnitudes, with `0 / 0` taken as 0."""
     return part / jnp.maximum(whole, tiny(whole))
 
 
@@ -87,19 +93,23 @@ def _fold(combine: Callable[[Array, Array], Array], identity: int, vectors: Sequ
 
 
 def _bits(v: Array) -> Array:
-    """Integers in the order of the magnitudes, with NaN last. Unlike floats, a CPU compares many at once."""
+    """`|v|` reinterpreted as integers, which are ordered as the magnitudes are, with NaN last.
+
+    A CPU compares many integers at once, which it does not do for floats.
+    """
     return lax.bitcast_convert_type(jnp.abs(v), np.dtype(f"int{8 * v.dtype.itemsize}"))
 
 
 @partial(jax.jit, inline=True)
 def norms(*vectors: Array) -> list[Array]:
-    """The largest magnitude in each row of each array, or infinity if the row has a NaN."""
+    """The infinity norm of each row of each array, or infinity if the row has a NaN."""
     largest = _fold(lax.max, 0, [_bits(v) for v in vectors])
     sizes = (lax.bitcast_convert_type(bits, v.dtype) for bits, v in zip(largest, vectors, strict=True))
     return [jnp.where(size == size, size, jnp.inf) for size in sizes]
 
 
 def norm(v: Array) -> Array:
+    """The infinity norm of each row, or infinity if the row has a NaN."""
     return norms(v)[0]
 
 
@@ -109,7 +119,7 @@ def least(v: Array) -> Array:
 
 
 def smallest(v: Array) -> Array:
-    """The first index of the least magnitude in each row."""
+    """The index of the entry of least magnitude in each row, or of the first one if there is a tie."""
     bits, index = _bits(v), jnp.arange(v.shape[1], dtype=jnp.int32)[None]
     return least(jnp.where(bits == least(bits), index, v.shape[1]))
 
@@ -117,7 +127,8 @@ def smallest(v: Array) -> Array:
 def place_of_largest(v: Array) -> tuple[Array, Array]:
     """The index of the largest magnitude in each row, and that magnitude, in one reduction.
 
-    The index takes the place of the last bits, so a magnitude that is less by only those may win.
+    The index is stored in the last bits of each magnitude. So the magnitude is returned without those bits,
+    and an entry that is smaller only in them may win.
     """
     bits = _bits(v)
     mask = np.asarray(2 ** v.shape[1].bit_length() - 1, bits.dtype)
@@ -171,23 +182,27 @@ def generic_vector(length: int, dtype: DTypeLike) -> Array:
 
 
 def diagonal_of(M: Array) -> Array:
-    """As a strided slice, which fuses with its readers where `jnp.diagonal` does not."""
+    """The diagonal as a strided slice, which XLA fuses with its readers, unlike `jnp.diagonal`."""
     n = M.shape[-1]
     return lax.slice_in_dim(M.reshape(*M.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
 
 
 def line(v: Array, index: Array, axis: int = 0) -> Array:
-    """The slice at a traced index, which must be in range. It keeps its axis."""
+    """The slice of `v` at a traced index, which must be in range. The axis is kept, with length 1."""
     return lax.dynamic_slice_in_dim(v, index, 1, axis, allow_negative_indices=False)
 
 
 def join(*parts: Array) -> Array:
+    """Concatenate along the first axis, by `join_by_updates` if the result is long."""
     return jnp.concatenate(parts) if sum(map(len, parts)) < _LONG else join_by_updates(parts, 0)
 
 
 def join_by_updates(parts: Sequence[Array], axis: int) -> Array:
-    """Concatenate. XLA's CPU back end fuses a concatenation and its inputs into one scalar loop, which
-    can be thirty times as slow."""
+    """Concatenate by padding the first part and writing the others into the padding.
+
+    XLA's CPU back end fuses an ordinary concatenation and its inputs into one scalar loop, which can be
+    thirty times as slow.
+    """
     first, *rest = parts
     at, padding = first.shape[axis], [(0, 0)] * first.ndim
     padding[axis] = 0, sum(part.shape[axis] for part in rest)
@@ -202,7 +217,10 @@ def finite_or_zero(v: Array) -> Array:
 
 
 def per_problem(like: Array, value: float, dtype: DTypeLike | None = None) -> Array:
-    """`value` for each row of `like`. Under `shard_map` it varies as `like` does, as loops need."""
+    """A `(batch, 1)` array that holds `value` for each row of `like`.
+
+    Under `shard_map` it varies over the same mesh axes as `like`, which the state of a loop must do.
+    """
     return jnp.full_like(like, value, dtype, shape=(len(like), 1))
 
 
@@ -224,7 +242,7 @@ def first_code(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Arr
 
 
 def as_chunk(tree: Tree, width: int) -> Tree:
-    """Broadcast the leading axis of each leaf to `width`, and give numbers their second axis."""
+    """Broadcast the leading axis of each leaf to `width`, and give numbers the shape `(width, 1)`."""
     return jax.tree.map(
         lambda v: lax.broadcast_in_dim(v, (width, *(v.shape[1:] or (1,))), range(v.ndim)), tree
     )
@@ -233,10 +251,13 @@ def as_chunk(tree: Tree, width: int) -> Tree:
 def while_loop(
     going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, dtype: DTypeLike
 ) -> Tree:
-    """`lax.while_loop` for as long as `going` holds for some problem, with numbers carried as one array.
+    """A `lax.while_loop` that runs for as long as `going` holds for some problem of the chunk.
 
-    Each array of a loop's state costs a kernel to start and a kernel to update, however small it is.
-    Integers must be exact in the floating `dtype`.
+    Each array of a loop's state costs a kernel to start and a kernel to update, however small it is. So all
+    the `(batch, 1)` leaves, of which there must be at least one, are carried in a single array of the
+    floating `dtype`. Integers among them must be exact in that dtype.
+
+    `body` is applied to every problem, so it must itself preserve the state of those that have finished.
     """
     leaves, structure = jax.tree.flatten(state)
     numbers = [i for i, leaf in enumerate(leaves) if leaf.ndim == 2 and leaf.shape[1] == 1]

@@ -27,7 +27,7 @@ then raise `UNIMPLEMENTED`, since one kernel cannot hold a call to that library.
 
 
 def fused_loop(count: Array, body: Callable[[Array, PyTree, Tree], Tree], data: PyTree, state: Tree) -> Tree:
-    """`state = body(i, data, state)` for each `i` below `count`.
+    """Run `state = body(i, data, state)` for each `i` below `count`, as one kernel where JAX can.
 
     `body` must close over no traced array, and must not scatter, sort or call LAPACK.
     """
@@ -47,9 +47,10 @@ def fused_loop(count: Array, body: Callable[[Array, PyTree, Tree], Tree], data: 
 
 
 def in_turn(f: Callable[[PyTree, Tree], Tree], data: PyTree, state: Tree) -> Tree:
-    """`f(data, state)` for one problem of a chunk after another, in a `fused_loop`. None waits for another.
+    """Apply `f(data, state)` to the problems of a chunk one after another, in a `fused_loop`.
 
-    Each leaf has the chunk as its first axis, which has the length 1 in data that is shared.
+    No problem then waits for another's iterations, as it would in a batched loop. Each leaf has the chunk as
+    its first axis, which has length 1 in data that the problems share.
     """
 
     def visit(i: Array, data: PyTree, state: Tree) -> Tree:

@@ -39,8 +39,8 @@ class Status(enum.IntEnum):
 
 
 RUNNING, AGAIN = -1, -2
-"""The statuses of a problem that is not finished, which never reach a result. With the first it goes to the
-next method, and with the second to the same method again."""
+"""The internal statuses of an unfinished problem, which never reach a result. A `RUNNING` problem goes on to
+the next method. One that is marked `AGAIN` goes back to the same method for another attempt."""
 
 
 def is_usable(status: Array) -> Array:
@@ -49,7 +49,10 @@ def is_usable(status: Array) -> Array:
 
 
 class Fault(enum.IntEnum):
-    """Why a problem is `INVALID_INPUT`, or for the last of these, `STALLED`."""
+    """The cause of an `INVALID_INPUT` status, which `_messages` puts into words.
+
+    `GAVE_UP` is the exception. It goes with `STALLED`, when the methods that the user named leave no answer.
+    """
 
     NONE = 0
     NOT_FINITE = 1
@@ -70,23 +73,26 @@ class Fault(enum.IntEnum):
 
 
 FAULT_KINDS = 16
-"""A fault is stored as `kind + FAULT_KINDS * index`, with the index of the buyer or row to blame. To name
-an argument too, `~(argument + _MAX_ARGUMENTS * index)` takes the place of the index."""
+"""A fault is stored as one integer, `kind + FAULT_KINDS * place`. The place is the index of the buyer or row
+at fault. If the fault also names an argument, the place is `~(argument + _MAX_ARGUMENTS * index)`, which is
+negative. Here `argument` is the position of the name in `_ARGUMENTS`."""
 
 _MAX_ARGUMENTS = 32
 _ARGUMENTS = (
     *("M", "q", "w", "lower", "upper", "tol", "P", "c", "A", "Q", "R", "a"),
     *("utilities", "budgets", "supply", "penalty", "bounds", "free", "mu", "x0", "F"),
 )
-"""Results are stored, so a new name goes last."""
+"""The arguments that a fault can name. Stored results refer to them by position, so a new name goes last."""
 
 
 def encode(kind: Fault, argument: str | None = None, index: Array | int = 0) -> Array | int:
+    """Pack a fault, with the argument and the index that it blames, into one integer; see `FAULT_KINDS`."""
     place = index if argument is None else ~(_ARGUMENTS.index(argument) + _MAX_ARGUMENTS * index)
     return int(kind) + FAULT_KINDS * place
 
 
 def decode(fault: int) -> tuple[Fault, str | None, int]:
+    """The kind, the argument's name if there is one, and the index that `encode` packed."""
     place, kind = divmod(fault, FAULT_KINDS)
     if place >= 0:
         return Fault(kind), None, place

@@ -29,7 +29,7 @@ _CUBIC_STEPS = 5
 """Newton steps for the projection between two bounds. They reach float64's precision from any start."""
 
 _MET = 64
-"""A product within this many epsilons of its weight has reached it."""
+"""A product that is within this many epsilons of its weight, relatively, counts as equal to it."""
 
 
 class NearerBound(NamedTuple):
@@ -42,14 +42,21 @@ class NearerBound(NamedTuple):
     """The distance to the other bound, which may be infinite."""
 
     def slack(self, x: Array) -> Array:
+        """The distance of `x` from this bound, which is positive on the feasible side."""
         return self.sign * (x - self.value)
 
     def at_slack(self, slack: Array) -> Array:
+        """The `x` that has this slack."""
         return self.value + self.sign * slack
 
 
 class Linearised(NamedTuple):
-    """`stiffness dx + slack ds = by_weight dw + by_lower d_lower + by_upper d_upper`."""
+    """The coefficients of the linearised complementarity condition of each variable:
+
+        stiffness dx + slack ds = by_weight dw + by_lower d_lower + by_upper d_upper.
+
+    For `x >= 0` this is `s dx + x ds = dw`.
+    """
 
     slack: Array
     stiffness: Array
@@ -70,27 +77,31 @@ class Interval:
     upper: Array | None = None
 
     is_curved: ClassVar[bool] = False
+    """Whether the domain has second-order cones."""
 
     @property
     def has_barrier(self) -> bool:
-        """Whether its complementary pairs are those of a convex set, so that there are interior-point
-        steps."""
+        """Whether interior-point steps apply, as they do if the pairs are those of a convex set."""
         return True
 
     @property
     def needs_scatter(self) -> bool:
+        """Whether the domain's arithmetic scatters, which a loop that is fused into one kernel cannot do."""
         return False
 
     @staticmethod
     def nonnegative_unless(free: Array | None, like: Array) -> "Interval":
+        """The domain `x >= 0`, except that the variables in the mask `free` have no bound."""
         return Interval() if free is None else Interval(jnp.where(free, -jnp.inf, jnp.zeros_like(like)))
 
     @property
     def is_cone(self) -> bool:
+        """Whether each variable is known, while tracing, to be either non-negative or free."""
         return self.upper is None
 
     @property
     def bounds(self) -> tuple[Array | float, Array | float]:
+        """The lower and the upper bounds, with 0 and infinity in place of `None`."""
         return 0.0 if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
 
     @property
@@ -99,7 +110,10 @@ class Interval:
 
     @property
     def sides(self) -> tuple[Mask, ...]:
-        """Which variables have a slack at a lower bound, and which at an upper one."""
+        """Masks of the variables that have a slack at a lower bound, and at an upper one.
+
+        A fixed variable has neither. If the intervals are cones, there is only the first mask.
+        """
         if self.upper is None:
             return (np.True_ if self.lower is None else self.lower == 0,)
         return tuple(jnp.isfinite(bound) & ~self.is_fixed for bound in self.bounds)
@@ -111,6 +125,7 @@ class Interval:
         return self.sides[0] if self.is_cone else jnp.isfinite(lower) | jnp.isfinite(upper)
 
     def nearer_bound(self, x: Array) -> NearerBound:
+        """The bound that is nearer to each entry of `x`. A tie goes to the lower one."""
         if self.is_cone:
             return NearerBound(1.0, 0.0, np.inf)
         lower, upper = self.bounds
@@ -119,21 +134,28 @@ class Interval:
         return NearerBound(jnp.where(is_lower, 1, -jnp.ones_like(x)), value, upper - lower)
 
     def of_holding_bound(self, point: Point, of_lower: Array, of_upper: Array) -> Array:
-        """The value that goes with the nearer bound, or for a fixed variable with that which bears its
-        force."""
+        """Choose `of_lower` or `of_upper` for each variable, according to which bound holds it.
+
+        That is the nearer bound. For a fixed variable it is the one that bears the force, which is the
+        lower one if `s >= 0`.
+        """
         return jnp.where(
             jnp.where(self.is_fixed, point.s >= 0, self.nearer_bound(point.x).sign > 0), of_lower, of_upper
         )
 
     def pooled(self, magnitudes: Array) -> Array:
-        """For each entry, the largest magnitude among those that share its unit. An interval shares none."""
+        """Replace each magnitude by the largest among the entries that share its unit.
+
+        The entries of a second-order cone share one. Each interval has its own, so here nothing changes.
+        """
         return magnitudes
 
     def to_dual(self, s: Array) -> Array:
-        """What is complementary to `x`. That is `s` itself, except under Coulomb's law."""
+        """The vector that is complementary to `x`. That is `s` itself, except under Coulomb's law."""
         return s
 
     def from_dual(self, dual: Array) -> Array:
+        """The inverse of `to_dual`."""
         return dual
 
     # Projections.
@@ -165,9 +187,10 @@ class Interval:
         return self.project_complementary(Point(x, jnp.where(w > 0, s, x - z)), w, s_leads)
 
     def project_complementary(self, point: Point, w: Array, s_leads: Array) -> Point:
-        """A complementary pair that keeps `s` where `s_leads`, and elsewhere `x`.
+        """Make a pair exactly complementary, keeping `s` where `s_leads` and `x` elsewhere.
 
-        The other one follows by a division. So a zero is exact, and a tiny value has all its digits.
+        The other member follows from the weight by a division. So a zero is exact, and a tiny value
+        has all its digits.
         """
         (x, s), bounded = point, self.is_bounded
         if self.is_cone:
@@ -185,11 +208,18 @@ class Interval:
         )
 
     def rejoin(self, point: Point, w: Array, s_leads: Array) -> Point:
-        """The same for a scaled point, whose `x` and `s` may be compared."""
+        """Make a scaled point complementary again after a step.
+
+        For intervals this is `project_complementary`. A second-order cone projects `x - s` instead, which
+        needs units in which `x` and `s` are comparable.
+        """
         return self.project_complementary(point, w, s_leads)
 
     def slack_and_dual(self, point: Point, w: Array) -> tuple[Array, Array]:
-        """Of the nearer bound, for a complementary pair. A free variable has the slack `|x|`."""
+        """The slack and the dual of the nearer bound, for a complementary pair.
+
+        A free variable has the slack `|x|`.
+        """
         x, s = point
         if self.is_cone:
             return jnp.abs(x), s
@@ -206,22 +236,30 @@ class Interval:
         return jnp.abs(point.s) + 2 * _far_dual(w, bound.slack(point.x), bound)
 
     def duals(self, point: Point, w: Array) -> Sides:
-        """Of the lower and of the upper bound, for a complementary pair between two arrays of bounds."""
+        """The duals of the lower and of the upper bounds, for a complementary pair.
+
+        The domain must hold both bounds as arrays.
+        """
         (x, s), (lower, upper) = point, self.bounds
         far_slack = jnp.where(s > 0, upper - x, x - lower)
         far = divide(w, jnp.where(jnp.isfinite(far_slack), far_slack, 0))
         return jnp.where(s > 0, s, 0) + far, jnp.where(s < 0, -s, 0) + far
 
     def slope(self, point: Point, w: Array) -> Array:
-        """`-ds / dx` along the complementary pairs, which is `s / x` for a cone. It is finite at a bound."""
+        """The slope `-ds / dx` along the complementary pairs, which is `s / x` for `x >= 0`.
+
+        It is capped at `rigid`, so that it is finite at a bound. It is 0 for a free variable.
+        """
         slack, stiffness = self.linearised(point, w)[:2]
         return jnp.where(
             self.is_bounded, jnp.minimum(divide(stiffness, slack, rigid(slack)), rigid(slack)), 0
         )
 
     def curvature(self, system: System, point: Point, w: Array) -> tuple[System, Frame | None, Array]:
-        """The system in axes along which the `slope` is a diagonal, those axes if they are new, and the
-        slope."""
+        """The system in axes in which `-ds / dx` is diagonal, the frame of those axes, and that diagonal.
+
+        Intervals need no change of axes, so their frame is `None` and the diagonal is the `slope`.
+        """
         return system, None, self.slope(point, w)
 
     def linearised(self, point: Point, w: Array) -> Linearised:
@@ -244,40 +282,50 @@ class Interval:
         return self if self.is_cone else Interval(*(bound / scale for bound in self.bounds))
 
     def relative_to(self, x: Array, slack: Array) -> "Interval":
-        """The intervals of a change of `x`, which has this `slack` at its nearer bound."""
+        """The intervals in which a step from `x` may lie, given the `slack` of `x` at its nearer bound."""
         bound = self.nearer_bound(x)
         near, far = jnp.where(self.is_bounded, slack, jnp.inf), bound.width - slack
         return Interval(-jnp.where(bound.sign > 0, near, far), jnp.where(bound.sign > 0, far, near))
 
     def stiffened_scale(self, scale: Array, w: Array) -> Array:
-        """Midway between two bounds a weight adds `8 w / width^2` to the diagonal, which may dwarf `M`."""
+        """Reduce the scale factors of weighted variables that lie between two close bounds.
+
+        Midway between the bounds a weight adds `8 w / width^2` to the diagonal, which may dwarf `M`. If
+        `scale` gives `M` a unit diagonal, the result does so for the sum.
+        """
         if self.is_cone:
             return scale
         lower, upper = self.bounds
         return scale / jnp.hypot(1, divide(jnp.sqrt(8 * w) * scale, upper - lower))
 
     def is_no_data(self, size: Array, level: Array) -> Array:
-        """Whether a datum of this `size` counts as zero, in a row in which the answer has that `level`."""
+        """Whether a datum of this `size` counts as zero, in a row whose terms are about `level`.
+
+        For an interval only an exact zero does.
+        """
         return size == 0
 
     def driving_part(self, q: Array) -> Array:
-        """`|q|` where it moves `x` from the point that is nearest to 0, and 0 where a bound takes it up."""
+        """The part of `|q|` that drives `x` away from the point of the domain that is nearest to 0.
+
+        It is 0 where `q` only presses that point against a bound, since `s` then takes it up.
+        """
         return jnp.abs(q - self.clip_to_normal_cone(self.clip(jnp.zeros_like(q)), q))
 
     # Rays.
 
     def recession_cone(self) -> "Interval":
-        """The directions in which `x` can move for ever."""
+        """The cone of the directions in which `x` can move without limit."""
         if self.is_cone:
             return self
         return Interval(*(jnp.where(jnp.isfinite(bound), 0, bound) for bound in self.bounds))
 
     def clip_to_rays(self, x: Array) -> Array:
-        """The nearest direction that a certificate may take."""
+        """Project `x` on the directions that a certificate may take."""
         return self.recession_cone().clip(x)
 
     def unlimited_part(self, slope: Array) -> Array:
-        """The part of `slope` along which `slope * x` has no limit."""
+        """The part of `slope` for which `slope * x` has no upper limit over the domain."""
         return jnp.where(jnp.isinf(self.maximiser(slope)), slope, 0)
 
     def maximiser(self, slope: Array) -> Array:
@@ -286,35 +334,39 @@ class Interval:
         return jnp.where(slope > 0, upper, lower + jnp.zeros_like(slope))
 
     def feasibility_margin(self, dual: Array) -> Array:
-        """How far `s` can move before some direction in the recession cone has it for a negative slope."""
+        """How far `s` can move before some direction `y` of the recession cone has `y's < 0`.
+
+        That is the `dual` of a variable with one bound. With two bounds there is no such direction, so the
+        margin is infinite.
+        """
         lower, upper = self.bounds
         return dual if self.is_cone else jnp.where(jnp.isfinite(upper - lower), jnp.inf, dual)
 
     # Interior-point steps.
 
     def on_each_side(self, values: Array) -> Sides:
-        """`values` for the bounds that exist, and 0 for the others."""
+        """An array for each side, which holds `values` where the bound exists and 0 elsewhere."""
         return tuple(jnp.where(present, values, 0) for present in self.sides)
 
     def heads_only(self, sides: Sides) -> Sides:
-        """The parts of some products that add up to the gap."""
+        """Keep the entries of the products that add up to the gap. For intervals that is all of them."""
         return sides
 
     def products(self, iterate: Iterate, direction: Iterate | None = None) -> Sides:
-        """Of the slacks and the duals of the iterate, or of those of a direction from it."""
+        """The products `slack * dual` of the iterate, or `d_slack * d_dual` of a direction from it."""
         return (direction or iterate).products
 
     def shortfalls(self, iterate: Iterate, weights: Sides) -> Sides:
-        """What each product lacks of its weight, or 0 if that is only rounding."""
+        """The complementarity residuals `weight - product`, with 0 where they are only rounding."""
         pairs = zip(self.products(iterate), weights, strict=True)
         return tuple(jnp.where(jnp.abs(w - v) > _MET * epsilon(w) * w, w - v, 0) for v, w in pairs)
 
     def distances(self, iterate: Iterate, weights: Sides) -> Array:
-        """How far the products of each variable are from their weights."""
+        """The distance of each variable's products from their weights, summed over its sides."""
         return jnp.asarray(sum(map(jnp.abs, self.shortfalls(iterate, weights))))
 
     def unless_fixed(self, residual: Array) -> Array:
-        """The row of a fixed variable is no equation, since its `s` takes up any value."""
+        """Zero the entries of fixed variables. Their rows are no equations, as `s` takes up any value."""
         return jnp.where(self.is_fixed, 0, residual)
 
     def interior(self, z: Array, products: Array) -> Iterate:
@@ -328,7 +380,7 @@ class Interval:
         return Iterate(slacks, tuple(duals), point.x)
 
     def reconciled(self, iterate: Iterate) -> Iterate:
-        """Make `x` and its slacks agree again after rounding, from whichever has the most digits."""
+        """Make `x` and its slacks agree again after rounding, keeping whichever has the most digits."""
         if self.is_cone:
             return iterate
         x, bound = iterate.x, self.nearer_bound(iterate.x)
@@ -342,21 +394,28 @@ class Interval:
         return Iterate(self._slacks(bound, jnp.where(slack_leads, slack, bound.slack(x))), iterate.duals, x)
 
     def _slacks(self, bound: NearerBound, slack: Array) -> Sides:
-        """Of both sides, from that of one. A side that is absent gets 1."""
+        """The slacks of both sides, from the slack at `bound`. A side that is absent gets 1."""
         both = (jnp.where(bound.sign == sign, slack, bound.width - slack) for sign in (1, -1))
         return tuple(jnp.where(present, v, 1) for present, v in zip(self.sides, both, strict=True))
 
     def barrier_hessian(self, iterate: Iterate) -> Array:
-        """The diagonal that the bounds add to `M` in the Newton equations: `dual / slack` for each."""
+        """The diagonal that the bounds add to `M` in the Newton equations: the sum of `dual / slack`.
+
+        A fixed variable gets an entry that is large enough to pin it.
+        """
         sides = zip(self.sides, iterate.slacks, iterate.duals, strict=True)
         hessian = sum(jnp.where(present, dual / slack, 0) for present, slack, dual in sides)
         return jnp.where(self.is_fixed, rigid(iterate.x), hessian)
 
     def along_barrier(self, system: System, iterate: Iterate) -> tuple[System, Frame | None]:
-        """The system in axes along which that Hessian is a diagonal, and those axes if they are new."""
+        """The system in axes in which the barrier's Hessian is diagonal, and the frame of those axes.
+
+        Intervals need no change of axes, so their frame is `None`.
+        """
         return system, None
 
     def times_hessian(self, iterate: Iterate, dx: Array) -> Array:
+        """The product of the barrier's Hessian with `dx`, in the original axes."""
         return self.barrier_hessian(iterate) * dx
 
     def dual_shift(self, iterate: Iterate, changes: Sides) -> Array:
@@ -366,7 +425,7 @@ class Interval:
         return Iterate(iterate.slacks, shifts).s
 
     def direction(self, iterate: Iterate, dx: Array, changes: Sides) -> Iterate:
-        """The whole Newton direction, from `dual d_slack + slack d_dual = change` on each side."""
+        """Recover the whole Newton direction from `dx`, by `dual d_slack + slack d_dual = change`."""
         dx = self.unless_fixed(dx)
         has_lower, *has_upper = self.sides
         d_slacks = (jnp.where(has_lower, dx, 0), jnp.where(has_upper[0], -dx, 0)) if has_upper else (dx,)
@@ -378,7 +437,10 @@ class Interval:
         return Iterate(d_slacks, d_duals, None if self.is_cone else dx)
 
     def shrinkage(self, iterate: Iterate, direction: Iterate) -> Array:
-        """The largest share of a slack or a dual that a full step removes, which limits the step's length."""
+        """For each variable, the largest share of a slack or a dual that a full step removes.
+
+        This is the ratio test: the step meets the boundary at the inverse of the largest entry.
+        """
         most = jnp.zeros_like(iterate.x)
         for present, slack, dual, d_slack, d_dual in zip(
             self.sides, *iterate[:2], *direction[:2], strict=True
@@ -387,8 +449,10 @@ class Interval:
         return most
 
     def vanishing(self, iterate: Iterate, predicted: Iterate, ratio: Array | float) -> tuple[Array, Array]:
-        """Where a slack falls below `ratio` times its value on the way to `predicted`, and where its dual
-        does so too."""
+        """Masks of the variables in which a slack is on its way to zero, and in which its dual is too.
+
+        A value counts as vanishing if `predicted` leaves less than `ratio` times what the iterate has.
+        """
         slack_falls = both_fall = jnp.zeros_like(iterate.x, bool)
         for present, slack, dual, new_slack, new_dual in zip(
             self.sides, *iterate[:2], *predicted[:2], strict=True
@@ -404,7 +468,10 @@ def sum_of_pair(z: Array, w: Array) -> Array:
 
 
 def larger_of_pair(z: Array, w: Array) -> Array:
-    """The larger of that pair. The smaller is `w` divided by it, which avoids cancellation."""
+    """The larger member of the non-negative pair with `x - s = z` and `x * s = w`.
+
+    Compute the smaller one as `w` divided by this, which avoids cancellation.
+    """
     return (jnp.abs(z) + sum_of_pair(z, w)) / 2
 
 
@@ -414,9 +481,12 @@ def _far_dual(w: Array, slack: Array, bound: NearerBound) -> Array:
 
 
 def _slack_between_bounds(distance: Array, w: Array, width: Array | float) -> Array:
-    """The root of `slack - distance = w / slack - w / (width - slack)`, for `distance <= width / 2`.
+    """The slack of the smoothed projection on an interval with two bounds, which is the root of
 
-    The last term is smooth there. Each step puts its tangent in its place, which leaves a quadratic.
+        slack - distance = w / slack - w / (width - slack).
+
+    `distance` is that of `z` from the nearer bound, so it is at most `width / 2`, and the last term is smooth
+    there. Each step replaces that term by its tangent, and solves the quadratic that is left.
     """
 
     def improve(_: int, slack: Array) -> Array:

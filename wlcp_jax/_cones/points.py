@@ -17,7 +17,7 @@ class Point(NamedTuple):
     s: Array
 
     def is_cold(self) -> Array:
-        """A start of all zeros, as an invalid problem returns, says nothing about the solution."""
+        """Whether a start is all zeros, as an invalid problem returns, and so says nothing of the answer."""
         return every((self.x == 0) & (self.s == 0))
 
 
@@ -30,6 +30,7 @@ class Iterate(NamedTuple):
     slacks: Sides
     """The distances from the bounds. Close to a bound they have more digits than `x` has."""
     duals: Sides
+    """The multipliers of the bounds. `s` is that of the lower bound minus that of the upper one."""
     position: Array | None = None
     """`x`, or `None` if every bound is a lower bound of 0, so that `x` is its own slack."""
 
@@ -48,4 +49,5 @@ class Iterate(NamedTuple):
 
     @property
     def products(self) -> Sides:
+        """The complementarity products `slack * dual` on each side."""
         return tuple(slack * dual for slack, dual in zip(self.slacks, self.duals, strict=True))

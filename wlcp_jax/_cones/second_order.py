@@ -27,22 +27,27 @@ from wlcp_jax._systems.rotated import rotated
 from wlcp_jax._systems.system import System
 
 _SURFACE = 16
-"""A point is on the surface if its head exceeds the length of its tail by at most this many epsilons."""
+"""A point is on the surface if its head exceeds the norm of its tail by at most this many
+epsilons of itself."""
 
 _INSIDE = 4
-"""An interior iterate keeps at least this many epsilons."""
+"""The head of an interior iterate exceeds the norm of its tail by at least this many epsilons, relatively."""
 
 
 @struct
 class SecondOrder(Interval):
-    """Cones of size 1 are the intervals that `lower` and `upper` give. In the others those are 0 and
-    infinity.
+    """A product of second-order cones and intervals, in the order that `layout` gives.
 
-    Each entry of `w` holds the weight of its cone.
+    A cone of size 1 is the interval that `lower` and `upper` give. For the entries of a larger cone those
+    bounds are 0 and infinity. Each entry of `w` holds the weight of its cone.
+
+    Most methods evaluate the formulas of both a cone and an interval, and choose with `where_curved`.
+    `Interval` documents what they return.
     """
 
     layout: Layout = field(default=Layout(()), metadata=STATIC)
     is_coulomb: bool = field(default=False, metadata=STATIC)
+    """Whether the cones are friction cones under Coulomb's law."""
 
     is_curved = True
 
@@ -56,12 +61,14 @@ class SecondOrder(Interval):
 
     @property
     def intervals(self) -> Interval:
+        """The same bounds without the cones, which is right for the entries that are cones of size 1."""
         return Interval(self.lower, self.upper)
 
     def pooled(self, magnitudes: Array) -> Array:
         return self.layout.spread(self.layout.maxima(magnitudes))
 
     def where_curved(self, in_cones: Tree, in_intervals: Tree) -> Tree:
+        """Take `in_cones` for the entries of second-order cones, and `in_intervals` for the others."""
         if self.layout.is_curved.all():
             return in_cones
         return jax.tree.map(lambda a, b: jnp.where(self.layout.is_curved, a, b), in_cones, in_intervals)
@@ -73,12 +80,13 @@ class SecondOrder(Interval):
         return self._plus_length(dual, -1)
 
     def _plus_length(self, v: Array, sign: int) -> Array:
+        """Under Coulomb's law, add `sign` times the norm of each cone's tail to its head."""
         if not self.is_coulomb:
             return v
         return jnp.where(self.layout.place == 0, v + sign * self.layout.spread(self.layout.polar(v)[1]), v)
 
     def product(self, point: Point) -> Array:
-        """For a complementary pair it has `w` in the head of each cone, and no tail."""
+        """The Jordan product of `x` and its dual. For a complementary pair it is `(w, 0)` in each cone."""
         return self.layout.product(point.x, self.to_dual(point.s))
 
     def product_by_weight(self, point: Point) -> Array:
@@ -103,7 +111,11 @@ class SecondOrder(Interval):
         return self.where_curved(self.layout.compose(new_head, multiple, x), self.intervals.clip(x))
 
     def clip_to_normal_cone(self, x: Array, s: Array) -> Array:
-        """Inside a cone that is 0, on its surface it is a ray, and at its tip it is the whole cone."""
+        """Project `s` on the values that are complementary to `x` at a weight of 0.
+
+        That set is the point 0 if `x` is inside its cone, a ray if `x` is on the surface, and the whole cone
+        if `x` is at the tip.
+        """
         (head, radius), dual, layout = self.layout.polar(x), self.to_dual(s), self.layout
         outward = self.layout.compose(jnp.ones_like(head), -divide(1.0, radius), x)
         along = jnp.maximum(layout.sums(outward * dual), 0) / 2
@@ -115,6 +127,7 @@ class SecondOrder(Interval):
         return self.where_curved(in_cones, self.intervals.clip_to_normal_cone(x, s))
 
     def project(self, z: Array, w: Array) -> Point:
+        """The smoothed projection, which applies that of `x >= 0` to both eigenvalues of `z`."""
         head, radius = self.layout.polar(z)
         larger, smaller = (Interval().project(head + sign * radius, self.layout.heads(w)) for sign in (1, -1))
         x, s = (larger.x + smaller.x) / 2, (larger.s + smaller.s) / 2
@@ -126,8 +139,11 @@ class SecondOrder(Interval):
         return self.where_curved(in_cones, self.intervals.project(z, w))
 
     def project_complementary(self, point: Point, w: Array, s_leads: Array) -> Point:
-        """A weighted cone keeps the tail of `x` and the ratio of the heads. At a weight of 0, only `x`
-        counts."""
+        """Make a pair exactly complementary. In a cone, `s_leads` has no effect.
+
+        A weighted cone keeps the tail of `x` and the ratio of the two heads. At a weight of 0 only `x` is
+        meaningful, and the caller finds `s` by `clip_to_normal_cone`.
+        """
         (head, radius), weight = self.layout.polar(point.x), self.layout.heads(w)
         ratio = divide(self.layout.heads(self.to_dual(point.s)), head)
         head = jnp.where(
@@ -142,9 +158,11 @@ class SecondOrder(Interval):
         return self.where_curved(self.project(point.x - point.s, w), self.intervals.rejoin(point, w, s_leads))
 
     def eigenvalues(self, point: Point, w: Array) -> Point:
-        """The scalar pairs that a complementary one makes along the axes of its `frame`.
+        """The scalar pairs that a complementary pair makes along the axes of its `frame`.
 
-        Across its direction those are the two heads. A smaller eigenvalue has its digits only as a quotient.
+        The first axis pairs the larger eigenvalue of `x` with the smaller of `s`, and the second the other
+        way round. The remaining axes pair the two heads. A smaller eigenvalue is computed as the weight over
+        its partner, since `head - norm(tail)` would lose its digits.
         """
         layout, weight = self.layout, self.layout.heads(w)
         (x, of_x), (s, of_s) = self.layout.polar(point.x), self.layout.polar(self.to_dual(point.s))
@@ -154,6 +172,7 @@ class SecondOrder(Interval):
         return self.where_curved(pairs, point)
 
     def frame(self, point: Point) -> Frame:
+        """The eigenvectors that a complementary pair shares, with a shear where a contact slides."""
         x, dual, layout = point.x, self.to_dual(point.s), self.layout
         x, dual = (divide(v, layout.spread(layout.heads(v))) for v in (x, dual))
         direction, length = layout.direction(x - dual)
@@ -166,27 +185,32 @@ class SecondOrder(Interval):
         return rotated(system, frame), frame, self.where_curved(slope, self.intervals.slope(point, w))
 
     def slack_and_dual(self, point: Point, w: Array) -> tuple[Array, Array]:
-        """Of the pair whose `s` is the smaller eigenvalue."""
+        """In a cone these are the larger eigenvalue of `x` and the smaller one of `s`, in every entry."""
         x, s = (self.layout.spread(self.layout.heads(v)) for v in self.eigenvalues(point, w))
         return self.where_curved((x, s), self.intervals.slack_and_dual(point, w))
 
     def force(self, point: Point, w: Array) -> Array:
-        """Along a ray `s` may grow on the far side of the surface. Only the part that `x` pairs with is
-        data."""
+        """In a cone this is the smaller eigenvalue of `s`, which pairs with the larger one of `x`.
+
+        Only that part counts as data, since along a ray `s` may grow on the far side of the surface.
+        """
         return self.where_curved(self.slack_and_dual(point, w)[1], self.intervals.force(point, w))
 
     # Scaling.
 
     def in_units(self, scale: Array) -> "SecondOrder":
-        """The entries of a cone must share their unit."""
+        """The domain of `x / scale`. The entries of a cone must all have the same `scale`."""
         return replace(self, **vars(self.intervals.in_units(scale)))
 
     def is_no_data(self, size: Array, level: Array) -> Array:
-        """Lengths and weights are sums of squares, which would underflow for a cone that is smaller still."""
+        """A datum also counts as zero if it is at most `eps^2` times the `level` of its cone.
+
+        Norms and weights are sums of squares, which would underflow for a cone that is smaller still.
+        """
         return size <= epsilon(size) ** 2 * self.pooled(level)
 
     def driving_part(self, q: Array) -> Array:
-        """Only a `q` that lies well inside its cone is taken up. Any other may meet a force as large."""
+        """`s` takes up only a `q` that is well inside its cone. Any other may meet a force as large."""
         head, radius = self.layout.polar(self.to_dual(q))
         in_cones = jnp.where(self.layout.spread(head > 2 * radius), 0, jnp.abs(q))
         return self.where_curved(in_cones, self.intervals.driving_part(q))
@@ -204,21 +228,24 @@ class SecondOrder(Interval):
         return self.where_curved(in_cones, self.intervals.clip_to_rays(x))
 
     def maximiser(self, slope: Array) -> Array:
+        """Infinite in every entry of a cone, since no finite bound of a cone enters a certificate."""
         return jnp.where(self.layout.is_curved, np.inf, self.intervals.maximiser(slope))
 
     def unlimited_part(self, slope: Array) -> Array:
         return self.where_curved(self.clip(slope), self.intervals.unlimited_part(slope))
 
-    # Interior-point steps. A cone is the lower side of its entries, and its product is that of
-    # `nesterov_todd`.
+    # Interior-point steps. An `Iterate` holds a cone's `x` and `s` as the slacks and duals of the lower side.
+    # Their product is the Jordan product in the scaling of `nesterov_todd`.
 
     def _scaling(self, iterate: Iterate) -> nesterov_todd.Scaling:
         return nesterov_todd.Scaling.at(self.layout, iterate.slacks[0], iterate.duals[0])
 
     def _sides(self, in_cones: Array, in_intervals: Sides) -> Sides:
+        """Put the cones' values into the lower side of the intervals' values."""
         return self.where_curved(in_cones, in_intervals[0]), *in_intervals[1:]
 
     def _iterate(self, in_cones: Point, in_intervals: Iterate) -> Iterate:
+        """Merge the cones' `x` and `s` into an iterate of the intervals."""
         slacks, duals, x = in_intervals
         x = None if x is None else self.where_curved(in_cones.x, x)
         return Iterate(self._sides(in_cones.x, slacks), self._sides(in_cones.s, duals), x)
@@ -233,7 +260,7 @@ class SecondOrder(Interval):
         return self.reconciled(self._iterate(self.project(z, products), self.intervals.interior(z, products)))
 
     def reconciled(self, iterate: Iterate) -> Iterate:
-        """Rounding must not take a point out of its cone."""
+        """Also raise the heads where needed, since rounding must not take a point out of its cone."""
 
         def inside(v: Array) -> Array:
             head, radius = self.layout.polar(v)
@@ -250,8 +277,11 @@ class SecondOrder(Interval):
         return self._sides(in_cones, self.intervals.products(iterate, direction))
 
     def distances(self, iterate: Iterate, weights: Sides) -> Array:
-        """The scaling is singular on the surface, but the two eigenvalues of the product follow without
-        it."""
+        """The distance of each cone's product from its weight, in the head of the cone.
+
+        The scaling is singular on the surface, so it is not used. The eigenvalues of the product follow
+        without it, as `x's +- sqrt((x's)^2 - det(x) det(s))`.
+        """
         layout, x, s, w = self.layout, iterate.slacks[0], iterate.duals[0], self.layout.heads(weights[0])
         head = layout.sums(x * s)
         mean = nesterov_todd.root_of_determinant(layout, x) * nesterov_todd.root_of_determinant(layout, s)
@@ -261,6 +291,7 @@ class SecondOrder(Interval):
         return self.where_curved(in_cones, self.intervals.distances(iterate, weights))
 
     def barrier_hessian(self, iterate: Iterate) -> Array:
+        """In a cone the Hessian is `W^2`. This is its diagonal in the axes of `along_barrier`."""
         return self.where_curved(
             self._scaling(iterate).eigenvalues_of_square(), self.intervals.barrier_hessian(iterate)
         )
@@ -288,7 +319,10 @@ class SecondOrder(Interval):
         )
 
     def vanishing(self, iterate: Iterate, predicted: Iterate, ratio: Array | float) -> tuple[Array, Array]:
-        """`rejoin` finds the surface by itself, so in a cone this only marks an `s` that vanishes whole."""
+        """In a cone, only the second mask is set, and only where the whole of `s` vanishes.
+
+        No more is needed, since `rejoin` finds the surface by itself.
+        """
         s_falls = self.pooled(jnp.abs(predicted.s)) < ratio * self.pooled(jnp.abs(iterate.s))
         return self.where_curved(
             (jnp.zeros_like(s_falls), s_falls), self.intervals.vanishing(iterate, predicted, ratio)

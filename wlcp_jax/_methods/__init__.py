@@ -1,1 +1,1 @@
-"""The loop, and the methods that can end a solve with any status."""
+"""The interface of every method, the robust interior-point method, and the paper's full-Newton methods."""

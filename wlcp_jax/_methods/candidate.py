@@ -1,4 +1,4 @@
-"""What the robust method makes of the answer that an iteration has extrapolated."""
+"""How the robust method tests the answer that an iteration has extrapolated, and keeps the best one."""
 
 from typing import NamedTuple
 
@@ -24,22 +24,31 @@ until rounding hid a contradiction, and the next iterations would prove that."""
 
 
 class Candidate(NamedTuple):
+    """An extrapolated answer in the user's units, with the results of its tests."""
+
     answer: Point
     error: Array
-    """That of the termination test."""
+    """Its error in the termination test, which passes if this is at most `tol`."""
     backward_error: Array
     usable: Array
-    """Whether it passes that test, or at least the normwise one."""
+    """Whether it passes the termination test, or at least the normwise one."""
     is_final: Array
     """Whether it is usable, and further steps would not improve on it."""
     shows_interior: Array
+    """Whether it is evidence of a strictly feasible point."""
     root_of_work: Array
+    """The size of the data that is in force at this answer; see `Outcome.root_of_work`."""
 
 
 def assess(
     problem: Problem, answer: Point, iterate: Array, is_barrier_gone: Array, error_of_x: Array | None = None
 ) -> Candidate:
-    """`iterate` is the scaled `x` from which it was extrapolated, and `error_of_x` is the predictor's."""
+    """Test an answer in the user's units, and decide whether the iteration can stop at it.
+
+    `iterate` is the scaled `x` from which the answer was extrapolated, and `error_of_x` is
+    `Predictor.error_of_x`. Until `is_barrier_gone`, the barrier may be what holds `x` in place. So only then
+    may that estimate relax the test, or an answer that passes only normwise be final.
+    """
     tol = problem.tol
     rows = termination.residuals(problem, answer)
     scaled_x = problem.to_scaled(answer).x
@@ -63,9 +72,10 @@ def assess(
 
 
 def keep_best(old: Outcome, new: Candidate) -> Outcome:
-    """A final answer beats any other, then a usable one beats one that is not, and then the error decides.
+    """Update the outcome with a candidate, keeping the better of their two answers.
 
-    So a final answer may replace one with a smaller error. That one passed only because large terms cancel.
+    A final answer beats any other, then a usable one beats one that is not, and then the error decides. So a
+    final answer may replace one with a smaller error, which passed only because large terms cancel.
     """
     is_better = new.is_final | jnp.where(new.usable == old.usable, new.error < old.residual, new.usable)
     (x, s), residual, usable = select(
@@ -84,7 +94,11 @@ def keep_best(old: Outcome, new: Candidate) -> Outcome:
 def _withstands_rounding(
     problem: Problem, iterate: Array, error_of_x: Array | None, scaled_x: Array, primal: Array | None
 ) -> tuple[Array | bool, Array | bool]:
-    """Whether the rounding of a QP's rows would hardly move `x`, and whether it would keep each cost."""
+    """The flags `is_determined` and `is_pinned` of `termination.error`, which only a QP can earn.
+
+    The first says that the rounding of the rows would hardly move `x`. The second says that each variable
+    which pays a cost would keep nearly all its digits.
+    """
     if primal is None or error_of_x is None:
         return False, False
     change, x = (jnp.where(primal, v, 0) for v in (error_of_x, iterate))

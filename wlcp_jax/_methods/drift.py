@@ -19,7 +19,9 @@ _VISIBLE = 100
 def find(problem: Problem, answer: Point, root_of_work: Array) -> tuple[Array, Point]:
     """Whether some part of an answer has drifted, and a start in which those variables are near 0 again.
 
-    A variable is *anchored* if its row shows its own data, or the term of another anchored variable.
+    A variable is *anchored* if its own data, or the terms of other anchored variables, are visible above the
+    rounding of its row. So is one that is still at the point of its domain that is nearest to 0. The answer
+    has drifted if a variable with data in its row is not anchored. Both points are in the user's units.
     """
     task, size = problem.task, jnp.abs(answer.x)
     least = _VISIBLE * epsilon(size) * (problem.magnitudes.apply(size) + jnp.abs(task.q))

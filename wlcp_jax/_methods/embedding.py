@@ -43,23 +43,25 @@ class Embedded(NamedTuple):
 
 
 class Predictor(NamedTuple):
-    """The step that aims straight at the weights, and what the corrector needs again."""
+    """The affine-scaling step, which aims straight at the weights, and what the corrector reuses of it."""
 
     affine: Iterate
-    """Its direction in the problem itself."""
+    """The direction in the problem itself, with `tau` held at 1."""
     direction: Embedded
-    """Its direction in the embedding."""
+    """The direction in the embedding."""
     residual: Array
+    """`r = Mx + q - s`, with 0 where it is only rounding."""
     significant_residual: Array
-    """Without what is too small for a certificate to show, which the embedding would take for
-    infeasibility."""
+    """The residual without the entries that are too small for a certificate to show. The embedding would take
+    those for infeasibility."""
     shortfalls: Sides
+    """`w - x * s` on each side."""
     by_tau: Iterate
-    """`x + x_tau`, with its slacks and duals."""
+    """`x + x_tau`, with its slacks and duals: what a direction gains for each unit of `dtau`."""
     gap: Array
+    """`x's - sum(w) + kappa`."""
     pivot: Array
-    """The denominator of `dtau`. It is positive if `M` is monotone and the products are above their
-    weights."""
+    """The denominator of `dtau`, which is positive if `M` is monotone and the products exceed the weights."""
     linear_error: Array
     """The relative residual of the linear solve."""
     error_of_x: Array | None
@@ -67,11 +69,13 @@ class Predictor(NamedTuple):
 
 
 class Step(NamedTuple):
+    """The step that the corrector has taken."""
+
     point: Embedded
-    """Where it ends, divided by its `tau`."""
+    """The new iterate, divided by its `tau`."""
     length: Array
     target_mu: Array
-    """It aimed at products that exceed their weights by this much."""
+    """The step aimed at products that exceed their weights by this much."""
 
 
 def mean_gap(problem: Problem, point: Embedded) -> Array:
@@ -83,6 +87,11 @@ def mean_gap(problem: Problem, point: Embedded) -> Array:
 
 
 def predict(system: NewtonSystem, point: Embedded) -> Predictor:
+    """Solve for the predictor, and for the response `x_tau` of the iterate to a change of `tau`.
+
+    For a QP the same solve takes a third right-hand side, of the size of the rows' rounding, whose
+    solution is `error_of_x`.
+    """
     problem, iterate = system.problem, point.iterate
     residual = unless_rounding(problem.residual(*iterate.point), system.row_magnitude)
     significant = jnp.where(jnp.abs(residual) > exactness(residual) / 2 * system.row_magnitude, residual, 0)
@@ -116,6 +125,7 @@ def predict(system: NewtonSystem, point: Embedded) -> Predictor:
 
 
 def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step:
+    """Take Mehrotra's corrector step in the embedding, with the factorisation that the predictor used."""
     problem, mu, iterate, predicted = system.problem, system.mu, point.iterate, predictor.direction
     domain, weights = problem.domain, problem.domain.on_each_side(problem.w)
 
@@ -164,7 +174,10 @@ def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step
 def _embed(
     point: Embedded, direction: Iterate, by_tau: Iterate, numerator: Array, pivot: Array, change_kappa: Array
 ) -> Embedded:
-    """Without a positive pivot `tau` stands still, which leaves a step of the usual infeasible method."""
+    """Complete a direction of the problem itself to one of the embedding, with `dtau = numerator / pivot`.
+
+    Without a positive pivot `tau` stands still, which leaves a step of the usual infeasible method.
+    """
     dtau = jnp.where(pivot > 0, numerator / pivot, 0)
     return Embedded(mehrotra.moved(direction, by_tau, dtau), dtau, change_kappa - point.kappa * dtau)
 

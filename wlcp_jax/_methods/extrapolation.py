@@ -27,8 +27,8 @@ _VANISHES = 0.6
 """A value vanishes if the predictor leaves less than this share of it. That is just above a half."""
 
 _VANISHES_IN_RAY = 0.75
-"""The same for a ray, as a share of what the predictor leaves of the largest entry. It is higher, since near
-a ray `tau` itself may only halve."""
+"""The threshold for an entry of a ray, relative to the share that the predictor leaves of the largest entry.
+It is higher than `_VANISHES`, since near a ray `tau` itself may only halve."""
 
 _TAU_FALLS, _FAR = 0.25, 100
 """The path may end in a ray if the predictor has `dtau < -0.25`, or if `x` is 100 times the data."""
@@ -41,16 +41,18 @@ _STIFF = 2
 would change `s` by more than the rounding of its row. At a bound of 0 that Hessian is at most 1."""
 
 _REFINEMENTS = 2
-"""Each multiplies the error by about `mu`."""
+"""The number of steps of iterative refinement. Each multiplies the error by about `mu`."""
 
 
 class Limits(NamedTuple):
+    """The candidates for the end of the path."""
+
     answer: Point
-    """In the user's units."""
+    """A complementary pair in the user's units."""
     rays: list[Array]
-    """Scaled, and within the recession cone. The second is the iterate as it is, for a matrix so
-    ill-conditioned that it does not show which entries of the ray are zero. It serves once `q` is only
-    rounding beside it."""
+    """Two scaled directions in the recession cone. The first is extrapolated and refined. The second is the
+    iterate as it is, for a matrix so ill-conditioned that it does not show which entries of the ray are zero.
+    That one serves once `q` is only rounding beside it."""
     diverges: Array
     """Whether the rays are worth a test."""
 
@@ -66,18 +68,23 @@ class _Face(NamedTuple):
     s_is_zero: Array
 
     def project(self, point: Point) -> Point:
+        """Set the guessed zeros, and make the pair complementary."""
         point = Point(jnp.where(self.x_is_zero, 0, point.x), jnp.where(self.s_is_zero, 0, point.s))
         return self.domain.rejoin(point, self.w, self.s_leads)
 
 
 class _Goal(NamedTuple):
+    """A point to refine: from `start`, towards `s = Mx + q` on the `face`."""
+
     face: _Face
     start: Point
     q: Array
     wanted: Array
+    """The problems in which refinement is worth a solve."""
 
 
 def extrapolate(system: NewtonSystem, predictor: Predictor) -> Limits:
+    """Guess the face of an answer and of a ray from the predictor, and refine a point on each."""
     problem, iterate, zero = system.problem, system.iterate, jnp.zeros_like(system.hessian)
     towards_answer = mehrotra.moved(iterate, predictor.affine)
     towards_ray = mehrotra.moved(iterate, predictor.direction.iterate)
@@ -124,6 +131,10 @@ def _refine(system: NewtonSystem, *goals: _Goal) -> tuple[Point, ...]:
 def _guess_face(
     system: NewtonSystem, predicted: Iterate, domain: Interval, w: Array, ratio: Array | float
 ) -> _Face:
+    """Apply Tapia's indicator: a value is zero if `predicted` leaves less than `ratio` times it.
+
+    `domain` and `w` are the problem's own for an answer. For a ray they are its recession cone and 0.
+    """
     iterate = system.iterate
     slack_vanishes, dual_too = system.problem.domain.vanishing(iterate, predicted, ratio)
     is_stiff = (w > 0) & (system.hessian * system.local_scale**2 > _STIFF)

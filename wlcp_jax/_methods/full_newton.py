@@ -41,16 +41,19 @@ from wlcp_jax._results import History
 from wlcp_jax._status import RUNNING, Fault, Status
 
 _CANCELLATION = 0.02
-"""The sigma rule divides by sum(c - w). Below this share of sum|c - w|, it does not converge."""
+"""The sigma rule divides by `sum(c - w)`. If that is below this share of `sum|c - w|`, it
+does not converge."""
 
 _SAFE_CANCELLATION = 0.3
-"""The default start moves well before that, since the rule is already slow there."""
+"""The default start is enlarged below this share, well before the limit, since the rule is slow there."""
 
 _BOUNDARY_LIFT = 0.01
 """A zero in a given start is raised to this share of the start's mean entry."""
 
 
 class _PaperState(NamedTuple):
+    """An iterate with its path parameter `mu`, and the start's products `c` with their mean `mu0`."""
+
     x: Array
     s: Array
     mu: Array
@@ -66,6 +69,7 @@ class _FullNewton(Iterative):
     _tol = 1e-5
 
     def _update_of_mu(self, state: _PaperState, w: Array) -> Array:
+        """The value of `mu` at which the next step aims."""
         raise NotImplementedError
 
     def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
@@ -123,6 +127,7 @@ class _FullNewton(Iterative):
         return _PaperState(x=x, s=s, mu=mu0, c=c, mu0=mu0)
 
     def _step(self, problem: Problem, state: _PaperState) -> tuple[_PaperState, history.Row]:
+        """Lower `mu`, and take one damped Newton step towards the products `w_mu`."""
         (x, s, _, c, mu0), w = state, problem.w
         mu = self._update_of_mu(state, w)
         w_mu = (1 - divide(mu, mu0)) * w + divide(mu, mu0) * c
@@ -139,6 +144,7 @@ class _FullNewton(Iterative):
         return state, _history_row(state, w_mu, length)
 
     def _start(self, problem: Problem, start: Point | None) -> Point:
+        """The given start, or all ones, with zeros lifted off the boundary. A free variable has `s = 0`."""
         x, s = start or (jnp.ones_like(problem.q),) * 2
         lift = _BOUNDARY_LIFT * total(jnp.abs(x) + s) / x.shape[1]
         lift = jnp.where(lift > 0, lift, 1)
@@ -146,7 +152,7 @@ class _FullNewton(Iterative):
         return Point(jnp.where(bounded & (x <= 0), lift, x), jnp.where(bounded, jnp.where(s > 0, s, lift), 0))
 
     def _fault(self, problem: Problem, start: Point | None) -> Array:
-        """The `Fault` of each problem for which the parameters or the start will not do."""
+        """The `Fault` of each problem whose parameters are out of range or whose start is negative."""
         in_range: Values | bool = True
         for name, value in vars(self).items():
             in_range &= _in_range(name, value)
@@ -165,6 +171,7 @@ class _FullNewton(Iterative):
 
 
 def _in_range(name: str, value: Values) -> Values:
+    """Whether a parameter is valid: `theta` must be in (0, 1), and the others in (0, 1]."""
     return (value > 0) & (value < 1 if name == "theta" else value <= 1)
 
 
@@ -176,7 +183,10 @@ def _stopping_test(problem: Problem, state: _PaperState) -> Array:
 
 
 def _shows_interior(problem: Problem, point: Point, error: Array) -> Array:
-    """The paper assumes a strictly feasible point. Without one its test would pass far along a ray."""
+    """Whether the iterate is evidence of a strictly feasible point.
+
+    The paper assumes that there is such a point. Without one, its test would pass far along a ray.
+    """
     by_iterate = interior.shown_by_iterate(problem, Iterate((point.x,), (point.s,)), problem.residual(*point))
     by_answer = interior.shown_by_answer(problem, termination.residuals(problem, point))
     return by_iterate | (by_answer & (error <= problem.tol))
@@ -244,5 +254,6 @@ class FullNewtonSigma(_FullNewton):
 
 
 def _cancels(c: Array, w: Array, share: float) -> Array:
+    """Whether the sigma rule's denominator `sum(c - w)` is within `share` of its terms, or near rounding."""
     rounding = epsilon(c) ** 0.5 * total(c)
     return jnp.abs(total(c) - total(w)) <= jnp.maximum(share * total(jnp.abs(c - w)), rounding)

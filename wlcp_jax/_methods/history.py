@@ -13,7 +13,7 @@ from wlcp_jax._results import History
 
 
 class Row(NamedTuple):
-    """An iterate and the step that led to it, in the problem's units."""
+    """An iterate and the step that led to it, in the problem's scaled units."""
 
     point: Point
     products: Sides
@@ -36,6 +36,7 @@ def record(problem: Problem, history: History | None, row: Row, index: Array, du
 
 
 def _in_user_units(problem: Problem, row: Row) -> History:
+    """One entry of the history, with its measures of progress, and 0 for any value that is not finite."""
     area, (x, s) = problem.data_norm**2, problem.to_user(row.point)
 
     def distance_from(products: Array) -> Array:

@@ -30,27 +30,28 @@ _GUARD = 0.8
 
 
 def moved(point: Tree, direction: Tree, length: Array | float = 1.0) -> Tree:
+    """`point + length * direction`, leaf by leaf."""
     return jax.tree.map(lambda value, change: value + length * change, point, direction)
 
 
 def newton_directions(
     domain: Interval, iterate: Iterate, solve: Solver, equations: Sequence[tuple[Sides, Array]]
 ) -> list[Iterate]:
-    """A direction for each pair of a `change` of the products and a residual to remove.
+    """Solve for one Newton direction for each equation: a `change` of the products and a residual to remove.
 
-    `solve` is for `M` plus the barrier's Hessian, and takes all the right-hand sides at once.
+    `solve` solves with `M` plus the barrier's Hessian, and takes all the right-hand sides at once.
     """
     dx = solve(jnp.stack([domain.dual_shift(iterate, change) - residual for change, residual in equations]))
     return [domain.direction(iterate, dx[k], change) for k, (change, _) in enumerate(equations)]
 
 
 def count_of_pairs(domain: Interval, like: Array) -> Array:
-    """For each variable, how many products it has."""
+    """The number of complementarity products of each variable. A second-order cone has one, in its head."""
     return jnp.asarray(sum(domain.on_each_side(jnp.ones_like(like))))
 
 
 def centring_parameter(predicted_gap: Array, gap: Array) -> Array:
-    """Mehrotra's `sigma`."""
+    """Mehrotra's `sigma`: the cube of the share of the gap that the predictor would leave."""
     return jnp.clip(divide(predicted_gap, gap), 0, 1) ** 3
 
 

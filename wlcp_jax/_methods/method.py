@@ -36,6 +36,7 @@ class Method:
     """
 
     _max_iter: ClassVar[int] = 200
+    """The default limit on iterations."""
     _tol: ClassVar[float | None] = None
     """The default tolerance, if it does not follow the dtype."""
 
@@ -43,11 +44,17 @@ class Method:
     """Whether it takes second-order cones or a nonlinear function."""
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
-        """Raises `ValueError` if the shape of the problem puts it outside the method's class."""
+        """How the engine should hand this task's problems to the method.
+
+        Raises `ValueError` if the shape of the problem puts it outside the method's class.
+        """
         raise NotImplementedError
 
     def _prepare(self, sample: Task) -> object:
-        """Work that a block of problems shares, if the plan asks for it."""
+        """Do the work that a block of problems shares, from a sample of them.
+
+        It is called only if the `Schedule` has `prepares`, and `_solve` gets its result as `prepared`.
+        """
         raise NotImplementedError
 
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
@@ -55,6 +62,7 @@ class Method:
         raise NotImplementedError
 
     def _refusal(self, needs: str) -> ValueError:
+        """The error for a problem that the method cannot take. `needs` completes a sentence about it."""
         return ValueError(f"{type(self).__name__} {needs}. Use the default method, or PredictorCorrector()")
 
 
@@ -62,7 +70,7 @@ class Iterative(Method):
     """A method that tests every iterate, can record them for `trace`, and says why it fails."""
 
     def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
-        """The new outcome, and the problem in the units in which the method saw it."""
+        """Iterate on a chunk. Returns the new outcome, and the problem as the method scaled it."""
         raise NotImplementedError
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
@@ -80,7 +88,11 @@ class Iterative(Method):
 
 
 def _is_not_monotone(problem: Problem, outcome: Outcome) -> Array:
-    """Whether that explains a failure. A problem that came close only lacks precision."""
+    """Whether a problem has failed far from an answer, and has an `M` that is not monotone.
+
+    A problem that came within `sqrt(tol)` only lacks precision. `M` is examined only if some problem of the
+    chunk has failed.
+    """
     failed = (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITERATIONS)
     failed &= ~(outcome.residual <= problem.tol**0.5)
     return lax.cond(

@@ -26,20 +26,26 @@ from wlcp_jax._systems.system import System
 
 @dataclass(frozen=True)
 class NewtonSystem:
+    """The factored Newton matrix of a chunk, with the scaled iterate and the `mu` at which it was formed."""
+
     problem: Problem
     iterate: Iterate
     mu: Array
     hessian: Array
-    """Of the barrier: the diagonal that is added to `M`."""
+    """The barrier's Hessian: the diagonal that is added to `M`."""
     row_magnitude: Array
-    """`|M||x| + |q|` and the duals."""
+    """`|M||x| + |q|`, plus the duals of the row's bounds."""
     local_scale: Array
     """The scale factors `u`, on top of the problem's own."""
     _solve: Callable[[Array], tuple[Array, Array]]
 
     @staticmethod
     def factor(problem: Problem, iterate: Iterate, mu: Array, last_scale: Array) -> "NewtonSystem":
-        """A variable or a row that is zero is taken to be as large as the barrier, in the `last_scale`."""
+        """Equilibrate the Newton matrix by the iterate, regularise it and factor it.
+
+        A variable or a row that is zero would give no scale factor. So each is taken to be at least as large
+        as the barrier, `sqrt(mu)`, in the units of `last_scale`, the previous iteration's `local_scale`.
+        """
         domain, barrier, factors = problem.domain, jnp.sqrt(mu), problem.scale_factors
         extent = jnp.maximum(domain.pooled(jnp.abs(iterate.x)), barrier * last_scale)
         data = jnp.abs(problem.q) + sum(iterate.duals)
@@ -59,15 +65,18 @@ class NewtonSystem:
         return epsilon(x) * total(jnp.abs(x) * self.row_magnitude) / x.shape[1]
 
     def is_barrier_gone(self) -> Array:
-        """Until then it holds any `x` in place, whether the problem itself does or not."""
+        """Whether `mu` has fallen below the rounding of an average row.
+
+        Until then the barrier holds any `x` in place, whether the problem itself does or not.
+        """
         return self.mu < self.rounding_of_products()
 
     def solve(self, rhs: Array) -> Array:
-        """For right-hand sides of the shape `(k, batch, n)`."""
+        """Solve `(M + hessian) dx = rhs`, for right-hand sides of the shape `(k, batch, n)`."""
         return self.solve_with_error(rhs)[0]
 
     def solve_with_error(self, rhs: Array) -> tuple[Array, Array]:
-        """Also gives the relative residual of each, if the system needs refinement, and otherwise 0."""
+        """As `solve`, with the relative residual of each solution, or 0 if the system needs no refinement."""
         z, error = self._solve(self.local_scale[None] * rhs)
         return self.local_scale[None] * z, error
 
@@ -75,10 +84,11 @@ class NewtonSystem:
 def solver(
     system: System, frame: Frame | None, diagonal: Array, scale: Array
 ) -> Callable[[Array], tuple[Array, Array]]:
-    """For a chunk's `diag(scale) M diag(scale) + diag(diagonal)`, where both are along the axes of the frame.
+    """Factor a chunk's `diag(scale) M diag(scale) + diag(diagonal)`, and return a function that solves.
 
-    It takes and gives `(k, batch, n)` vectors in the usual axes, and also gives the relative residual of
-    each.
+    The system and the diagonal are in the axes of the `frame`, if there is one. The function takes and gives
+    `(k, batch, n)` vectors in the original axes. Unless the factorisation is stable it refines each solution,
+    and its second result is the relative residual of each. For a stable one that is 0.
     """
     matrix = system.stack()
     inexact = matrix.factor(diagonal, scale)

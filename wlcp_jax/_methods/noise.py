@@ -11,8 +11,8 @@ from wlcp_jax._arrays import norm, total
 from wlcp_jax._problem.problem import Problem
 
 _NOISE = 1e-12
-"""In scaled units, where the largest datum is 1. It is float64's rounding in any dtype, since that is what
-wrote the file."""
+"""A bound up to this size may be noise, in scaled units where the largest datum is 1. The level is that of
+rounding in float64 whatever the dtype of the solve, since the file was written in float64."""
 
 
 def may_explain(problem: Problem, certificate: Array) -> Array:
@@ -22,9 +22,10 @@ def may_explain(problem: Problem, certificate: Array) -> Array:
 
 
 def find(problem: Problem, primal: Array, wanted: Array) -> Array:
-    """Such bounds, in the `wanted` problems, in rows that are linked by variables to a real bound.
+    """A mask of the bounds to replace by zero, in the `wanted` problems.
 
-    A tiny block that is independent of the rest has a scale of its own, so its bounds stand.
+    These are the bounds that are small enough to be noise, in rows that variables link to a row with a real
+    bound. A tiny block that is independent of the rest has a scale of its own, so its bounds stand.
     """
     is_real = ~primal & (jnp.abs(problem.q) > _NOISE)
     is_tiny = wanted & ~primal & ~is_real & (problem.q != 0)

@@ -33,9 +33,11 @@ _LINEAR_FAILURE = 1e-2
 
 
 class _AttemptState(NamedTuple):
+    """The state that the loop carries from one iteration to the next."""
+
     point: Embedded
     local_scale: Array
-    """That of the last Newton system."""
+    """The equilibration of the last Newton system; see `NewtonSystem.factor`."""
     progress: Progress
     outcome: Outcome
 
@@ -91,7 +93,7 @@ def follow_path(problem: Problem, z: Array, room: Array, outcome: Outcome, until
     def iterate_where_running(
         carry: tuple[_AttemptState, History | None],
     ) -> tuple[_AttemptState, History | None]:
-        """A finished problem keeps its state, so that it cannot hold up the loops inside a step."""
+        """Iterate and record. A finished problem keeps its state, so it cannot hold up a step's loops."""
         (state, rows), running = carry, carry[0].outcome.status == RUNNING
         new, row = iterate(state)
         rows = history.record(problem, rows, row, new.outcome.iterations, running & ~until_interior)
@@ -115,14 +117,14 @@ def follow_path(problem: Problem, z: Array, room: Array, outcome: Outcome, until
 
 
 def _embedded(problem: Problem, start: Iterate) -> Embedded:
-    """With `tau = 1`, and `kappa` as far above its weight of 0 as the other products are above theirs."""
+    """Embed a start, with `tau = 1` and `kappa` about the mean excess of the products over their weights."""
     zero = per_problem(problem.q, 0)
     mu = embedding.mean_gap(problem, Embedded(start, tau=zero + 1, kappa=zero))
     return Embedded(start, tau=zero + 1, kappa=jnp.maximum(mu, epsilon(mu) ** 2))
 
 
 def _history_row(problem: Problem, step: embedding.Step, candidate: Candidate) -> history.Row:
-    """The next iterate, or at the end the answer."""
+    """The row that `trace` records for a step: the new iterate, or the answer if that is final."""
     iterate, mu = step.point.iterate, jnp.where(candidate.is_final, 0, step.target_mu)
     at_end = problem.to_scaled(candidate.answer), problem.domain.on_each_side(problem.w), jnp.ones_like(mu)
     point, products, length = select(

@@ -37,26 +37,31 @@ _CLOSE = 1e-2
 
 
 class Attempt(enum.IntEnum):
-    """In the order in which they can follow each other. The last two solve an auxiliary problem."""
+    """The ways to set up an attempt, in the order in which they can follow each other.
+
+    The code compares them by that order. The last two solve an auxiliary problem, and not the user's.
+    """
 
     NONE = 0
+    """No further attempt is due."""
     WARM = 1
-    """From an earlier method's answer or the user's start. Without either it is `COLD`."""
+    """Start from an earlier method's answer or the user's start. Without either, `COLD` comes first."""
     COLD = 2
-    """From a point as large as the data that drives `x`."""
+    """Start from a point as large as the data that drives `x`."""
     REFIT = 3
-    """From a point as large as the data that the last attempt found to be in force. A huge cost that the
-    answer avoids makes the cold start so large that rounding hides the rest, and this start is free of it."""
+    """Start from a point as large as the data that the last attempt found to be in force. A huge
+    cost that the answer avoids makes the cold start so large that rounding hides the rest, and this
+    start is free of it."""
     RESET = 4
-    """From the last answer, with the part that `drift` found put back. The start's products are then as small
-    as that part's data, so it stays."""
+    """Start from the last answer, with the part that `drift` found put back near 0. The start's products are
+    then as small as that part's data, so it does not drift again."""
     DROP_NOISE = 5
-    """As `COLD`, with zeros in place of the bounds that `noise` finds. The test, too, then reads those."""
+    """Start as `COLD`, with zeros in place of the bounds that `noise` finds. The test reads those too."""
     SEEK_INTERIOR = 6
-    """With large weights in place of the positive ones. Their answer lies well inside the feasible set, and
-    if there is no such point they bring out the ray that proves it."""
+    """Solve with large weights in place of the positive ones. That answer lies well inside the feasible set,
+    and if there is no such point, the large weights bring out the ray that proves it."""
     CHECK_FEASIBILITY = 7
-    """Without costs and weights, since a ray of descent makes a QP unbounded only if it is feasible."""
+    """Solve without costs and weights, since a ray of descent makes a QP unbounded only if it is feasible."""
 
 
 @pytree
@@ -74,6 +79,7 @@ class PredictorCorrector(Iterative):
         return super()._schedule(task, setting)._replace(repeats=True)
 
     def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
+        """Run the attempt that is due for each problem, and decide its status or its next attempt."""
         attempt = _due_attempt(task, old)
         problem = _pose(task, old, attempt)
         is_auxiliary = attempt >= Attempt.SEEK_INTERIOR
@@ -101,6 +107,7 @@ class PredictorCorrector(Iterative):
 
 
 def _due_attempt(task: Task, old: Outcome) -> Array:
+    """The `Attempt` that each problem makes now: the one that `_recover` chose, or else its first."""
     has_start = old.residual < _CLOSE
     if task.start is not None:
         has_start |= ~task.start.is_cold()
@@ -123,7 +130,8 @@ def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
     to_scale = task._replace(q=q, w=jnp.where(seeking | checking, 0, task.w))
     problem = scaling.by_sinkhorn(to_scale, refitted_norm)
 
-    # The weights are 1 in scaled units. Where q drives x far out they are `-q'x`, so that s is still near 1.
+    # The weights of `SEEK_INTERIOR` are 1 in scaled units. Where `q` drives `x` far out they are `-q'x`, so
+    # that `s` is still near 1.
     descent = -total(problem.q * problem.to_scaled(Point(old.x, old.s)).x)
     w = jnp.where(seeking & (task.w > 0), jnp.maximum(finite_or_zero(descent), 1), problem.w)
     posed = to_scale._replace(
@@ -147,7 +155,11 @@ def _is_noise(problem: Problem, new: Outcome, attempt: Array) -> Array:
 
 
 def _start(problem: Problem, old: Outcome, attempt: Array) -> tuple[Array, Array]:
-    """`x - s`, and the room to move that its products get above their weights: its squared residual."""
+    """The scaled start of an attempt: `z = x - s`, and the `room` by which its products exceed their weights.
+
+    A warm start gets the square of its residual, with a floor, so that it can move far enough to remove that
+    residual. A cold start is at the point of the domain that is nearest to 0, with a room of 1.
+    """
     task, earlier = problem.task, Point(old.x, old.s)
     resetting = attempt == Attempt.RESET
     given = problem.to_scaled(
@@ -164,7 +176,11 @@ def _start(problem: Problem, old: Outcome, attempt: Array) -> tuple[Array, Array
 def _recover(
     task: Task, old: Outcome, new: Outcome, attempt: Array, has_drifted: Array, is_noise: Array
 ) -> Outcome:
-    """The status that an attempt has earned, or `AGAIN` with the attempt that is due next."""
+    """Give each problem the status that its attempt has earned, or `AGAIN` with the attempt that is due next.
+
+    `old` and `new` are the outcomes before and after the attempt. The module's docstring shows which attempt
+    may follow which.
+    """
     seeking, checking = attempt == Attempt.SEEK_INTERIOR, attempt == Attempt.CHECK_FEASIBILITY
     proved = (new.status == Status.INFEASIBLE) | (new.status == Status.NO_INTERIOR)
     is_unbounded = checking & ~proved & (new.residual <= task.tol)

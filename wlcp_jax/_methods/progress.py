@@ -15,18 +15,22 @@ _PATIENCE, _GAIN, _GROWTH = 8, 0.9, 2.0
 doubled, as it does on its way to a ray."""
 
 _LEAST_MU_EXPONENT = 4
-"""It also ends at `mu = eps ** 4`. A block whose data is the share `t` of the rest has products of `t ** 2`,
-so this resolves those down to about `t = eps ** 1.5`. Once every row is nearly met, it ends sooner."""
+"""An attempt also ends at `mu = eps ** 4`. A block whose data is the share `t` of the rest has products
+of `t ** 2`, so this resolves blocks down to about `t = eps ** 1.5`. Once every row is nearly met, the
+attempt ends sooner."""
 
 
 class Progress(NamedTuple):
+    """What an attempt remembers in order to tell that it has stalled. Each field is `(batch, 1)`."""
+
     merit: Array
-    """At the last gain: `mu`, or the scaled residual in the same units if that lags behind."""
+    """The merit at the last gain. It is `mu`, or the residual in the same units if that lags behind."""
     extent: Array
     """The largest entry of the scaled `x` at its last doubling."""
     idle_steps: Array
+    """The number of steps since the last gain."""
     least_mu: Array
-    """The attempt ends below this."""
+    """The attempt ends when `mu` falls to this."""
 
     @staticmethod
     def at_start(like: Array) -> "Progress":
@@ -36,6 +40,7 @@ class Progress(NamedTuple):
         )
 
     def after(self, system: NewtonSystem, predictor: Predictor, candidate: Candidate) -> "Progress":
+        """The progress after one more iteration. It is a gain if the merit has fallen or `x` has doubled."""
         mu = system.mu
         residual, extent = norms(predictor.significant_residual * system.local_scale, system.iterate.x)
         merit = jnp.maximum(mu, residual * jnp.sqrt(mu))
@@ -58,6 +63,9 @@ class Progress(NamedTuple):
         return self.extent * epsilon(self.extent) >= 1
 
     def has_stalled(self, mu: Array) -> Array:
-        """It has if `mu` is NaN too, and before a diverging `x` overflows."""
+        """Whether to end the attempt, because it has been idle for too long or `mu` is at its floor.
+
+        It also ends if `mu` is NaN, and before a diverging `x` overflows.
+        """
         can_go_on = (mu > self.least_mu) & (self.extent < epsilon(mu) ** -2)
         return (self.idle_steps > _PATIENCE) | ~can_go_on

@@ -41,14 +41,15 @@ from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._status import RUNNING, Status
 
 _PULL = 0.01
-"""The `regularisation`. It gives the path a point for each `t`, even where the problem has no solution."""
+"""The `regularisation` in `G`. It gives the path a point for each `t`, even if the problem
+has no solution."""
 
 _NEAR = 1.0
 """An iterate is near the path if the root mean square of `G` is at most this multiple of `t`."""
 
 _CUTS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9)
 _LENGTHS = 1.0, 0.5, 0.25, 0.1, 0.03, 0.01
-"""The shares of `t` that an iteration tries to go on with, and then the lengths of the line search."""
+"""`advance` first tries to multiply `t` by each of `_CUTS`, and then these step lengths at a fixed `t`."""
 
 _DECREASE = 0.1
 """A step must gain this share of what the linear model promises."""
@@ -66,14 +67,17 @@ _FAR = 100
 """The path may end in a ray once `x` is this many times the data."""
 
 _DAMPING, _LEAST_DAMPING = 0.05, 32
-"""As in the method of Levenberg and Marquardt, the Newton matrix gets this multiple of `G` over `x` on its
-diagonal, and these epsilons. Where `M` is singular, a step would otherwise leap along the null space."""
+"""As in the method of Levenberg and Marquardt, the diagonal of the Newton matrix gets `_DAMPING` times the
+size of `G` over that of `x`, and `_LEAST_DAMPING` epsilons more. Where `M` is singular, a step would
+otherwise leap along the null space."""
 
 _NOISE = 4
 """Epsilons of a row's magnitude that the projection and the product leave in `G`."""
 
 
 class Position(NamedTuple):
+    """An iterate `(z, t)` in scaled units, with the pair into which `z` splits and the residual `G(z, t)`."""
+
     z: Array
     t: Array
     point: Point
@@ -81,24 +85,36 @@ class Position(NamedTuple):
 
 
 class NewtonDirections(NamedTuple):
+    """The two directions that one factorisation gives at a position."""
+
     correction: Array
+    """Newton's step in `z` towards `G = 0`, at a fixed `t`."""
     tangent: Array
-    """Both are changes of `z`, and the second is in `log(t)`."""
+    """The tangent of the path, `dz / d log(t)`."""
     tangent_of_x: Array
+    """`dx / d log(t)`, from which a ray is guessed."""
     magnitude: Array
-    """Of each row."""
+    """The magnitude of each row, `|M||x| + |q| + |s|`, which sets the rounding in `G`."""
 
 
 class _SmoothingState(NamedTuple):
+    """The state that the loop carries from one iteration to the next."""
+
     position: Position
     scale_factors: Array
+    """The units of `position`. Those of a nonlinear problem change at each iteration."""
     least_t: Array
+    """The value of `t` at the last gain, which is a fall to under half of the value before."""
     idle_steps: Array
+    """The number of iterations since that gain."""
     outcome: Outcome
 
 
 def follow_path(given: Problem, z: Array, room: Array, outcome: Outcome, until_interior: Array) -> Outcome:
-    """As `path_following.follow_path`."""
+    """Make one attempt along the smoothing path, from `z` and `t = sqrt(room)`.
+
+    The arguments and the statuses mean the same as in `path_following.follow_path`. No history is recorded.
+    """
     eps = epsilon(z)
 
     def iterate(state: _SmoothingState) -> _SmoothingState:
@@ -152,7 +168,11 @@ def follow_path(given: Problem, z: Array, room: Array, outcome: Outcome, until_i
 
 
 def _start(problem: Problem, z: Array, t: Array) -> Position:
-    """A nonlinear `F` is known to be finite only at its start, so that keeps its `x`, and `s` gives way."""
+    """The first position, at the scaled `z` and the smoothing `t`.
+
+    A nonlinear `F` is known to be finite only at its start. So where `z` is within the bounds it is taken as
+    `x`, and is shifted by the `s` that is complementary to it.
+    """
     if not problem.task.formulation.is_linear:
         domain = problem.domain
         s = domain.project_complementary(
@@ -163,8 +183,11 @@ def _start(problem: Problem, z: Array, t: Array) -> Position:
 
 
 def _rescaled(given: Problem, state: _SmoothingState) -> tuple[Problem, Position]:
-    """A nonlinear problem is linearised at each iterate, and gets new units. Those of a far start soon
-    mislead."""
+    """The problem and the position for this iteration. A linear problem is returned as it is.
+
+    A nonlinear problem is linearised at each iterate and equilibrated anew, since the units that suit a far
+    start soon mislead.
+    """
     if given.task.formulation.is_linear:
         return given, state.position
     (x, s), factors = state.position.point, state.scale_factors
@@ -179,27 +202,35 @@ def _rescaled(given: Problem, state: _SmoothingState) -> tuple[Problem, Position
 
 
 def _weights(problem: Problem, t: Array) -> Array:
+    """The smoothed weights `w + t^2`, or 0 for a variable that is free or fixed."""
     return jnp.where(problem.domain.is_bounded & ~problem.domain.is_fixed, problem.w + t * t, 0)
 
 
 def _pull(problem: Problem, x: Array, t: Array) -> Array:
-    """The regularisation acts on the dual, where it only adds to the curvature of the cones."""
+    """The regularisation term of `G`, which is `_PULL t^2 x` except under Coulomb's law.
+
+    There it acts on the dual, where it only adds to the curvature of the cones.
+    """
     return -_PULL * t * t * problem.domain.from_dual(-x)
 
 
 def position_at(problem: Problem, z: Array, t: Array) -> Position:
+    """Split `z` by the smoothed projection, and evaluate `G(z, t)`."""
     point = problem.domain.project(z, _weights(problem, t))
     G = problem.image(point.x) + _pull(problem, point.x, t) - point.s
     return Position(z, t, point, problem.domain.unless_fixed(G))
 
 
 def _distance(G: Array, magnitude: Array) -> Array:
-    """From the path: the root mean square of what is not rounding. It is NaN if `G` is."""
+    """The distance from the path: the root mean square of `G` without its rounding. It is NaN if `G` is."""
     return euclidean(jnp.where(jnp.abs(G) <= _NOISE * epsilon(G) * magnitude, 0, G)) / G.shape[1] ** 0.5
 
 
 def linearise(problem: Problem, position: Position, damping: Array | float = 0.0) -> NewtonDirections:
-    """Factor the Newton matrix, with this further `damping` on its diagonal, and solve with it."""
+    """Factor the Newton matrix, and solve for the correction and the tangent.
+
+    `damping` is added to the diagonal, on top of the method's own.
+    """
     _, t, (x, s), G = position
     domain, factors, weights = problem.domain, problem.scale_factors, _weights(problem, t)
     magnitude = domain.pooled(
@@ -213,12 +244,13 @@ def linearise(problem: Problem, position: Position, damping: Array | float = 0.0
     shift = _PULL * t * t + _DAMPING * distance / jnp.maximum(extent, 1) + _LEAST_DAMPING * epsilon(t)
     shift += damping
 
-    # Each side is what `G` gains at a fixed `x`. The second also holds the change of `s` with its weight.
+    # There are two right-hand sides. The correction removes `G`. The tangent removes what `G` gains with
+    # `log(t)` at a fixed `x`, through the regularisation and through the change of `s` with its weight.
     gains = jnp.stack([G, 2 * _pull(problem, x, t)])
     sides = jnp.stack([-gains[0], divide(2 * t * t * s, weights) - gains[1]])
     dx = domain.unless_fixed(solver(system, frame, slope + shift, factors)(sides)[0])
 
-    # Near a bound the change of `s` has its digits only in the equations.
+    # `ds` is taken from the linear equations, since near a bound only they give it accurately.
     ds = problem.apply(dx) + gains
     dz = (1 - shift[None]) * dx - (ds if frame is None else frame.right(frame.left(ds)))
     dz = jnp.where(domain.is_bounded & ~domain.is_fixed, dz, dx)
@@ -226,10 +258,12 @@ def linearise(problem: Problem, position: Position, damping: Array | float = 0.0
 
 
 def extrapolate(problem: Problem, position: Position, newton: NewtonDirections, finds_zeros: Array) -> Array:
-    """The `z` at the end of the path. Most entries go as `t^2`, so it is half the tangent away.
+    """Estimate the `z` at the end of the path, where `t = 0`.
 
-    At a kink they go as `t`, and a half is left. That shows them to be zero, as in `extrapolation`. But an
-    entry that drifts among many answers may fall as fast, so only every second candidate `finds_zeros`.
+    Most entries approach their limits as `t^2`, so the end is half the tangent away. At a kink they go as
+    `t`, and a half of them is left. That shows them to be zero, as in `extrapolation`. But an entry that
+    drifts among many answers may fall as fast, so the robust method sets `finds_zeros` only for every
+    second candidate.
     """
     domain, z = problem.domain, position.z + newton.correction - newton.tangent / 2
     least = jnp.maximum(_VANISHES * domain.pooled(jnp.abs(position.z)), ROUNDING * epsilon(z) * position.t)
@@ -239,7 +273,11 @@ def extrapolate(problem: Problem, position: Position, newton: NewtonDirections, 
 
 
 def _prove(problem: Problem, x: Array, newton: NewtonDirections, wanted: Array) -> tuple[Array, Array]:
-    """Along a ray `x` grows as `1 / t^2`. Its tangent is free of the part that stays, and so a better ray."""
+    """Look for a certificate in the `wanted` problems, as `certificates.find` does. A nonlinear one has none.
+
+    Along a ray `x` grows as `1 / t^2`. Its tangent is free of the part that stays bounded, so it is the
+    better ray and is tried before `x` itself.
+    """
     if not problem.task.formulation.is_linear:
         return per_problem(x, RUNNING, jnp.int32), jnp.zeros_like(x)
 
@@ -252,7 +290,12 @@ def _prove(problem: Problem, x: Array, newton: NewtonDirections, wanted: Array) 
 
 
 def advance(problem: Problem, old: Position, newton: NewtonDirections, wanted: Array) -> Position:
-    """The first of these that will do: each cut of `t`, each length of the correction, and a larger `t`."""
+    """Move each `wanted` problem to its next position, which is the first acceptable one of these trials:
+
+    1. Each cut of `t`, with a step along the correction and the tangent. It must end near the path.
+    2. Each length of the correction at the same `t`. It must lower `G` enough.
+    3. A larger `t` at the same `z`, which is always accepted.
+    """
     trials = [(cut, 1) for cut in _CUTS] + [(1, length) for length in _LENGTHS] + [(_RAISE, 0)]
     table, before = jnp.array(trials, old.z.dtype), _distance(old.G, newton.magnitude)
 

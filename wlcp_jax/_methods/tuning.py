@@ -14,7 +14,7 @@ from wlcp_jax._systems.system import Stack, System
 from wlcp_jax._systems.woodbury import RowByRow, Woodbury
 
 IN_TURN = 0
-"""In place of a chunk's width: one problem at a time, in one kernel. None then waits for another."""
+"""A chunk width that means one problem at a time, in one kernel, so that none waits for another."""
 
 _MIN_LANES = 256
 """A smaller block would not repay the longer compilation of `Lanes`."""
@@ -32,11 +32,18 @@ class Lanes(int):
 
 @dataclass(frozen=True)
 class Tuning:
+    """The sizes and thresholds that suit one platform, and the chunk widths and factorisations that follow.
+
+    A batch is cut into *blocks*, which bound memory. A stage visits a block in *chunks*, whose problems share
+    their loops and branches. A `footprint` is about how many numbers one problem's factorisation holds.
+    """
+
     block_entries: int
     """The most entries of data and answers in a block: the problems that go through the stages together."""
     max_block: float
+    """The most problems in a block."""
     max_chunk: float
-    """The most problems in a block, and in a chunk."""
+    """The most problems in a chunk."""
     padding_ratio: int
     """A concrete batch is padded to one of a few sizes, each this many times the one before."""
     on_host: bool
@@ -50,7 +57,7 @@ class Tuning:
     matrix_entries: int
     """The most entries in the factors or tableaux of a chunk, in a shortcut."""
     loop_entries: int
-    """The same in the loop, where all the problems of a chunk wait for its slowest."""
+    """The most entries in the factors of a chunk in a loop, where all its problems wait for the slowest."""
     leftover_share: float
     """What earlier stages leave goes in chunks of this share of the usual size."""
     branches_freely: bool
@@ -58,42 +65,51 @@ class Tuning:
     pivot_in_turn: int
     """Up to this order, Lemke's method takes one problem at a time."""
     invert_in_turn: int
-    """Up to this order the shortcuts that factor do so too, by inverting without LAPACK."""
+    """Up to this order, the shortcuts that factor take one problem at a time, and invert without LAPACK."""
     small_order: int
     """Up to this order a few pivots cost less than a call to LAPACK, or than a splitting's steps."""
     tableau_order: int
     """Up to this order, Lemke's method is faster than methods that factor."""
     lane_order: int
+    """Up to this order, the shortcuts take a large batch in `Lanes`."""
     lane_width: int
-    """Up to this order the shortcuts take a large batch in `Lanes` of this width."""
+    """The number of problems in a chunk of `Lanes`."""
     in_lanes: bool = False
-    """Whether they do so for the block at hand."""
+    """Whether the block at hand goes in `Lanes`. `for_block` decides that."""
     optimisation: int | None = None
     """LLVM's level, if not its default, for a stage that goes `IN_TURN` and is compiled by itself."""
 
     def for_block(self, system: System, size: int) -> "Tuning":
+        """The tuning for a block of `size` problems, which goes in `Lanes` if they are many and small."""
         match system:
             case Dense(M) | DenseProgram(_, Dense(M)):
                 return replace(self, in_lanes=size >= _MIN_LANES and max(M.shape[-2:]) <= self.lane_order)
         return self
 
     def splitting_chunk(self, n: int) -> int:
+        """The chunk width for the splitting, whose step is one matrix product for the whole chunk."""
         return int(min(max(self.vector_entries // n, _MIN_PRODUCT_WIDTH), self.max_chunk))
 
     def matrix_chunk(self, footprint: int) -> int:
+        """The chunk width for a shortcut that holds `footprint` entries for each problem."""
         return self._chunk(footprint, self.matrix_entries)
 
     def loop_chunk(self, footprint: int, first: bool) -> int:
-        """A method that is not the `first` expects few problems."""
+        """The chunk width for a loop, as in an `Iterative` method. Only the `first` expects many problems."""
         return max(int(self._chunk(footprint, self.loop_entries) * (1 if first else self.leftover_share)), 1)
 
     def tableau_chunk(self, n: int) -> int:
+        """The chunk width for Lemke's method on problems of order `n`."""
         if self.in_lanes:
             return Lanes(self.lane_width)
         return IN_TURN if n <= self.pivot_in_turn else self.matrix_chunk(n * n)
 
     def active_set_chunk(self, rows: int, own_columns: int, capacity: int) -> int:
-        """For a QP's dual active set. Where the pivots go in turn, a chunk holds only what is around them."""
+        """The chunk width for a QP's dual active set.
+
+        `own_columns` is the number of variables, or 0 if the problems share their matrices. Where the pivots
+        go in turn, a chunk holds only the work around them, so the `capacity` for updates does not count.
+        """
         return self.matrix_chunk(rows * (4 + own_columns // 2 + capacity * (not self.pivot_in_turn)))
 
     def quick_chunk(self, system: System, extra: int = 0) -> int:
@@ -109,16 +125,21 @@ class Tuning:
         return self.matrix_chunk(footprint + extra)
 
     def inverts(self, system: System) -> bool:
+        """Whether the system is dense, and small enough to be inverted one problem at a time."""
         return isinstance(system, Dense) and system.M.shape[-1] <= self.invert_in_turn
 
     def goes_row_by_row(self, system: System) -> bool:
+        """Whether the system is of low rank, and that rank is small enough for `RowByRow`."""
         match system:
             case DiagonalPlusLowRank(Gt):
                 return Gt.shape[-2] <= self.invert_in_turn
         return False
 
     def for_active_sets(self) -> "Tuning":
-        """At `w = 0`, inverting takes a step only for each positive `x[i]`, so it pays where pivots do."""
+        """The tuning for solves on an active set at `w = 0`, which inverts up to a larger order.
+
+        Inverting then takes a step only for each positive `x[i]`, so it pays wherever pivots do.
+        """
         return replace(self, invert_in_turn=min(self.pivot_in_turn, self.small_order))
 
     def quick_stack(self, system: System) -> Stack:
@@ -144,8 +165,9 @@ class Tuning:
         return system.stack()
 
     def tests_symmetry(self, system: Dense) -> bool:
-        """Whether it is worth a branch to factor by Cholesky."""
+        """Whether it is worth a branch to test for symmetry, and to factor by Cholesky if it holds."""
         return self.branches_freely or system.M.shape[-1] > self.small_order
 
     def _chunk(self, footprint: int, entries: int) -> int:
+        """How many problems of this `footprint` fit in so many `entries`, from 1 up to `max_chunk`."""
         return int(min(max(entries // (footprint + _OVERHEAD), 1), self.max_chunk))

@@ -6,8 +6,8 @@ Let `y` be a direction in which `x` is unbounded. Every solution has `y's >= 0`.
 If the largest value of `y'(Mx + q)` is exactly 0, then `s[i] = 0` wherever `y[i]` is not, and `x[i]` is at a
 bound wherever `(M'y)[i]` is not 0. No positive weight allows either.
 
-Each entry of `M'y` is held to its own terms, so the verdict is the same in any units, and a small
-coefficient of a large variable is not taken for rounding.
+Each entry of `M'y` is measured against its own terms, the same entry of `|M|'|y|`. So the verdict is the same
+in any units, and a small coefficient of a large variable is not taken for rounding.
 """
 
 import jax.numpy as jnp
@@ -29,8 +29,8 @@ from wlcp_jax._problem.problem import Problem
 from wlcp_jax._status import RUNNING, Status
 
 _EXACT, _EXACT_ROUNDING = 6e-13, 8
-"""The sign of an entry of `M'y` may be wrong by this share of its terms, which a matrix with a condition of
-1e10 never allows; or by this many epsilons, if that is more."""
+"""An entry of `M'y` may have the wrong sign by the share `_EXACT` of its terms, or by `_EXACT_ROUNDING`
+epsilons of them if that is more. A matrix with a condition of 1e10 never lets `M'y` come within the first."""
 
 _MARGIN = 128
 """The contradiction must be this many times as large as the error in `M'y`, and as rounding. So data whose
@@ -38,13 +38,16 @@ sums merely differ by rounding is solved, and not called infeasible."""
 
 
 def exactness(like: Array) -> float:
+    """The relative error that a certificate may have in each entry of `M'y`, in this dtype."""
     return max(_EXACT, _EXACT_ROUNDING * epsilon(like))
 
 
 def find(problem: Problem, rays: list[Array], wanted: Array) -> tuple[Array, Array]:
-    """The first proof that these scaled rays hold, and its certificate in the user's units.
+    """Test candidate rays in turn, and stop at the first that proves that there is no solution.
 
-    The status is `RUNNING` where there is none, or none is `wanted`.
+    The `rays` are scaled, and each is `(batch, n)`. Returns the status, and the certificate in the
+    user's units. The status is `RUNNING` where no ray is a proof or none is `wanted`, and the
+    certificate then means nothing.
     """
     task, factors = problem.task, problem.scale_factors
     candidates = [part for ray in rays for part in task.formulation.parts_of_ray(task, factors * ray)]
@@ -64,7 +67,12 @@ def find(problem: Problem, rays: list[Array], wanted: Array) -> tuple[Array, Arr
 
 
 def check_ray(problem: Problem, ray: Array) -> Array:
-    """What a scaled direction of the recession cone proves: `INFEASIBLE`, `NO_INTERIOR` or `RUNNING`."""
+    """The status that a scaled direction `y` of the recession cone proves, or `RUNNING` if none.
+
+    `y` is a ray if, to within `exactness`, `y'(Mx + q)` has an upper limit over the domain. It proves
+    `INFEASIBLE` if that limit is negative by a safe margin. It proves `NO_INTERIOR` if the limit is zero, and
+    `y` or `M'y` involves a variable with a positive weight.
+    """
     factors, eps, exact = problem.scale_factors, epsilon(ray), exactness(ray)
     y = share(ray, norm(ray))
     image = factors * problem.matrix.apply_transposed(factors * y)
@@ -80,8 +88,9 @@ def check_ray(problem: Problem, ray: Array) -> Array:
         share(problem.domain.unlimited_part(image), magnitude),
         jnp.where(problem.task.w > 0, jnp.abs(y) + jnp.where(counts, jnp.abs(image), 0), 0),
     )
-    # A small entry of `y` may be noise that `M'y` is too large to show. So if it adds to the contradiction,
-    # it counts in its terms as the value at which it would make up the terms of its rows.
+    # A small entry of `y` may be noise that the larger terms of `M'y` hide. So where `q * y` adds to the
+    # contradiction, the margin is computed as if that entry were at least `1 / effect`. That is about the
+    # size at which it would make up the terms of the entries of `M'y` that it enters.
     effect = factors * problem.magnitudes.apply(factors * divide(1.0, magnitude))
     uncertain = jnp.maximum(jnp.abs(y), jnp.where(problem.q * y < 0, divide(1.0, effect), 0))
     largest_value, value_magnitude, uncertain_magnitude = totals(

@@ -13,11 +13,15 @@ from wlcp_jax._arrays import finite_or_zero
 from wlcp_jax._pytrees import STATIC, struct
 
 _texts: WeakKeyDictionary[Jaxpr, str] = WeakKeyDictionary()
+"""The lowered text of each traced function and its Jacobian, cached so that a jaxpr is lowered once."""
 
 
 @dataclass(frozen=True)
 class _TracedFunction:
-    """Two are equal if they compute the same, so a closure that is made anew for each call compiles once."""
+    """The jaxpr of `F`, which is compared and hashed by its lowered text.
+
+    Two are thus equal if they compute the same, so a closure that is made anew for each call compiles once.
+    """
 
     text: str
     jaxpr: Jaxpr = field(compare=False)
@@ -25,7 +29,7 @@ class _TracedFunction:
 
 @struct
 class Function:
-    """For one problem."""
+    """The function `F` of one problem, as a pytree whose leaves are the arrays that it reads."""
 
     constants: list[Array]
     """The values that `F` closes over."""
@@ -35,7 +39,7 @@ class Function:
 
     @staticmethod
     def trace(F: Callable[..., Array], like: jax.ShapeDtypeStruct, args: tuple) -> "Function":
-        """Raises unless `F` gives an array of the shape of `x`."""
+        """Trace `F(x, *args)` for an `x` like `like`. Raises unless it gives real numbers of that shape."""
         traced, output = jax.make_jaxpr(F, return_shape=True)(like, *args)
         if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != like.shape:
             given = (
@@ -57,4 +61,5 @@ class Function:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)[0].astype(x.dtype)
 
     def jacobian(self, x: Array) -> Array:
+        """The dense `(n, n)` Jacobian at `x`, with 0 in place of any entry that is not finite."""
         return finite_or_zero(jax.jacfwd(self.__call__)(x))

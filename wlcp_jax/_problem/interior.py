@@ -4,11 +4,13 @@ A weighted problem that has no such point has no solution. But it lies within ro
 one, so no test of residuals can tell. An answer with weights is therefore `SOLVED` only once some point has
 shown that `Mx + q` can be positive, beyond doubt, in each weighted row.
 
-If it could not be, some ray `y` would have `y's <= |y|'|r|` at every point, for its residual `r = Mx + q -
-s`, and the point would lie along that ray. With the slacks for `y`, a weighted product is then at most its
-own `slack * |r|`, plus what the rows with `|r| > s` pass on to it: the sum of their `slack * (|r| - s)`. The
-evidence is that each weighted product is over twice as large as that. A variable between two bounds has no
-part in a ray, but the ray may force it to one of them, so its product too must exceed what is passed on.
+Suppose that it could not be. Then some ray `y` would have `y's <= |y|'|r|` at every point, where
+`r = Mx + q - s` is the point's residual, and the point would lie along that ray. With the slacks in place of
+`y`, a weighted product is then at most its own `slack * |r|`, plus what the rows with `|r| > s` pass on to
+it: the sum of their `slack * (|r| - s)`. The evidence is that each weighted product is over twice that bound.
+
+A variable between two bounds has no part in a ray. But the ray may force it to one of them, so its product
+too must exceed what is passed on.
 """
 
 import jax.numpy as jnp
@@ -25,11 +27,12 @@ _LEVERAGE = 64
 
 
 def is_not_needed(task: Task) -> Array:
+    """Whether a problem needs no evidence, since it has no weights or its model always has an interior."""
     return per_problem(task.w, True, bool) if task.formulation.always_has_interior else every(task.w == 0)
 
 
 def shown_by_answer(problem: Problem, rows: Residuals) -> Array:
-    """For an answer whose residuals are small."""
+    """Whether an answer is itself evidence of a strictly feasible point. Its residuals must be small."""
     task = problem.task
     slack, dual = task.domain.slack_and_dual(rows.answer, task.w)
     uncertainty = rows.row_residual + epsilon(slack) * rows.row_magnitude
@@ -44,7 +47,10 @@ def shown_by_answer(problem: Problem, rows: Residuals) -> Array:
 
 
 def shown_by_iterate(problem: Problem, iterate: Iterate, residual: Array) -> Array:
-    """For a scaled iterate. The magnitudes of its rows are bounded and not computed, to spare a product."""
+    """Whether a scaled iterate, with this `residual` of `s = Mx + q`, is evidence of such a point.
+
+    The magnitudes of its rows are bounded from above rather than computed, which spares a product with `|M|`.
+    """
     extent = jnp.maximum(norm(iterate.x), 1)
     magnitude = problem.apply_magnitudes(jnp.ones_like(residual)) * extent + jnp.abs(problem.q)
     uncertainty = jnp.abs(residual) + epsilon(residual) * magnitude
@@ -53,6 +59,11 @@ def shown_by_iterate(problem: Problem, iterate: Iterate, residual: Array) -> Arr
 
 
 def _is_inside(task: Task, slack: Array, dual: Array, uncertainty: Array, leverage: Array) -> Array:
+    """The test of the module's docstring: whether every weighted product is clear of the residuals.
+
+    `uncertainty` is `|r|` with its rounding. `leverage` stands for the entries of the ray `y`, which weigh
+    what each row passes on to the others.
+    """
     margin = task.domain.feasibility_margin(dual)
     passed_on = total(leverage * jnp.maximum(uncertainty - margin, 0))
     clear = jnp.where(

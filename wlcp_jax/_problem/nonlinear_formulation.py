@@ -1,7 +1,7 @@
-"""What the core needs to know of a task with `s = F(x)`. Its `M` and `q` are those of `F` at some point.
+"""The formulation of a task with `s = F(x)`, whose `M` and `q` linearise `F` at some point.
 
-An answer passes the usual test, for the `M` and `q` at that answer. Those cannot show what lies farther away,
-so `own_error` adds what tells a root from a place where `F` is merely small.
+An answer must pass the usual test, for the linearisation at that answer. This cannot show what lies farther
+away, so `own_error` adds checks that tell a root from a place where `F` is merely small.
 """
 
 import jax.numpy as jnp
@@ -18,21 +18,22 @@ from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.system import Stack
 
 _PROBES = 2
-"""The terms of a row may cancel along one direction by chance, but hardly along two."""
+"""The directions in which `own_error` probes `F`. A row's terms may cancel along one, but
+hardly along two."""
 
 
 def just_inside(domain: Interval, x: Array) -> Array:
-    """`x`, moved off any bound by the least step. There a power such as `sqrt(x)` has a finite slope."""
+    """Move `x` off any bound by a tiny step, so that a power such as `sqrt(x)` has a finite slope there."""
     bound = domain.nearer_bound(x)
     step = jnp.minimum(epsilon(x) * jnp.abs(x) + tiny(x) ** 0.5, bound.width / 2)
     return x + lax.stop_gradient(jnp.where(domain.is_bounded & (x == bound.value), bound.sign * step, 0))
 
 
 def linearise(F: Function, domain: Interval, x: Array, skips_bounds: bool = False) -> tuple[Array, Array]:
-    """`M` and `q` for one problem, with `Mx + q = F(x)`.
+    """The Jacobian `M` of one problem at `x`, and the `q` for which `Mx + q = F(x)`.
 
-    With `skips_bounds`, a variable at its bound counts as a constant. It has no rounding, and its slope,
-    which may be huge, must not make a residual look small.
+    With `skips_bounds`, a variable at its bound counts as a constant, and its column of `M` is zero. Such a
+    variable has no rounding, and its slope, which may be huge, must not make a residual look small.
     """
     inside = just_inside(domain, x)
     M = F.jacobian(inside)
@@ -42,6 +43,8 @@ def linearise(F: Function, domain: Interval, x: Array, skips_bounds: bool = Fals
 
 @struct
 class Nonlinear(Formulation):
+    """The formulation of a nonlinear complementarity problem, which evaluates `F` in place of `Mx + q`."""
+
     F: Function
     x0: Array
     """The start, which gives each variable a size even where it is zero."""
@@ -61,10 +64,13 @@ class Nonlinear(Formulation):
         return task._replace(system=Dense(M), q=q)
 
     def own_error(self, task: Task, answer: Point) -> Array:
-        """`F` is probed farther out. A row whose `x` may have run off must change there, and by far more than
-        its residual. That fails where `F` has died away, and beside a pole, whose slope inflates the terms.
+        """An error that is large where `F` is small at the answer without having a root there.
 
-        It is infinite too if `x` has grown so far that rounding hides every constant in `F`.
+        `F` is probed at points farther out. The row of a variable that may have run off must change there,
+        and by far more than its residual. That fails where `F` has died away, and beside a pole, whose slope
+        inflates the row's magnitude.
+
+        The error is also infinite if `x` has grown so far that rounding hides every constant in `F`.
         """
         (x, s), domain, eps = answer, task.domain, epsilon(answer.x)
         magnitude, residual = (

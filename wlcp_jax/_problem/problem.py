@@ -15,7 +15,7 @@ from wlcp_jax._systems.system import Solver, Stack
 
 @dataclass(frozen=True)
 class Problem:
-    """Vectors are `(batch, n)` and numbers `(batch, 1)`: one row a problem.
+    """A chunk of tasks with their equilibration. Vectors are `(batch, n)` and numbers `(batch, 1)`.
 
     The user's `x` is `data_norm * scale_factors * x`, and the user's `s` is `data_norm / scale_factors * s`.
     `task`, `matrix` and `magnitudes` are in the user's units, and all else is scaled.
@@ -38,11 +38,11 @@ class Problem:
         return self.task.tol
 
     def apply(self, x: Array) -> Array:
-        """`Mx`, for `(batch, n)` or `(k, batch, n)` vectors."""
+        """The scaled product `Mx`, for `(batch, n)` or `(k, batch, n)` vectors."""
         return self._scaled_product(self.matrix, x)
 
     def apply_magnitudes(self, x: Array) -> Array:
-        """`|M| x`, for the same shapes."""
+        """The scaled product `|M| x`, for `(batch, n)` or `(k, batch, n)` vectors."""
         return self._scaled_product(self.magnitudes, x)
 
     def _scaled_product(self, matrix: Stack, x: Array) -> Array:
@@ -65,19 +65,20 @@ class Problem:
         return replace(self, task=task, matrix=task.matrix, magnitudes=task.matrix.entrywise(jnp.abs), q=q)
 
     def within_bounds(self, x: Array) -> Array:
-        """A scaled `x` in the user's units, whose rounding must not take it outside."""
+        """Convert a scaled `x` to the user's units, and clip it so that rounding cannot break a bound."""
         return self.task.domain.clip(x * self.data_norm * self.scale_factors)
 
     def s_is_larger(self, point: Point) -> Array:
-        """Where the dual of the nearer bound is at least its slack, so that `s` has the digits."""
+        """Where the dual of the nearer bound is at least its slack, so that `s` is the one to keep."""
         bound = self.domain.nearer_bound(point.x)
         return bound.sign * point.s >= bound.slack(point.x)
 
     def spread(self, marked: Array, sought: Array, sizes: Array, threshold: Array | float) -> Array:
-        """Mark more variables, until no more can be or all the `sought` ones are.
+        """Extend the mask `marked` through the entries of `M`, as a search of its graph does.
 
         A variable is marked once the terms `|M[i, k]| * sizes[k]` of marked ones in its row add up to more
-        than its `threshold`.
+        than its `threshold`. The search ends when no more can be marked, or all the `sought` ones are. `M` is
+        in the user's units here.
         """
 
         def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -90,6 +91,7 @@ class Problem:
         )[0]
 
     def residual(self, x: Array, s: Array) -> Array:
+        """The scaled residual `Mx + q - s`, with 0 in the rows of fixed variables."""
         return self.domain.unless_fixed(self.apply(x) + self.q - s)
 
     def factor(self, d: Array) -> Solver:

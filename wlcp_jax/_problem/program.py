@@ -1,4 +1,4 @@
-"""What the core needs to know of a task that is the optimality conditions of a QP."""
+"""The formulation of a task that is the optimality conditions of a QP."""
 
 from dataclasses import field
 
@@ -13,7 +13,7 @@ from wlcp_jax._systems.kkt import KKT
 
 @struct
 class Program(Formulation):
-    """The task's variables are `x`, and a dual for each side of each row; see `KKT`."""
+    """A QP as a task, whose variables are `x` and a dual for each side of each row; see `KKT`."""
 
     has_bounds: bool = field(default=False, metadata=STATIC)
     """Whether `x` may have bounds."""
@@ -32,7 +32,10 @@ class Program(Formulation):
         return Objective(self.primal_variables(task), jnp.pad(Px, ((0, 0), (0, x.shape[1] - Px.shape[1]))))
 
     def parts_of_ray(self, task: Task, ray: Array) -> list[Array]:
-        """The duals alone may show that no point will do, and `x` alone may be a ray of descent."""
+        """Split a ray into two candidates for a certificate.
+
+        Its duals alone may prove that the QP is infeasible, and its `x` alone may be a ray of descent.
+        """
         system = task.system_as(KKT)
         x, lower, upper = system.unpack(ray)
         lower, upper = system.has_lower * lower, system.has_upper * upper

@@ -18,26 +18,30 @@ from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.system import Stack, System
 
 SWEEPS = 32
-"""Enough to undo units that differ by fourteen decades from one variable to the next."""
+"""The limit on Sinkhorn's sweeps. It undoes units that differ by fourteen decades between variables."""
 
 _CONVERGED = 1.2
 """The sweeps end when none changes a scale factor by more than this. They only choose a start."""
 
 _RUIZ_SWEEPS = 4
-"""Each takes the square root of what is left, and the next step goes on from there."""
+"""A few sweeps do. Each takes the square root of the imbalance, and the next Newton step goes
+on from there."""
 
 _LOOSE = 1e3
 """A bound is loose beyond this many times the data that drives `x`."""
 
 
 def as_given(task: Task) -> Problem:
-    """In the user's units."""
+    """The problem without scaling, so that its units are the user's."""
     one = jnp.ones_like(task.tol)
     return _scaled(task, task.matrix, jnp.ones_like(task.q), one, balanced=one > 0)
 
 
 def by_diagonal(task: Task, matrix: Stack) -> Problem:
-    """For the shortcuts: in the units that the system suggests, which give a plain matrix a unit diagonal."""
+    """Scale for the shortcuts, by the factors that the system suggests. A plain `M` gets a unit diagonal.
+
+    `matrix` is the task's matrix, in the form in which the shortcut will factor it.
+    """
     factors, balanced = matrix.scale_factors(task.w)
     factors = _alike_in_cones(task, task.domain.stiffened_scale(factors, task.w))
     driving, whole = norms(_driving_data(task, factors), factors * task.q)
@@ -47,13 +51,14 @@ def by_diagonal(task: Task, matrix: Stack) -> Problem:
 
 
 def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Problem:
-    """For the robust method: the non-zeros in each row of `|M|` get a mean of 1, unless `q` would exceed 1.
+    """Scale for the robust method, by Sinkhorn's iteration.
 
-    This is Sinkhorn's iteration. The `data_norm` is `given_norm` where that is positive, and elsewhere that
-    of the data which drives `x`. If none does, it is that of the least entry of `q`.
+    The non-zeros in each row of `|M|` get a mean of 1, unless that row's `q` would then exceed 1. The
+    `data_norm` is `given_norm` where that is positive, and elsewhere the norm of the data that drives `x`. If
+    no data does, it is the least non-zero entry of the scaled `|q|`.
 
     The data alone cannot say which rows bind, and so whether a small coefficient bears a large force. If the
-    answer `x` is known, no factor falls so low that its scaled entry exceeds 1.
+    answer `x` is given, no factor falls so low that the scaled entry of `x` exceeds 1.
     """
     matrix = task.matrix
     magnitudes, entries = matrix.entrywise(jnp.abs), matrix.map(entries_in_rows, jnp.ones_like(task.q))
@@ -86,10 +91,10 @@ def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Proble
 
 
 def by_ruiz(task: Task, data_norm: Array, factors: Array) -> Problem:
-    """For a dense Jacobian, which changes at each step: a few of Ruiz's sweeps, from a unit diagonal.
+    """Scale a dense Jacobian, which changes at each step, by a few of Ruiz's sweeps.
 
-    They bring the largest entry of each row and column to 1. Where the diagonal is 0 they start from
-    `factors`.
+    They bring the largest entry of each row and column towards 1. They start from the factors that give a
+    unit diagonal, or from `factors` where the diagonal is 0.
     """
     sizes, diagonal = jnp.abs(task.system_as(Dense).M), jnp.abs(task.matrix.diagonal())
     sizes = (sizes + sizes.mT) / 2
@@ -103,16 +108,21 @@ def by_ruiz(task: Task, data_norm: Array, factors: Array) -> Problem:
 
 
 def unless_loose(problem: Problem, bound: Array, absent: float) -> Array:
-    """A bound on `x / scale_factors`, or `absent` if it is loose."""
+    """Replace a bound on `x / scale_factors` by `absent`, an infinity of its sign, where it is loose."""
     return jnp.where(jnp.sign(absent) * bound > _LOOSE * problem.data_norm, absent, bound)
 
 
 def symmetric_product(matrix: Stack, v: Array) -> Array:
+    """The product of the symmetric part of the matrix, `(M + M') / 2`, with `v`."""
     return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
 
 
 def entries_in_rows(system: System, ones: Array) -> Array:
-    """The mean count of a row and its column. Were noise counted, no units might give the right means."""
+    """For each variable, the mean of the numbers of non-zeros in its row and in its column.
+
+    Entries that are only noise are left out. If they were counted, there might be no scaling that gives
+    every row a mean of 1.
+    """
     pattern = system.pattern()
     return (pattern.apply(ones) + pattern.apply_transposed(ones)) / 2
 
@@ -127,16 +137,18 @@ def _driving_data(task: Task, factors: Array) -> Array:
 
 
 def _within_data_norm(task: Task, factors: Array, data_norm: Array) -> Array:
+    """Reduce the scale factors of the rows in which the scaled `q` would exceed 1."""
     size = task.domain.pooled(jnp.abs(task.q))
     return jnp.where(factors * size > data_norm, data_norm / size, factors)
 
 
 def _alike_in_cones(task: Task, factors: Array) -> Array:
-    """The entries of a cone get the least of their factors."""
+    """Give all entries of a second-order cone the least of their factors, since they must share a unit."""
     return -task.domain.pooled(-factors)
 
 
 def _scaled(task: Task, matrix: Stack, factors: Array, data_norm: Array, balanced: Array) -> Problem:
+    """The `Problem` that these scale factors and this norm make of the task."""
     return Problem(
         task=task,
         matrix=matrix,

@@ -18,7 +18,7 @@ S = TypeVar("S", bound=System)
 
 
 class Kind(enum.IntFlag):
-    """What a look at the data shows about a problem."""
+    """Properties of a problem's values that decide which methods may take it."""
 
     WEIGHTED = 1
     """Some weight is positive."""
@@ -27,13 +27,14 @@ class Kind(enum.IntFlag):
 
 
 Kinds = frozenset[int]
+"""A set of combinations of the flags of `Kind`, such as those that a method takes."""
 ALL_KINDS = frozenset(range(2 ** len(Kind)))
 UNWEIGHTED, POSITIVE_DIAGONAL = (frozenset(k for k in ALL_KINDS if not k & flag) for flag in Kind)
 WEIGHTED = ALL_KINDS - UNWEIGHTED
 
 
 def kind_of(system: System, w: Array) -> Array:
-    """For one problem."""
+    """The flags of `Kind` that hold for one problem, as an int32 scalar."""
     weighted = first_code((some(w > 0), Kind.WEIGHTED), otherwise=0)
     return weighted + first_code((~system.has_positive_diagonal(), Kind.ZERO_DIAGONAL), otherwise=0)
 
@@ -49,28 +50,37 @@ class Objective(NamedTuple):
 
 @struct
 class Formulation:
-    """What a model tells the core about the task that it has posed. This one is for a WLCP as it is."""
+    """What the methods and the termination test need to know of the model that posed a task.
+
+    This base class describes a plain WLCP, and other models override what differs. Its methods take a chunk,
+    in the user's units.
+    """
 
     names: ClassVar[tuple[str | None, str | None]] = "M", "q"
-    """The arguments that hold the task's matrix and its `q`, unless the model derived them."""
+    """The user's arguments that hold `M` and `q`, for messages. A name is `None` if the model derived it."""
     always_has_interior: ClassVar[bool] = False
+    """Whether every valid problem has a strictly feasible point, so that weights need no evidence of one."""
     is_linear: ClassVar[bool] = True
     zero_weights_can_move: ClassVar[bool] = True
     """False if the task's zero weights are constants, and so need no derivative."""
 
     def image(self, task: "Task", x: Array) -> Array:
-        """What `s` should equal."""
+        """The value that `s` should equal: `Mx + q`, or `F(x)` for a nonlinear problem."""
         return task.matrix.apply(x) + task.q
 
     def linearised(self, task: "Task", x: Array, is_answer: bool) -> "Task":
-        """With the `M` and `q` that hold near `x`."""
+        """The task with the `M` and `q` that hold near `x`. A linear task is returned as it is.
+
+        `is_answer` says that they are for the termination test, and not for a Newton step.
+        """
         return task
 
     def primal_variables(self, task: "Task") -> Array | None:
-        """`Objective.primal`, if the problem minimises something."""
+        """The mask `Objective.primal`, or `None` unless the problem minimises something."""
         return None
 
     def objective(self, task: "Task", x: Array) -> Objective | None:
+        """The parts of the objective at `x`, or `None` unless the problem minimises something."""
         return None
 
     def own_error(self, task: "Task", answer: Point) -> Array | float:
@@ -98,14 +108,16 @@ class Task(NamedTuple):
     tol: Array
     max_iter: Array
     fault: Array
-    """What the model found wrong with its own data."""
+    """The encoded `Fault` that the model found in its own data, or 0."""
 
     @property
     def matrix(self) -> Stack:
+        """The system as a `Stack`, which applies it to a chunk."""
         return self.system.stack()
 
     @property
     def is_curved(self) -> bool:
+        """Whether the task has second-order cones or a nonlinear function."""
         return self.domain.is_curved or not self.formulation.is_linear
 
     @property
@@ -115,15 +127,23 @@ class Task(NamedTuple):
 
     @property
     def suits_lanes(self) -> bool:
-        """One kernel can hold neither a user's function nor the scatter that many kinds of cone need."""
+        """Whether the task can run with the batch as the last axis; see `_driver.lanes`.
+
+        Such a stage is one kernel, which can hold neither a user's function nor the scatter that cones of
+        many different sizes need.
+        """
         return self.formulation.is_linear and not self.domain.needs_scatter
 
     def system_as(self, cls: type[S]) -> S:
+        """The system, narrowed to the class that the caller knows it to have."""
         assert isinstance(self.system, cls)
         return self.system
 
     def as_chunk(self, width: int) -> "Task":
-        """From leaves with a leading axis of length `width`, or 1 where they are shared."""
+        """Broadcast the task to a chunk of `width` problems. `system` and `formulation` stay shared.
+
+        Each leaf must have a leading axis of length `width`, or 1 where the problems share it.
+        """
         return Task(self.system, self.formulation, *as_chunk(self[2:], width))
 
 
@@ -135,16 +155,20 @@ class Outcome(NamedTuple):
     status: Array
     iterations: Array
     residual: Array
+    """The error of the answer in the termination test, or the largest float if there is no answer yet."""
     interior: Array
     """Whether a strictly feasible point is known to exist, or none is needed."""
     fault: PyTree = None
+    """The encoded `Fault`, or 0; see `_status.encode`."""
     certificate: PyTree = None
+    """The ray that proves `INFEASIBLE`, `NO_INTERIOR` or `UNBOUNDED`."""
     attempt: PyTree = None
     """Which attempt of the robust method is due, if the status is `AGAIN`."""
     usable: PyTree = None
     """Whether the robust method has found the answer to pass the test, or at least the normwise one."""
     root_of_work: PyTree = None
-    """How large the data in force was at the end of its last attempt; see `termination.Residuals.work`."""
+    """The square root of `termination.Residuals.work`, in the user's units, at the end of the robust method's
+    last attempt. It measures the data that is in force at the answer."""
     history: History | None = None
 
     def common(self) -> dict[str, Array]:
@@ -153,7 +177,7 @@ class Outcome(NamedTuple):
 
 
 def find_fault(task: Task) -> Array:
-    """The `Fault` of one problem."""
+    """The encoded `Fault` of one problem, or 0 if its data is valid. The model's own finding comes first."""
     q = task.q
     start = jnp.zeros_like(q) if task.start is None else task.start.x + task.start.s
     # A product shows a NaN or an infinity in M sooner than a search does. This one cannot overflow.
@@ -166,7 +190,7 @@ def find_fault(task: Task) -> Array:
         (~jnp.isfinite(start), Fault.BAD_START),
         (~((task.tol > 0) & jnp.isfinite(task.tol)), encode(Fault.BAD_PARAMETER, "tol")),
     ]
-    # The least code stands for all entries, so none at all must come last.
+    # The least code over the entries is reported, so an entry without a fault gets a code above the others.
     none = FAULT_KINDS
     code = least(first_code(*checks, otherwise=none))[0]
     return jnp.where(task.fault != 0, task.fault, jnp.where(code < none, code, 0))

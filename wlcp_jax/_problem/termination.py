@@ -28,11 +28,11 @@ _SPREAD = 4
 """Rows differ in how far their terms cancel, so each gets this many times the mean share of its magnitude."""
 
 _WEIGHT_LIMIT = 100
-"""A weighted row may miss by this many times `tol` of its `s`, so that `x * (Mx + q)` is close to the
+"""A weighted row's residual may be this many times `tol` of its `s`, so that `x * (Mx + q)` is close to the
 weight. The rounding that is excused may be more."""
 
 _ROUNDING_LIMIT = 100
-"""Rounding excuses a residual only up to this many times `tol` of the data. Beyond that it would drown it."""
+"""Rounding excuses a residual only up to this many times `tol` of the data. Any more would drown the data."""
 
 _GAP = 1e-3
 """The duality gap may be this share of the objective. If the costs cancel it may be rounding instead, but
@@ -45,48 +45,53 @@ _ABSOLUTE = 10
 """The absolute part of the normwise test, in multiples of `tol`, for data that is zero."""
 
 _FINAL_ROUNDING, _FINAL_SHARE = 2, 1 / 16
-"""Refinement leaves an epsilon of a row's magnitude, and evaluating the row adds another. A derivative
-magnifies any more. A weighted row is held to its `s`, and has a digit to spare at this share of `tol`."""
+"""The goals of `has_all_digits`. The first is in epsilons of a row's magnitude: refinement leaves one, and
+evaluating the row adds another. A derivative magnifies any more. The second is a share of `tol`, at which a
+weighted row, which is held to its `s`, has a digit to spare."""
 
 
 class Residuals(NamedTuple):
-    """What the tests read of an answer, in the user's units.
+    """The residuals of an answer and the magnitudes against which they are measured, in the user's units.
 
-    Sums over the rows are divided by the problem's `data_norm`, so that they cannot overflow.
+    Values for each row are `(batch, n)`. Sums over the rows are `(batch, 1)`, and are divided by the
+    problem's `data_norm` so that they cannot overflow.
     """
 
     answer: Point
     image: Array
     """`Mx`."""
     row_residual: Array
-    """`|Mx + q - s|`."""
+    """`|Mx + q - s|`, or 0 in a row that has no data of its own and is only rounding beside the answer."""
     row_magnitude: Array
     """`|M||x| + |q| + force`."""
     row_data: Array
-    """The part of that which does not grow along a ray: `|q| + force`, and for a QP `|Px|`."""
+    """The part of `row_magnitude` that does not grow along a ray: `|q| + force`, plus `|Px|` for a QP."""
     force: Array
-    """`|s|`, or between two bounds the sum of its two terms."""
+    """`|s|`, or for a variable between two bounds the sum of the duals of both."""
     objective: Objective | None
     work: Array
     """`|x|'row_data`. For a QP, the terms of its primal or its dual objective, whichever are smaller."""
     total_magnitude: Array
     """`|x|'row_magnitude`."""
     share_of_data: Array
-    """How much of that the `work` accounts for. If the magnitudes do no work, nothing has cancelled."""
+    """About `work / total_magnitude`. It is 1 if the latter is 0, since then nothing has cancelled."""
     gap: Array
     """`|x|'row_residual`, which bounds the duality gap."""
     objective_value: Array
+    """The size of a QP's objective after its costs have cancelled. For another model it is `work`."""
     objective_terms: Array
-    """The size of a QP's objective, after and before its costs cancel. For another model, both are `work`."""
+    """The size of a QP's objective before its costs cancel. For another model it is `work`."""
     has_cost: Array | bool
     """Whether a QP's linear cost has terms beyond those that the rounding of `x` would give it."""
 
     @property
     def primal(self) -> Array | None:
+        """The mask of a QP's own variables, or `None` for another model."""
         return None if self.objective is None else self.objective.primal
 
 
 def residuals(problem: Problem, answer: Point) -> Residuals:
+    """Evaluate the residuals and magnitudes of a complementary pair in the user's units."""
     task, (x, s) = problem.task, answer
     image, force = task.matrix.apply(x), task.domain.force(answer, task.w)
     row_residual = jnp.abs(image + task.q - s)
@@ -110,8 +115,8 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
         Px, linear = beyond_rounding(objective.Px), scaled_x * task.q
         cx, by = jnp.where(objective.primal, linear, 0), jnp.where(objective.primal, 0, linear)
         if not task.domain.is_cone:
-            # A dual at its penalty adds that times its row's violation to the first, and a bound on `x` adds
-            # itself times its force to the second.
+            # A dual at its penalty adds the penalty times its row's violation to the primal objective. A
+            # bound on `x` adds its value times its force to the dual objective.
             held = task.domain.nearer_bound(x).value / problem.data_norm * beyond_rounding(s)
             cx, by = jnp.where(objective.primal, cx, -held), jnp.where(objective.primal, held, by)
         nonlinear, costs_paid = (
@@ -125,8 +130,8 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
             jnp.where(objective.primal, scaled_x, 0)
         )
         nonlinear_terms = jnp.abs(nonlinear_terms)
-        # Huge duals inflate one objective and hide the costs, and a huge `x` does so to the other and the
-        # bounds.
+        # Huge duals inflate the terms of the dual objective and hide the costs. A huge `x` inflates those of
+        # the primal objective and hides the bounds. So the smaller of the two counts.
         work = jnp.minimum(primal_terms, dual_terms) + nonlinear_terms
         value, terms = jnp.abs(cost) + nonlinear_terms, primal_terms + nonlinear_terms
         # An objective that is zero but for the rounding of `x` is no data, and nor is its gradient.
@@ -142,8 +147,8 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
 
     # A solution may decay from row to row until it underflows, so that no row of its tail can be met to its
     # own magnitude. A row with no data of its own is therefore met once it is rounding beside the answer.
-    # A variable that did all the work would have `M[i, i] x[i]^2 = work`, and so a term of this size in its
-    # row.
+    # `level` is the answer's size in the units of row `i`: the term `M[i, i] x[i]` of a variable that did all
+    # the work, and so had `M[i, i] x[i]^2 = work`.
     level = jnp.sqrt(jnp.maximum(task.matrix.diagonal(), 0)) * (jnp.sqrt(work) * jnp.sqrt(problem.data_norm))
     in_tail = task.domain.is_no_data(size_of_q, level) & (task.w == 0) & (row_residual <= epsilon(x) * level)
     row_residual = jnp.where(in_tail, 0, row_residual)
@@ -221,8 +226,11 @@ def error(
 
 
 def _data_in_bounds(problem: Problem, rows: Residuals) -> Array | float:
-    """In a QP, a bound on `x` is a datum of the rows, and a penalty is one of the costs. For each row this is
-    the largest such datum that is the nearer bound of its variable."""
+    """For each row of a QP's optimality conditions, the largest datum that the domain's bounds hold.
+
+    A bound on `x` is a datum of the constraint rows. A penalty, which bounds a dual, is a datum of the
+    stationarity rows, as a cost is. Only the nearer bound of each variable counts.
+    """
     if rows.primal is None or problem.domain.is_cone:
         return 0.0
     bound = problem.task.domain.nearer_bound(rows.answer.x).value
@@ -230,7 +238,10 @@ def _data_in_bounds(problem: Problem, rows: Residuals) -> Array | float:
 
 
 def norm_by_block(primal: Array | None, v: Array) -> Array:
-    """The largest entry. A QP's `primal` entries and the others differ in units, so each has its own."""
+    """The infinity norm of `v`, or for a QP the norm of the block to which each entry belongs.
+
+    A QP's `primal` entries and its duals differ in units, so each block has a norm of its own.
+    """
     if primal is None:
         return norm(v)
     return jnp.where(primal, *norms(jnp.where(primal, v, 0), jnp.where(primal, 0, v)))
@@ -242,15 +253,15 @@ def check_solution(problem: Problem, answer: Point) -> Array:
 
 
 def backward_error(rows: Residuals) -> Array:
-    """The largest share of its magnitude by which a row misses."""
+    """The componentwise backward error: the largest ratio of a row's residual to its magnitude."""
     return norm(share(rows.row_residual, rows.row_magnitude))
 
 
 def passes_normwise(problem: Problem, rows: Residuals) -> Array:
     """The test for `INACCURATE`. As in OSQP or Clarabel, it holds every row to the largest row's terms.
 
-    Those are `|M||x|`. The residual must also be small beside `Mx` itself, which rules out a point far along
-    a ray. The gap must be small, and the model's own equations must hold to `sqrt(tol)`.
+    Those terms are `|M||x|`. The residual must also be small beside `Mx` itself, which rules out a point far
+    along a ray. The gap must be small, and the model's own equations must hold to `sqrt(tol)`.
     """
     task, tol, eps = problem.task, problem.tol, epsilon(rows.force)
     absolute, terms = _ABSOLUTE * tol, rows.row_magnitude - task.domain.pooled(jnp.abs(task.q)) - rows.force
