@@ -1,1 +1,1 @@
-"""The one derivative rule, and its linear solve."""
+"""Implicit differentiation at an answer: the derivative rule, its active set and its linear solve."""

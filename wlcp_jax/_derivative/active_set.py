@@ -1,8 +1,9 @@
-"""Which of `x[i]` and `s[i]` is free to move at an answer, from the problem and the answer alone.
+"""Decides which of `x[i]` and `s[i]` is free to move at an answer, from the problem and the answer alone.
 
-Mostly that is the one which is larger beside its own rounding, which no choice of units changes. If both
-are zero, the answer is at a kink or at a corner of a set of answers, as when several rows hold one point
-and a method gave the whole force to some of them. Then `x[i]` moves if it is positive somewhere in that set.
+Usually it is the one that is larger relative to its own rounding error, a comparison that no choice of units
+changes. If both are zero, the pair is *degenerate*. The answer is then at a kink, or at a corner of a set of
+answers, as when several rows hold one point and a method gave the whole force to some of them. In that case
+`x[i]` moves if it is positive somewhere in that set.
 """
 
 import math
@@ -29,45 +30,71 @@ from wlcp_jax._systems.refinement import refine
 from wlcp_jax._systems.system import Stack
 
 _ROUNDING_EXPONENT, _LEVERAGE = 0.75, 16
-"""A row is in doubt by `eps ** 0.75` of its magnitude and by this many times its residual, which allows for
-the problem's condition; but by no more than `tol` of its magnitude."""
+"""A row is uncertain by `eps ** 0.75` of its magnitude, plus `_LEVERAGE` times its residual.
+
+This allows for the problem's condition. The uncertainty never exceeds `tol` or `sqrt(eps)` of the magnitude.
+"""
 
 _CAUTION = 8
-"""`x[i]` must be this much nearer to zero than `s[i]`: taking it for zero drops a force, whereas a
-slack that is taken for zero changes nothing unless its row depends on others."""
+"""To count as zero, `x[i]` must be this many times nearer to zero than `s[i]` has to be.
+
+Taking `x[i]` for zero drops a force, whereas a slack that is taken for zero changes nothing unless its row
+depends on others.
+"""
 
 _SIGMA, _FRACTION, _MAX_STEPS = 0.1, 0.99, 30
-"""Each step aims at a tenth of the products and goes nearly to the boundary. About ten are needed."""
+"""The centring parameter, the fraction to the boundary and the limit on the steps of `_leave_corner`.
+
+Each step aims at a tenth of the mean product and goes nearly to the boundary. About ten are needed.
+"""
 
 _STAYS = 0.75
-"""In the end a step multiplies an entry by 1 if it stays positive, and by at most 0.55 if it vanishes."""
+"""The threshold of Tapia's indicator, above which an entry is taken to stay positive.
+
+Near the end of the path, a step multiplies an entry by 1 if it stays positive, and by at most 0.55 if it
+vanishes.
+"""
 
 
 class ActiveSet(NamedTuple):
+    """The role of each pair `(x[i], s[i])` in the derivative. For one problem, fields have shape `(n,)`."""
+
     x_moves: Array
-    """Where `x[i]` is the larger of its pair, or can be."""
+    """True where `x[i]` is free, is the larger of its pair, or is positive in another answer."""
     paired: Array
-    """Where `x[i] * s[i] = w[i]` moves the smaller one: not where `x[i]` is free or both are zero."""
+    """True where `x[i] * s[i] = w[i]` moves the smaller of the pair.
+
+    It is false where `x[i]` is free or fixed, and where both are zero.
+    """
     falls: Array
-    """Where the weight is zero and could be positive. Not where `s[i]` is a constant that affects nothing."""
+    """True where the weight is zero and could be positive, so that its derivative may be a limit.
+
+    It is false where `s[i]` is a constant that affects nothing.
+    """
     is_root: Array
-    """A kink that is coupled to nothing, as an idle contact is. It grows as the root of its weight."""
+    """True at a kink that is coupled to nothing, such as an idle contact. It grows as `sqrt(w[i])`."""
     row_magnitude: Array
-    """`|M||x| + |q| + |s|`."""
+    """The sum of the magnitudes of the terms in each row, `|M||x| + |q| + |s|`."""
 
 
 class _Sorting(NamedTuple):
+    """The engine's state: the active set so far, and a status that is `RUNNING` until that is final."""
+
     active: ActiveSet
     status: Array
 
 
 def find(answer: Answer) -> ActiveSet:
-    """For one problem, or under `vmap` a batch."""
+    """Find the active set of one problem. Under `vmap`, the whole batch goes to the engine in one call."""
     return batched(_WORK, answer)
 
 
 def _sort(answer: Answer) -> _Sorting:
-    """One problem is left `RUNNING` if it may be at a corner."""
+    """Classify the pairs of one problem, by comparing `x[i]` and `s[i]` with their uncertainties.
+
+    A degenerate pair whose row involves other variables may be at a corner of a set of answers. The status is
+    then left `RUNNING`, so that `_leave_corner` decides whether its `x[i]` moves.
+    """
     system, q, w, domain, point, tol, usable = answer
     (x, s), free, fixed = domain.slack_and_dual(point, w), ~domain.is_bounded, domain.is_fixed
     magnitudes = system.entrywise(jnp.abs)
@@ -78,7 +105,7 @@ def _sort(answer: Answer) -> _Sorting:
         eps**_ROUNDING_EXPONENT * row_magnitude + _LEVERAGE * residual,
         jnp.minimum(tol, eps**0.5) * row_magnitude,
     )
-    # A change of x[k] by 1 / effect[k] changes the binding rows by as much as they are in doubt.
+    # A change of x[k] by 1 / effect[k] changes the binding rows by as much as their uncertainty.
     effect = magnitudes.apply_transposed(jnp.where(binding, divide(1.0, uncertainty), 0))
     # A weight also holds `x[k]` in place through its own row, whose `s[k]` would change by `s[k] / x[k]`.
     held = effect + jnp.where(w > 0, divide(divide(s, x), uncertainty), 0)
@@ -97,18 +124,22 @@ def _sort(answer: Answer) -> _Sorting:
 
 
 class _CornerPath(NamedTuple):
+    """The state of the interior-point iteration in `_leave_corner`, for a chunk."""
+
     point: Point
-    """The direction `v` and its image, where the answer is degenerate."""
+    """The direction `v` and its image `Kv`. Only the entries of degenerate pairs are used."""
     stays: Array
+    """True where the last step indicates that `v[i]` stays positive at the end of the path."""
     running: Array
     steps: Array
 
 
 def _leave_corner(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
-    """Follow the central path of `Kv >= 0`, `v >= 0`, `v * Kv = 0`, for the Newton matrix `K`.
+    """Find the degenerate pairs of a chunk whose `x[i]` is positive in another answer, and let those move.
 
-    Its solutions are the directions along the set of answers, and the path ends at one with the most
-    positive entries. Those are told by Tapia's indicator, the ratio of two successive values.
+    With the Newton matrix `K`, the solutions of `Kv >= 0`, `v >= 0`, `v * Kv = 0` are the directions along
+    the set of answers. The central path of that problem ends at a solution with the most positive entries.
+    Those entries are identified by Tapia's indicator, the ratio of two successive values.
     """
     answer, given = answer.as_chunk(len(old.status)), as_chunk(old.active, len(old.status))
     (_, q, w, domain, point, *_), (x_moves, paired, *_) = answer, given
@@ -143,10 +174,12 @@ def _leave_corner(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
 
 
 def _sort_in_turn(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
+    """Run `_sort` as a stage of the engine, which hands it one problem at a time."""
     return Stack(answer).map(_sort)
 
 
 def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _Sorting, Array]:
+    """Set up one problem for the engine. It is classified at once, unless `_sort_in_turn` is to do that."""
     none = jnp.zeros_like(answer.q, bool)
     blank = _Sorting(ActiveSet(none, none, none, none, answer.q), jnp.int32(RUNNING))
     return answer, blank if in_turn else _sort(answer), jnp.int32(0)
@@ -164,13 +197,20 @@ _JOBS = [
     )
     for t in (False, True)
 ]
+"""The engine's jobs, indexed by whether the problems are classified one at a time."""
 
 
 class _ActiveSetWork:
+    """The `primitive.Work` behind `find`, which chooses between the two `_JOBS`."""
+
     output = _JOBS[False].output
 
     def run(self, answer: Answer, rank: int, tuning: Tuning, eager: bool) -> ActiveSet:
-        """`_sort` reads each matrix five times, so a traced one is kept in the cache meanwhile."""
+        """Find the active sets of a batch.
+
+        `_sort` reads each matrix five times. So a traced batch goes one problem at a time, or in small
+        blocks, which keeps the matrices in the cache meanwhile.
+        """
         if eager:
             return _JOBS[False].run(answer, rank, tuning, eager)
         own = isinstance(answer.system, Dense) and math.prod(batch_shape(answer.system, rank)) > 1

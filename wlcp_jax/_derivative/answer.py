@@ -1,4 +1,4 @@
-"""A problem with its answer: all that a derivative may depend on."""
+"""A problem together with its answer, which is all that a derivative may depend on."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from wlcp_jax._systems.system import System
 
 
 class Answer(NamedTuple):
-    """In the user's units."""
+    """A problem `s = Mx + q` in standard form and the `point` that a solve returned, in the user's units."""
 
     system: System
     q: Array
@@ -25,7 +25,7 @@ class Answer(NamedTuple):
     point: Point
     tol: Array
     usable: Array
-    """Whether the point is `SOLVED` or `INACCURATE`."""
+    """Whether the status is `SOLVED` or `INACCURATE`, so that the point has a derivative."""
 
     @staticmethod
     def of(task: Task, outcome: Outcome) -> "Answer":
@@ -33,11 +33,14 @@ class Answer(NamedTuple):
         return Answer(task.system, task.q, task.w, task.domain, point, task.tol, is_usable(outcome.status))
 
     def as_chunk(self, width: int) -> "Answer":
-        """From leaves with a leading axis of length `width`, or 1 where they are shared."""
+        """Broadcast every leaf but those of `system` to a chunk of `width` problems.
+
+        Each leaf must have a leading axis of length `width`, or of length 1 if the problems share it.
+        """
         return Answer(self.system, *as_chunk(self[1:], width))
 
     def scaled(self, row_magnitude: Array) -> Problem:
-        """A chunk in units in which the largest work of a variable, `|x[i]| * row_magnitude[i]`, is 1."""
+        """Equilibrate a chunk, in units in which the largest work `|x[i]| * row_magnitude[i]` is 1."""
         none = jnp.zeros_like(self.tol, jnp.int32)
         task = Task(self.system, Formulation(), self.q, self.w, self.domain, None, self.tol, none, none)
         root_of_work = norm(jnp.sqrt(jnp.abs(self.point.x)) * jnp.sqrt(row_magnitude))
@@ -45,10 +48,10 @@ class Answer(NamedTuple):
 
 
 class Changes(NamedTuple):
-    """The tangents of a problem's data, or `None` for what stands still."""
+    """The tangents of a problem's data. A field is `None` if that part of the data is constant."""
 
     image: Array | None
-    """That of `Mx + q` at a fixed `x`."""
+    """The tangent of `Mx + q` at a fixed `x`, which is `dM x + dq`."""
     w: Array | None
     lower: Array | None
     upper: Array | None

@@ -1,13 +1,15 @@
-"""The end of the central path along which all zero weights fall evenly to 0.
+"""Finds the end of the central path along which all zero weights fall evenly to 0.
 
 If a problem has many answers, that path ends at their analytic centre, and not at the answer that some method
-found. This module follows it from a weight `t` as large as the data, until it has all but arrived.
+found. This module gives every zero weight the value `t`, and follows the path from a `t` as large as the data
+until it has all but arrived. A step that reduces `t` is called a *cut*.
 
-The unknown is the change of `x` from the given answer, which is taken to be exact. That spares the residuals
-the rounding of `Mx + q`, so `t` can fall far below it.
+The unknown is the change of `x` from the given answer, which is taken to be exact. The residuals are then
+free of the rounding error of `Mx + q`, so `t` can fall far below that error.
 
-Near its end, each slack goes as `t` to the power 0 if it stays positive, 1 if its dual does, and 1/2 at a
-kink. How far the measured exponents are from those says how far the end is, in each pair's own scale.
+Near the end of the path, each slack is proportional to a power of `t`. The exponent is 0 if the slack stays
+positive, 1 if its dual does, and 1/2 at a kink. The *distance* of the measured exponents from those limits
+says how far away the end is, in each pair's own scale.
 """
 
 from dataclasses import replace
@@ -36,64 +38,83 @@ from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._systems.refinement import REGULARISATION
 
 _FRACTION, _CUT, _MAX_STEPS = 0.99, 0.02, 300
-"""A step goes this share of the way to the boundary, and aims at no less than this share of `t`. About
-twenty are usual, and a block that is `1e-12` times the rest takes up to a hundred more."""
+"""The fraction to the boundary, the least factor by which a cut multiplies `t`, and the limit on steps.
+
+About twenty steps are usual, and a block that is `1e-12` times the rest takes up to a hundred more.
+"""
 
 _NEAR_PATH = 0.5
-"""`t` is cut once the iterate is off the path by less than this share of its distance from the end. A step
-that cuts `t` hardly moves it along a set of answers, so centring has steps of its own."""
+"""`t` is cut once the iterate is off the path by less than this share of its distance from the end.
+
+A step that cuts `t` hardly moves the iterate along a set of answers, so centring has steps of its own.
+"""
 
 _AFFORDABLE_NOISE, _STAGNANT, _NEAR_END = 1.5e-3, 0.8, 2e-3
-"""Among many answers, rounding moves the iterate ever more as `t` falls. Once it does so by the first share,
-or a cut leaves the second share of the distance, the third is near enough. Otherwise the goal is
-`sqrt(eps)`."""
+"""These relax the goal for the distance from `sqrt(eps)` to `_NEAR_END`.
+
+Among many answers, rounding moves the iterate ever more as `t` falls. The goal is relaxed once that relative
+movement exceeds `_AFFORDABLE_NOISE`, or once a cut leaves more than the share `_STAGNANT` of the distance.
+"""
 
 _CURVATURE = 6
 """A derivative may be this many times as far from its limit as the exponents are."""
 
 _USABLE_ERROR = 4e-3
-"""A path that rounding stops with a larger error gives no derivative. The true error has been up to twice
-this."""
+"""If rounding stops the path at a larger estimated error than this, there is no derivative.
+
+The true error has been up to twice this.
+"""
 
 _RAY_ROUNDING, _MAX_RAYS = 8, 16
-"""A ray must meet each row to this many times `sqrt(eps)` of its terms. Each that is found costs a new
-start."""
+"""The tolerance of the test for a ray, and the most rays that are removed.
+
+A ray must satisfy each row to `_RAY_ROUNDING * sqrt(eps)` of the row's magnitude. Each ray that is found
+costs a new start of the path.
+"""
 
 
 class Centre(NamedTuple):
-    """A point close to the end of the path, in scaled units."""
+    """The state of the path-following, and in the end a point close to the analytic centre.
+
+    It is in scaled units. Vectors have shape `(batch, n)`, and numbers `(batch, 1)`.
+    """
 
     domain: Interval
-    """Of the change of `x`."""
+    """The bounds on the change of `x`, after any pairs without an interior have been made equalities."""
     iterate: Iterate
     t: Array
+    """The value that the zero weights have at this point of the path."""
     local_scale: Array
-    """For the next Newton system."""
+    """The scale factors from which the next `NewtonSystem` is equilibrated."""
     exponents: Sides
     """For each slack, `d log(slack) / d log(t)`."""
     noise: Array
-    """The share by which the iterate is off the path, or moved by rounding."""
+    """The relative amount by which the iterate is off the path or is moved by rounding, whichever is more."""
     distance: Array
-    """Of the exponents from their limits."""
+    """The largest distance of an exponent from its limit."""
     distance_at_cut: Array
-    """That distance, when `t` was last cut."""
+    """The value of `distance` when `t` was last cut."""
     softest: Array
     """The change of `x` that rounding brings about most easily, as far as the last step showed."""
     steps: Array
     running: Array
     escaped: Array
+    """Whether the iterate has run off along a ray, so that the path must start again; see `find`."""
 
     @property
     def is_found(self) -> Array:
+        """Whether the point is close enough to the end of the path to give a derivative."""
         error = jnp.maximum(self.noise, _extrapolation_error(self.exponents, self.distance))
         return (error <= _USABLE_ERROR) & ~self.escaped
 
 
 def find(problem: Problem) -> Centre:
-    """`problem` is in the change of `x`, so its `q` is the answer's `s`.
+    """Follow the path to its end, for a chunk.
+
+    `problem` must be stated in the change of `x` from the given answer, so that its `q` is the answer's `s`.
 
     Positive weights need a strictly feasible point. Without one, some `x[i]` or `s[i]` grows without limit,
-    since its partner is zero at every feasible point. That pair is then stated as an equality, which has no
+    since its partner is zero at every feasible point. That pair is then restated as an equality, which has no
     weight, and the path starts again.
     """
 
@@ -110,17 +131,22 @@ def find(problem: Problem) -> Centre:
 
 
 def limits_of(exponents: Sides) -> Sides:
+    """Round each exponent to the nearest of its possible limits, which are 0, 1/2 and 1."""
     return tuple(jnp.clip(jnp.round(2 * exponent) / 2, 0, 1) for exponent in exponents)
 
 
 def _extrapolation_error(exponents: Sides, distance: Array) -> Array:
-    """Extrapolating to `t = 0` squares the error, but at a kink it does no better than halve it."""
+    """Estimate the relative error of a derivative that is extrapolated from this point to `t = 0`.
+
+    Extrapolation squares the error, but at a kink it does no better than halve it.
+    """
     is_smooth = every(jnp.all(jnp.stack(limits_of(exponents)) != 0.5, axis=0))
     error = _CURVATURE * distance
     return jnp.where(is_smooth, error**2, error)
 
 
 def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
+    """Return the first iterate, at `t = 1`. Its products equal their weights, but it need not be feasible."""
     one, false = per_problem(problem.q, 1), per_problem(problem.q, False, bool)
     iterate = domain.interior(-problem.q, jnp.where(problem.w > 0, problem.w, one))
     exponents = domain.on_each_side(jnp.zeros_like(problem.q))
@@ -141,6 +167,12 @@ def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
 
 
 def _follow(problem: Problem, first: Centre) -> Centre:
+    """Take Newton steps along the path, until each problem arrives, finds a ray or has to give up.
+
+    Each step solves for three directions with one factorisation: the step back to the path at the present
+    `t`, the tangent of the path in `log(t)`, and the response to a residual as large as rounding. The tangent
+    gives the exponents, and the response estimates the noise.
+    """
     domain, eps = problem.domain, epsilon(problem.q)
 
     # Equal rounding errors in two equal rows would not show the direction in which those trade their forces.
@@ -210,19 +242,28 @@ def _is_worth_a_cut(exponents: Sides, distance: Array, at_cut: Array, rounding: 
 
 
 def _next_scale(system: NewtonSystem) -> Array:
-    """An LP's matrix is the same if its primal scale grows as its dual one shrinks, and in the change of `x`
-    no data settles that. So each pair's scale is drawn towards that at which its slack equals its dual."""
+    """Return the scale factors from which the next Newton system is equilibrated.
+
+    An LP's matrix is unchanged if its primal scale grows as its dual scale shrinks, and a problem in the
+    change of `x` has no data to settle that choice. So each pair's scale is drawn, by a geometric mean,
+    towards the one at which its slack equals its dual.
+    """
     own = lax.rsqrt(jnp.where(system.hessian > 0, system.hessian, 1))
     return jnp.where(system.hessian > 0, jnp.sqrt(system.local_scale) * jnp.sqrt(own), system.local_scale)
 
 
 def _relative_size(domain: Interval, iterate: Iterate, direction: Iterate) -> Array:
+    """Return, for each variable, the largest relative change that `direction` makes in a slack or a dual."""
     backwards = mehrotra.moved(direction, direction, -2.0)
     return jnp.maximum(domain.shrinkage(iterate, direction), domain.shrinkage(iterate, backwards))
 
 
 def _distance_from_limits(problem: Problem, exponents: Sides) -> Array:
-    """A slack or a dual that is positive in the given answer is so at the centre too."""
+    """Return, for each variable, how far the exponents of its slacks are from their limits.
+
+    A slack or a dual that is positive in the given answer is positive at the centre too, which fixes the
+    limit at 0 or 1. For the other pairs the nearest limit is taken.
+    """
     distance, domain = jnp.zeros_like(problem.q), problem.domain
     for present, bound, exponent, limit in zip(
         domain.sides, domain.bounds, exponents, limits_of(exponents), strict=True
@@ -233,10 +274,11 @@ def _distance_from_limits(problem: Problem, exponents: Sides) -> Array:
 
 
 def _find_ray(problem: Problem, change: Array) -> tuple[Interval, Array]:
-    """The intervals without the pairs that a ray leaves no interior, and whether there are any.
+    """Look for a ray along which the answers go on for ever, which shows that some pairs have no interior.
 
-    The large entries of `change` are tried as a direction in which the answers go on for ever. An `x[i]` that
-    grows along it becomes free, and one whose `s[i]` does becomes fixed.
+    The large entries of `change` are tried as its direction. An `x[i]` that grows along the ray becomes free,
+    and one whose `s[i]` grows becomes fixed. Returns the intervals with those changes, and whether the
+    direction is indeed a ray.
     """
     domain = problem.domain
     is_large = (jnp.abs(change) > jnp.sqrt(norm(change))) & (problem.q == 0)

@@ -1,7 +1,8 @@
-"""The derivative at concrete data, as a primitive whose transpose is quick to call again.
+"""The derivative at concrete data, as one linear primitive whose transpose is quick to call again.
 
-JAX sees one linear operation, so a bare `jax.grad` spends no time on the steps within it. With concrete
-cotangents, the transpose is a program that is kept. Every other use, such as `jacfwd`, takes the steps.
+JAX sees a single linear operation, so a bare `jax.grad` spends no time on tracing the steps within it. With
+concrete cotangents, the transpose runs a cached program. Every other use, such as `jacfwd`, goes through the
+steps of the rule.
 """
 
 import math
@@ -25,21 +26,23 @@ from wlcp_jax._driver.stretches import compile_around_the_engine
 
 
 class _Map(NamedTuple):
-    """The derivative of `f`, over a batch with `rank` axes, in the leaves whose places are `moving`."""
+    """The primitive's static parameter: the derivative of `f` over a batch with `rank` leading axes."""
 
     f: Callable[[PyTree], PyTree]
+    """The function of one problem that is differentiated."""
     structure: PyTreeDef
     rank: int
     moving: tuple[int, ...]
+    """The indices of the leaves that have tangents."""
     limit: int
-    """The most problems that go backwards together."""
+    """The most problems that go through the backward pass together."""
 
     def split(self, operands: tuple) -> tuple[tuple, tuple]:
-        """The primitive takes the leaves of the batch, and then the tangents of the moving ones."""
+        """Split the primitive's operands into the leaves of the batch and the tangents of the moving ones."""
         return operands[: self.structure.num_leaves], operands[self.structure.num_leaves :]
 
     def at(self, leaves: tuple) -> tuple[Callable[..., list[Array]], list[Array]]:
-        """`f` as a function of the moving leaves alone, and their values."""
+        """Return `f` over the batch as a function of the moving leaves alone, and those leaves' values."""
         return rule.of_leaves(
             lambda tree: jax.tree.leaves(batch.over(self.f, tree, self.rank)),
             jax.tree.unflatten(self.structure, leaves),
@@ -54,7 +57,11 @@ _primitive.multiple_results = True
 def tangent(
     f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree, values: Tree, rank: int, limit: int
 ) -> Tree:
-    """The tangent of `values`, which is `f` of each problem of a batch. `tangents` has symbolic zeros."""
+    """Return the tangent of `values`, which holds `f` of each problem in the batch `tree`.
+
+    `tangents` has symbolic zeros for the leaves that are constant. `limit` is the most problems that go
+    through the backward pass together.
+    """
     (leaves, structure), moving = jax.tree.flatten(tree), rule.moving_leaves(tangents)
     linear = _Map(f, structure, rank, tuple(moving), limit)
     types = tuple(map(jax.typeof, jax.tree.leaves(values)))
@@ -75,13 +82,18 @@ def _backward(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
 
 
 def _backward_by_a_program(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
+    """Run `_backward` on concrete arrays, by a program that is cached for their shapes and dtypes."""
     types = tuple((v.shape, v.dtype) for v in (*leaves, *cotangents))
     make = partial(compile_around_the_engine, partial(_backward, linear), leaves, cotangents)
     return programs.cached((linear, types), make)(leaves, cotangents)
 
 
 def _backward_in_parts(linear: _Map, leaves: tuple, cotangents: list) -> list[Array]:
-    """A huge batch is cut along its longest axis, which bounds the temporaries."""
+    """Run the backward pass on concrete arrays, in parts if the batch is huge.
+
+    Such a batch is cut along its longest axis, which bounds the temporaries. The cotangent of a leaf that is
+    shared along that axis is the sum over the parts.
+    """
     shape = batch.batch_shape(leaves, linear.rank)
     if math.prod(shape) <= linear.limit:
         return _backward_by_a_program(linear, leaves, cotangents)
@@ -107,6 +119,7 @@ def _backward_in_parts(linear: _Map, leaves: tuple, cotangents: list) -> list[Ar
 
 
 def _transpose(cotangents: list, *operands: Array, linear: _Map, types: tuple) -> list:
+    """The transpose rule. It uses the cached program unless the batch or a cotangent is traced."""
     leaves, tangents = linear.split(operands)
     filled = [
         np.zeros(like.shape, like.dtype) if isinstance(v, ad.Zero) else v
@@ -120,12 +133,13 @@ def _transpose(cotangents: list, *operands: Array, linear: _Map, types: tuple) -
 
 
 def _jvp(operands: tuple, changes: tuple, *, linear: _Map, types: tuple) -> tuple[list, list]:
-    """The map is linear, and the batch is constant."""
+    """The JVP rule. The batch is constant and the map is linear, so the map is its own derivative."""
     apply = partial(_primitive.bind, *linear.split(operands)[0], linear=linear, types=types)
     return apply(*linear.split(operands)[1]), apply(*map(ad.instantiate_zeros, linear.split(changes)[1]))
 
 
 def _add_axis(operands: tuple, axes: tuple, **parameters: PyTree) -> tuple[list, list]:
+    """The batching rule, which applies `vmap` to the steps of the derivative."""
     results = jax.vmap(partial(_forward, **parameters), tuple(axes))(*operands)
     return results, [0] * len(results)
 

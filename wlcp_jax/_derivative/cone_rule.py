@@ -1,10 +1,11 @@
-"""The rule's equations where there are second-order cones.
+"""The derivative rule for problems with second-order cones.
 
 Along the axes of its `Frame`, a cone changes as scalar pairs do. So `active_set` and `linear` get a problem
-in those axes, with intervals alone. But the axes turn abruptly where a tail is zero. JAX is therefore shown
-the equations in the user's own axes, which it can differentiate again:
+in those axes, which has only intervals. But the axes turn abruptly where the tail of a cone is zero. JAX is
+therefore shown the equations in the user's own axes, which it can differentiate again. With `o` for the
+Jordan product, they are
 
-    M dx - ds = -(dM x + dq),        the change of Jordan's product of x and s = (dw, 0, ..., 0).
+    M dx - ds = -(dM x + dq),        d(x o s) = (dw, 0, ..., 0).
 
 The central path of the scalar pairs is not that of the cones. So a zero weight that would need its limit, at
 a kink or among many answers, has the derivative NaN.
@@ -27,7 +28,7 @@ from wlcp_jax._systems.rotated import Rotated, rotated
 
 
 def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
-    """`dx` and `ds`."""
+    """Compute the tangents `dx` and `ds` of one answer, as `rule.tangent` does for intervals."""
     pairs = _along_axes(lax.stop_gradient(answer))
     equations, over_larger = _linearise(pairs, active_set.find(pairs))
     solve = partial(_solve, equations, over_larger)
@@ -50,12 +51,16 @@ def _cones(answer: Answer) -> SecondOrder:
 
 
 def _usable_part(answer: Answer) -> tuple[Point, Array]:
+    """Return the point and the weights, or zeros if the answer is not usable."""
     return jax.tree.map(lambda v: jnp.where(answer.usable, v, 0), (answer.point, answer.w))
 
 
 @compiled
 def _along_axes(answer: Answer) -> Answer:
-    """A problem with the cones' eigenvalues for its answer, and with the same residual."""
+    """Restate the problem in the axes of the cones, with only intervals for its domain.
+
+    The new answer consists of the cones' eigenvalues, and `q` is chosen so that it has the same residual.
+    """
     domain, (point, w) = _cones(answer), _usable_part(answer)
     frame, pairs = domain.frame(point), domain.eigenvalues(point, w)
     system, residual = rotated(answer.system, frame), answer.system.apply(point.x) + answer.q - point.s
@@ -66,7 +71,10 @@ def _along_axes(answer: Answer) -> Answer:
 
 @compiled
 def _linearise(pairs: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
-    """A cone that is at its tip but for rounding stays there along every axis."""
+    """Apply `linear.linearise` to the scalar pairs, with an active set that is consistent within each cone.
+
+    A cone whose `x` is at its tip but for rounding stays there along every axis.
+    """
     assert isinstance(pairs.system, Rotated)
     layout = pairs.system.frame.layout
     stays = (layout.place > 1) & layout.spread(layout.heads(~active.x_moves & (pairs.w == 0)))
@@ -78,7 +86,11 @@ def _linearise(pairs: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
 
 @compiled
 def _sides(answer: Answer, active: ActiveSet, changes: Changes) -> Point:
-    """Of the equations `M dx - ds`, and of those of the pairs."""
+    """Return the right-hand sides in the user's axes.
+
+    The field `x` holds that of the equations for `M dx - ds`, and the field `s` that of the linearised
+    complementarity conditions.
+    """
     domain, (point, w) = _cones(answer), _usable_part(answer)
     zero, pair = jnp.zeros_like(w), domain.linearised(point, w)
     r = zero if changes.image is None else -changes.image
@@ -96,6 +108,7 @@ def _sides(answer: Answer, active: ActiveSet, changes: Changes) -> Point:
 
 @compiled
 def _matrix(answer: Answer, active: ActiveSet, change: Point) -> Point:
+    """Return the left-hand sides of the equations for this `change`, in the layout of `_sides`."""
     domain, (point, w) = _cones(answer), _usable_part(answer)
     pair = domain.linearised(point, w)
     of_intervals = jnp.where(active.paired, pair.stiffness * change.x + pair.slack * change.s, change.x)
@@ -105,12 +118,14 @@ def _matrix(answer: Answer, active: ActiveSet, change: Point) -> Point:
 
 
 def _solve(equations: Linearisation, over_larger: Array, sides: Point) -> Point:
+    """Solve the equations of `_matrix`, by way of the scalar pairs along the axes of the cones."""
     r, shift = _into_axes(equations, over_larger, sides)
     return _out_of_axes(equations, linear.differentiable_solve(equations, r), shift)
 
 
 @compiled
 def _into_axes(equations: Linearisation, over_larger: Array, sides: Point) -> tuple[Array, Array]:
+    """Turn the result of `_sides` into the right-hand side and the shift of the scalar pairs."""
     system, active = equations.answer.system, equations.active
     assert isinstance(system, Rotated)
     follows_bound = ~system.frame.layout.is_curved & ~active.paired & ~active.x_moves
@@ -121,6 +136,7 @@ def _into_axes(equations: Linearisation, over_larger: Array, sides: Point) -> tu
 
 @compiled
 def _out_of_axes(equations: Linearisation, du: Array, shift: Array) -> Point:
+    """Recover `dx` and `ds` in the user's axes from the solution for the scalar pairs."""
     system = equations.answer.system
     assert isinstance(system, Rotated)
     dx, ds = linear.changes(equations, du, (shift,), None)
@@ -131,6 +147,7 @@ def _out_of_axes(equations: Linearisation, du: Array, shift: Array) -> Point:
 def _unless_it_needs_a_limit(
     answer: Answer, active: ActiveSet, is_singular: Array, dw: Array, change: Point
 ) -> Point:
+    """Return `change`, but with NaN if `dw` moves a zero weight at a kink or among many answers."""
     falls = active.falls & (answer.w == 0)
     failed = is_singular | (falls & ~active.paired).any()
     movement = undefined.generic_sum(jnp.where(falls, dw, 0))

@@ -1,8 +1,9 @@
-"""The derivative in zero weights, at a kink or among many answers: its limit as they fall evenly to 0.
+"""The derivative in zero weights at a kink or among many answers, as its limit when they fall evenly to 0.
 
-At the weight `t` on that path it is `dx = K^-1 (b dw)`, with the Newton matrix `K` and `b = 1 / slack`. Each
-entry of `dx` and of `ds = M dx` either has a limit, or grows as `1 / t` or `1 / sqrt(t)`. Its values at `t`
-and at `2 t` tell which. An entry that grows is NaN, and the others are extrapolated to `t = 0`.
+Where those weights equal `t` on the central path, the derivative is `dx = K^-1 (b dw)`, with the Newton
+matrix `K` and `b = 1 / slack`. As `t` falls, each entry of `dx` and of `ds = M dx` either has a limit, or
+grows as `1 / t` or `1 / sqrt(t)`. Its values at `t` and at `2 t` tell which. An entry that grows becomes NaN,
+and the others are extrapolated to `t = 0`.
 """
 
 from dataclasses import replace
@@ -27,37 +28,45 @@ from wlcp_jax._problem.problem import Problem
 from wlcp_jax._status import RUNNING, Status
 
 _GROWS = 0.15
-"""An entry grows if doubling `t` takes this share of it away. One that goes as `1 / sqrt(t)` loses 0.29."""
+"""An entry counts as growing if doubling `t` takes this share of it away. `1 / sqrt(t)` loses 0.29."""
 
 _MARGIN_EXPONENT = -0.2
-"""Its growth must also be `eps ** -0.2` times what the error of the centre could cause, since its limit may
-be zero."""
+"""An entry's growth must also be `eps ** -0.2` times what the error of the centre could cause.
+
+Without this margin, the noise in an entry whose limit is zero could pass for growth.
+"""
 
 _SOLVES = 3
-"""The regularisation may be a tenth of the barrier, and each solve multiplies the error by that."""
+"""The number of solves in iterative refinement.
+
+The regularisation may be a tenth of the barrier's Hessian, and each solve multiplies the error by that ratio.
+"""
 
 _Vectors = tuple[Array, ...]
-"""One for the weights, or two for `x` and `s`. Forward mode takes the one and gives the two."""
+"""One vector for the weights, or two for `x` and `s`. Forward mode maps the one to the two."""
 
 _Data = tuple[tuple[Answer, ActiveSet], _Vectors]
 
 
 class _LimitState(NamedTuple):
+    """The engine's state: the result so far, and a status that is `RUNNING` until it has been computed."""
+
     result: _Vectors
     status: Array
 
 
 def forward(answer: Answer, active: ActiveSet, dw: Array) -> Point:
-    """`dx` and `ds`. A problem whose `dw` is all zero costs nothing."""
+    """Return the limits of `dx` and `ds` for the tangent `dw`. A problem whose `dw` is zero costs nothing."""
     return Point(*right_hand_sides.solve(_JOBS[False], (answer, active), (dw,)))
 
 
 def backward(answer: Answer, active: ActiveSet, cotangent: Point) -> Array:
-    """The transpose of `forward`."""
+    """Return the cotangent of `w` from those of `x` and `s`. This is the transpose of `forward`."""
     return right_hand_sides.solve(_JOBS[True], (answer, active), tuple(cotangent))[0]
 
 
 def _begin(transposed: bool, data: _Data) -> tuple[_Data, _LimitState, Array]:
+    """Start one problem with a result of zero, which is final if all the given vectors are zero."""
     zero = jnp.zeros_like(data[1][0])
     is_wanted = some(jnp.stack(data[1]) != 0)
     status = first_code((is_wanted, RUNNING), otherwise=Status.SOLVED)
@@ -71,6 +80,10 @@ def _stages(transposed: bool, data: _Data, sharing: int, tuning: Tuning) -> list
 
 
 def _step(transposed: bool, data: _Data, old: _LimitState, prepared: None) -> _LimitState:
+    """Restate a chunk in the change of `x`, follow its path to the centre, and differentiate there.
+
+    The result is NaN if the centre is not found, except that a given vector of zeros always gives zeros.
+    """
     (answer, active), given = data
     width = len(old.status)
     answer, (active, given) = answer.as_chunk(width), as_chunk((active, given), width)
@@ -109,16 +122,20 @@ _JOBS = [
 
 
 class _Entries(NamedTuple):
-    """Of a derivative, at some weight `t`."""
+    """The entries of a derivative at some weight `t` on the path, each of shape `(k, batch, n)`."""
 
     value: Array
     finite_part: Array
     """The value without its term in `1 / t`, which rounding alone may bring in."""
     noise: Array
+    """An estimate of the error in `value`, from rounding and from the error of the centre."""
 
 
 def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: bool) -> _Vectors:
-    """In the user's units. Vectors have the shape `(k, batch, n)`."""
+    """Evaluate the derivative, or its transpose, at `t` and at `2 t`, and take its limit.
+
+    The given vectors and the results are in the user's units, and have shape `(k, batch, n)`.
+    """
     factors = problem.scale_factors[None]
     units = factors / problem.data_norm[None], 1 / factors / problem.data_norm[None]
     if transposed:
@@ -138,25 +155,37 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
 
 
 def _limit(entries: _Entries) -> Array:
-    """From the entries at `t` and at `2 t`."""
+    """Extrapolate linearly to `t = 0`, or give NaN for an entry that grows as `t` falls.
+
+    The first axis of `entries` holds the values at `t` and at `2 t`.
+    """
     (near, far), finite_part, noise = jnp.abs(entries.value), entries.finite_part, entries.noise[0]
     grows = near - far > jnp.maximum(_GROWS * near, epsilon(noise) ** _MARGIN_EXPONENT * noise)
     return jnp.where(grows, jnp.nan, 2 * finite_part[0] - finite_part[1])
 
 
 class _PathEquations(NamedTuple):
-    """The equations `K dx = by_weight dw` at a point of the path, with a first axis of length 1."""
+    """The equations `K dx = by_weight * dw` at a point of the path.
+
+    The arrays have a first axis of length 1, which broadcasts over the right-hand sides.
+    """
 
     system: NewtonSystem
     by_weight: Array
     by_weight_slope: Array
+    """The derivative of `by_weight` in `log(t)`, with the exponents at their limits."""
     hessian_slope: Array
-    """Both slopes are in `log(t)`, at the end of the path."""
+    """The derivative of the barrier's Hessian in `log(t)`, with the exponents at their limits."""
     error: Array
+    """The relative error of the centre."""
 
     @staticmethod
     def at(problem: Problem, end: Centre, multiple: Array) -> "_PathEquations":
-        """At this multiple of the centre's `t`. A slack goes as `t` to its limit, times a line in `t`."""
+        """Factor the equations at this multiple of the centre's `t`.
+
+        The iterate there is predicted from the centre. Each slack is modelled as `t` to the power of its
+        limiting exponent, times a linear function of `t`.
+        """
         domain, limits = problem.domain, centre.limits_of(end.exponents)
         falls = (problem.w == 0).astype(problem.w.dtype)
         ratios = [
@@ -178,7 +207,7 @@ class _PathEquations(NamedTuple):
         )
 
     def forward(self, dw: Array) -> list[_Entries]:
-        """Of `dx` and of `ds`."""
+        """Return the entries of `dx` and of `ds = M dx`."""
         problem, rhs = self.system.problem, self.by_weight * dw
         dx = self._entries(rhs, self.by_weight_slope * dw, jnp.abs(rhs))
         value, finite_part = jnp.split(problem.apply(jnp.concatenate(dx[:2])), 2)
@@ -186,14 +215,21 @@ class _PathEquations(NamedTuple):
         return [dx, _Entries(value, finite_part, noise)]
 
     def backward(self, x: Array, s: Array) -> list[_Entries]:
-        """Of the cotangent of `w`, from those of `x` and `s`, if the problem holds the transpose of `M`."""
+        """Return the entries of the cotangent of `w`, from the cotangents of `x` and `s`.
+
+        The problem must hold the transpose of `M`.
+        """
         problem = self.system.problem
         z = self._entries(x + problem.apply(s), 0.0, jnp.abs(x) + problem.apply_magnitudes(jnp.abs(s)))
         finite_part = self.by_weight * z.finite_part + self.by_weight_slope * z.value
         return [_Entries(self.by_weight * z.value, finite_part, jnp.abs(self.by_weight) * z.noise)]
 
     def _entries(self, rhs: Array, rhs_slope: Array | float, rhs_magnitude: Array) -> _Entries:
-        """Adding its slope in `log(t)` to a solution takes away its term in `1 / t`."""
+        """Solve `K z = rhs`, and find the finite part and the noise of `z`.
+
+        The finite part is `z + dz / dlog(t)`, in which a term in `1 / t` cancels. The noise is the response
+        to two generic right-hand sides that are as large as the uncertainty of each row.
+        """
         z = self._solve(rhs)
         uncertainty = self.error * (rhs_magnitude + self.system.hessian[None] * jnp.abs(z))
         uncertainty += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
@@ -211,7 +247,11 @@ class _PathEquations(NamedTuple):
         return rhs - self.system.problem.apply(z) - self.system.hessian[None] * z
 
     def _solve(self, rhs: Array) -> Array:
-        """The regularisation is no longer small beside the barrier, so its effect is refined away."""
+        """Solve `K z = rhs` with iterative refinement.
+
+        Near the end of the path the regularisation is no longer small beside the barrier's Hessian, so its
+        effect has to be refined away.
+        """
 
         def refine(_: int, z: Array) -> Array:
             return z + self.system.solve(self._residual(rhs, z))

@@ -1,7 +1,8 @@
 """The linear solve behind every derivative: `(M diag(a) + diag(b)) du = r`, in the user's units.
 
-With `z = a du` the matrix is `K = M + diag(b / a)`, that of a Newton step. As in a solve, fast stages
-propose, a test of the residual accepts, and LU takes what is left.
+With `z = a du` the matrix becomes `K = M + diag(b / a)`, which is that of a Newton step. The systems go
+through the engine as problems do. Fast stages propose a solution, a test of its backward error accepts it,
+and a stable factorisation (LU for a dense matrix) takes what is left.
 """
 
 from collections.abc import Callable
@@ -34,35 +35,42 @@ from wlcp_jax._systems.refinement import REGULARISATION
 from wlcp_jax._systems.system import Stack, System
 
 _MARGIN = 0.5
-"""A solve is accepted at this share of `tol`, or at the rounding of its terms if that is more."""
+"""A solve is accepted if its backward error is within this share of `tol`, or is only rounding."""
 
 _DOUBTFUL = 1 / 256
-"""A matrix may be singular if its regularisation bears this share of a generic right-hand side."""
+"""A matrix may be singular if its regularisation balances this share of a generic right-hand side."""
 
 
 class Linearisation(NamedTuple):
+    """The matrix `M diag(a) + diag(b)` of the derivative rule at an answer; `rule` defines `a` and `b`."""
+
     answer: Answer
     active: ActiveSet
-    """Where `x_moves`, `a` is 1. Elsewhere `b` is."""
+    """Where `active.x_moves` holds, `a` is 1. Elsewhere `b` is 1."""
     a: Array
     b: Array
 
 
 class RightHandSides(NamedTuple):
-    """Vectors `(n,)`. The engine sees `(k, n)`, for those that share a factorisation, and a chunk has
-    `(k, batch, n)`."""
+    """The right-hand sides of the rule's equations.
+
+    A caller gives vectors of shape `(n,)`. The engine sees `(k, n)`, for the `k` that share a factorisation,
+    and a chunk has `(k, batch, n)`.
+    """
 
     r: Array
     if_singular: Array | None = None
-    """What is to take the place of `r` if the matrix is singular."""
+    """The right-hand side that takes the place of `r` if the matrix turns out to be singular."""
 
 
 class _LinearTask(NamedTuple):
+    """What the engine's stages solve: `K z = r`, or the same with the transpose of `K`."""
+
     equations: Linearisation
     sides: RightHandSides
 
     def newton(self, matrix: Stack, scale: Array) -> tuple[NewtonMatrix, Array, Array]:
-        """The matrix and the right-hand sides in these units, and the error at which a solve is accepted."""
+        """Return `K` and `r` scaled by `scale`, and the backward error at which a solve is accepted."""
         answer, active, a, b = self.equations
         goal = jnp.maximum(_MARGIN * answer.tol, ROUNDING * epsilon(scale))
         row_magnitude = jnp.where(active.x_moves, active.row_magnitude, 0)
@@ -70,22 +78,25 @@ class _LinearTask(NamedTuple):
 
 
 class _LinearState(NamedTuple):
+    """The engine's state: the solutions `z`, and a status that is `RUNNING` until they are accepted."""
+
     z: Array
     status: Array
     is_singular: Array | None
-    """A stage that accepts no singular matrix leaves this as it is, with `None`."""
+    """Whether `K` is singular. A stage that accepts no singular matrix gives `None`, for no change."""
 
 
 def solve(equations: Linearisation, given: RightHandSides, transposed: bool) -> tuple[Array, Array]:
-    """`du` for one problem, or under `vmap` a batch, and whether the matrix is singular.
+    """Solve the equations or their transpose for one problem, or under `vmap` for a batch.
 
-    Where the answer is not usable, the matrix is the identity. Where the solve fails, `du` is NaN.
+    Returns `du` and whether the matrix is singular. Where the answer is not usable, the matrix is the
+    identity. Where the solve fails, `du` is NaN.
     """
     return right_hand_sides.solve(_JOBS[transposed], equations, given)
 
 
 def differentiable_solve(equations: Linearisation, r: Array) -> Array:
-    """`du`, as a linear function of `r` that JAX can transpose, and differentiate in the equations."""
+    """Return `du` as a linear function of `r`, which JAX can transpose and differentiate in the equations."""
     return lax.custom_linear_solve(
         lambda du: _apply(equations, du),
         r,
@@ -95,7 +106,11 @@ def differentiable_solve(equations: Linearisation, r: Array) -> Array:
 
 
 def linearise(answer: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
-    """Also the inverse of the larger of each pair, which turns a change of their product into a shift."""
+    """Compute the coefficients `a` and `b` at an answer.
+
+    Also returns the reciprocal of the larger of each pair, which turns a change of their product into a shift
+    of the smaller. It is 0 where `active.paired` is false.
+    """
     point, w = jax.tree.map(lambda v: jnp.where(answer.usable, v, 0), (answer.point, answer.w))
     pair, x_moves = answer.domain.linearised(point, w), active.x_moves
     over_larger = divide(1.0, jnp.where(active.paired, jnp.where(x_moves, pair.slack, pair.stiffness), 0))
@@ -104,18 +119,22 @@ def linearise(answer: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
 
 
 def product(system: System, usable: Array, v: Array) -> Array:
-    """`M v`. Both ends are masked, so that a NaN in `M` gets out in neither mode."""
+    """Return `M v`, or zero if the answer is not usable.
+
+    Both `v` and the product are masked, so that a NaN in `M` escapes in neither forward nor reverse mode.
+    """
     zero = jnp.zeros_like(v)  # one array for both, as reverse mode stores it
     return jnp.where(usable, system.apply(jnp.where(usable, v, zero)), zero)
 
 
 def apply(equations: Linearisation, du: Array) -> Array:
+    """Return `(M diag(a) + diag(b)) du`."""
     answer, _, a, b = equations
     return product(answer.system, answer.usable, a * du) + b * du
 
 
 def side_of_shift(equations: Linearisation, shift: Array) -> Array:
-    """The right-hand side `ds0 - M dx0`, from a shift of the smaller of each pair."""
+    """Return the part `ds0 - M dx0` of the right-hand side, for a shift of the smaller of each pair."""
     answer, x_moves = equations.answer, equations.active.x_moves
     return jnp.where(x_moves, shift, 0) - product(answer.system, answer.usable, jnp.where(x_moves, 0, shift))
 
@@ -126,9 +145,12 @@ _apply = compiled(apply)
 def changes(
     equations: Linearisation, du: Array, shifts: tuple[Array | None, ...], limit: Point | None
 ) -> Point:
-    """`dx` and `ds`."""
+    """Recover `dx = dx0 + a du` and `ds = ds0 - b du` from the solution `du` and the `shifts`.
+
+    `limit`, if given, is the part that zero weights contribute, and is added to both.
+    """
     answer, active, a, b = equations
-    # Reverse mode stores each array of zeros, and would store `-b`.
+    # Reverse mode stores each array of zeros, so there is only one. `(-b) * du` would make it store `-b`.
     change, zero = Point(a * du, -(b * du)), jnp.zeros_like(a)
     parts = [
         Point(jnp.where(active.x_moves, zero, v), jnp.where(active.x_moves, v, zero))
@@ -136,7 +158,7 @@ def changes(
         if v is not None
     ]
     if limit is not None:
-        # Stacked, a half that no loss uses gets its zero cotangent here, and not from the host.
+        # With `dx` and `ds` stacked, one that no loss uses gets its zero cotangent here, not from the host.
         parts.append(Point(*jnp.stack(limit)))
     for part in parts:
         change = jax.tree.map(jnp.add, change, part)
@@ -146,6 +168,11 @@ def changes(
 def _begin(
     transposed: bool, data: tuple[Linearisation, RightHandSides]
 ) -> tuple[_LinearTask, _LinearState, Array]:
+    """Turn one problem's equations into a system in `K`, and return its task, first state and kind.
+
+    For the transposed equations, the solution is `z + r0`, where `r0` is `r` with zeros where `x` moves. That
+    leaves `K'z = r - r0 - M'r0`.
+    """
     equations, (r, if_singular) = data
     answer, x_moves = equations.answer, equations.active.x_moves[None]
     if transposed:
@@ -161,7 +188,10 @@ def _begin(
 def _end(
     transposed: bool, data: tuple[Linearisation, RightHandSides], task: _LinearTask, state: _LinearState
 ) -> tuple[Array, Array]:
-    """`du[i]` is `z[i]` where `x` moves, and `(r - Mz)[i]` elsewhere."""
+    """Recover the solution from `z`, and say for each right-hand side whether the matrix is singular.
+
+    `du[i]` is `z[i]` where `x[i]` moves, and `(r - Mz)[i]` elsewhere. `_begin` explains the transposed case.
+    """
     (answer, active, *_), (r, if_singular) = data
     assert state.is_singular is not None
     x_moves, is_singular = active.x_moves[None], jnp.broadcast_to(state.is_singular, r.shape[:1])
@@ -173,6 +203,12 @@ def _end(
 
 
 def _stages(transposed: bool, task: _LinearTask, sharing: int, tuning: Tuning) -> list[Stage]:
+    """List the stages for a block, cheapest first.
+
+    The splitting applies if many problems share a dense `M`, and each has one right-hand side. Quick
+    factorisations follow where the system and the platform have them. `_stable` finishes every problem that
+    is left.
+    """
     system, (count, n) = task.equations.answer.system, task.sides.r.shape[-2:]
     if n == 0:
         return []
@@ -205,11 +241,15 @@ _JOBS = [
     engine.Job(partial(_begin, t), partial(_stages, t), partial(_end, t), lambda data: data[0].answer.system)
     for t in (False, True)
 ]
+"""The engine's jobs, indexed by whether the equations are transposed."""
 
 
 @dataclass(frozen=True)
 class _ChunkStep:
-    """Calls `f` on a chunk. A chunk at a time is transposed, so that no batch is copied."""
+    """Adapts `f` to the engine, as a stage's `step` or, if it is called without a state, as its `prepare`.
+
+    `M` is transposed here, one chunk at a time, so that the whole batch is never copied.
+    """
 
     f: Callable[..., PyTree]
     transposed: bool
@@ -231,17 +271,21 @@ class _ChunkStep:
 
 
 _Attempt = tuple[Array, Array, Array | None]
-"""`z`, whether it is accepted, and whether the matrix is singular, if the stage can accept such a one."""
+"""A stage's `z`, whether it is accepted, and whether `K` is singular (`None` if the stage cannot tell)."""
 
 
 def _prepare(task: _LinearTask) -> splitting.Reflector:
+    """Invert the splitting's matrix once for a block, scaled to suit a sample of the diagonals `b / a`."""
     answer, _, a, b = task.equations
     assert isinstance(answer.system, Dense)
     return splitting.prepare_linear(answer.system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)
 
 
 def _split(task: _LinearTask, shared: splitting.Reflector) -> _Attempt:
-    """The splitting cannot tell a singular matrix, so it takes only those that are known not to be."""
+    """Solve by the splitting iteration, with the inverse that the block shares.
+
+    The splitting cannot detect a singular matrix, so it takes only matrices that are known to be regular.
+    """
     answer, _, a, b = task.equations
     scale = shared.scale.T * jnp.ones_like(a)
     newton, r, goal = task.newton(answer.system.stack(), scale)
@@ -251,6 +295,11 @@ def _split(task: _LinearTask, shared: splitting.Reflector) -> _Attempt:
 
 
 def _quick(task: _LinearTask, tuning: Tuning) -> _Attempt:
+    """Solve with the platform's fastest factorisation, which need not be stable.
+
+    The solution is accepted only if the cheap scaling balances the rows, the probe shows no sign of a
+    singular matrix, and every backward error meets the goal.
+    """
     matrix = tuning.quick_stack(task.equations.answer.system)
     scale, balanced = matrix.scale_factors(task.equations.answer.w)
     newton, r, goal = task.newton(matrix, scale)
@@ -260,6 +309,11 @@ def _quick(task: _LinearTask, tuning: Tuning) -> _Attempt:
 
 
 def _stable(task: _LinearTask, prepared: None) -> _Attempt:
+    """Solve with full equilibration and the system's own factorisation, as the last stage.
+
+    A singular matrix gets a least-squares solution, unless the system is solved by iteration. The result is
+    always accepted, but it is NaN if its error exceeds the square root of the goal.
+    """
     answer, active, _, _ = task.equations
     matrix = answer.system.stack()
     scale = answer.scaled(active.row_magnitude).scale_factors

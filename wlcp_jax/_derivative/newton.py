@@ -1,4 +1,7 @@
-"""The Newton matrix at an answer, `K = U M U + diag(d)`, and two ways to solve with it."""
+"""The Newton matrix at an answer, `K = U M U + diag(d)`, where the diagonal `U` holds the scale factors.
+
+There are two ways to solve with it: iterative refinement, and least squares for a `K` that may be singular.
+"""
 
 from typing import NamedTuple
 
@@ -10,46 +13,59 @@ from wlcp_jax._systems.refinement import REGULARISATION, refine_for
 from wlcp_jax._systems.system import Solver, Stack
 
 _MAX_SOLVES = 8
-"""A sound factorisation needs one or two, and one with half the digits up to five."""
+"""The most solves in refinement. A sound factor needs one or two, and one with half the digits up to five."""
 
 _ZERO_ROW = 1 / 16
-"""A derivative that is zero, as at a vertex, is judged beside the others, so it gets a digit more."""
+"""The largest share of the whole solution that an active row counts in its magnitude.
+
+A derivative that is zero, as at a vertex, is judged beside the other entries, so it is held to a digit more.
+"""
 
 _SINGULAR = 0.1
-"""A last correction of this share of the solution means a null space: a condition of 1e5 in float32."""
+"""A last correction of this share of the solution indicates a null space: a condition of 1e5 in float32."""
 
 _FILTER_EXPONENT, _FILTER_ORDER, _FILTER_PASSES = 2 / 3, 4, 3
-"""In a singular matrix, eigenvalues far below `eps ** (2 / 3)` are dropped, and those above it are kept.
-The order makes the filter flat above that level, and the passes make it flat below."""
+"""These set the filter that removes the null space of a singular matrix.
+
+Eigenvalues far below `eps ** (2 / 3)` are dropped, and those above it are kept. The order makes the filter
+flat above that level, and the passes make it flat below.
+"""
 
 
 class Solved(NamedTuple):
-    """Each has a leading axis for the right-hand sides."""
+    """The result of iterative refinement. Vectors have shape `(k, batch, n)`, and numbers `(k, batch, 1)`."""
 
     z: Array
     error: Array
+    """The componentwise backward error of `z`."""
     change: Array
-    """The last correction, as a share of `z`."""
+    """The norm of the last correction, relative to that of `z`."""
     residual: Array
 
 
 class NewtonMatrix(NamedTuple):
-    """For a chunk. Right-hand sides have the shape `(k, batch, n)`, and are in the units `U`."""
+    """The matrix `K` of each problem in a chunk.
+
+    Right-hand sides and solutions have shape `(k, batch, n)`, and are in the scaled units.
+    """
 
     matrix: Stack
+    """`M`, in the user's units."""
     scale: Array
+    """The diagonal of `U`."""
     d: Array
     floor: Array
-    """The share of the whole solution that each row counts among its terms."""
+    """For each row, the share of the norm of the solution that the backward error adds to its magnitude."""
 
     @staticmethod
     def at(
         matrix: Stack, scale: Array, x: Array, s: Array, row_magnitude: Array | float = 0.0
     ) -> "NewtonMatrix":
-        """Where `s / x` is the user's diagonal, and the answer's rows have these `row_magnitude`.
+        """Build the scaled form of `M + diag(s / x)`. Where `x` is 0, a huge entry pins the variable.
 
-        An active row may have nothing but zeros to add up. It is then held to the whole solution, in the
-        proportion that it has in the answer, which stays small if `scale` overstates the row.
+        An active row, where `s` is 0, may have nothing but zeros to add up. Its residual is then measured
+        against the whole solution, in proportion to the `row_magnitude` that the row has in the answer. That
+        proportion stays small if `scale` overstates the row.
         """
         row_magnitude = scale * row_magnitude
         floor = jnp.where(s == 0, _ZERO_ROW * divide(row_magnitude, norm(row_magnitude)), 0) + epsilon(scale)
@@ -58,10 +74,14 @@ class NewtonMatrix(NamedTuple):
         )
 
     def product(self, z: Array) -> Array:
-        """Without the diagonal `d`."""
+        """Return `U M U z`, which is `Kz` without the diagonal `d`."""
         return self.scale[None] * self.matrix.apply(self.scale[None] * z)
 
     def factor(self, shift: Array | None = None) -> Solver:
+        """Factor `K + diag(shift)`, and return a solver. The default shift is a few epsilons.
+
+        If the system raises small pivots in place of exchanging rows, the solver includes refinement.
+        """
         shift = REGULARISATION * epsilon(self.d) * jnp.ones_like(self.d) if shift is None else shift
         solver, system = self.matrix.factor(self.d + shift, self.scale), self.matrix.system
         if not system.raises_pivots:
@@ -69,7 +89,11 @@ class NewtonMatrix(NamedTuple):
         return lambda r: refine_for(system, self.product, solver, r, self.d + shift)[0]
 
     def residual(self, r: Array, z: Array) -> tuple[Array, Array]:
-        """`r - Kz`, and its largest share of a row's terms: the backward error, in any units."""
+        """Return the residual `r - Kz` and the componentwise backward error.
+
+        That error is the largest ratio of a row's residual to the magnitude of its terms. Apart from the
+        `floor`, it is the same in any units.
+        """
         d, size = self.d[None], jnp.abs(z)
         magnitudes = self._replace(matrix=self.matrix.entrywise(jnp.abs))
         residual = r - self.product(z) - d * z
@@ -77,10 +101,11 @@ class NewtonMatrix(NamedTuple):
         return residual, norm(share(jnp.abs(residual), row_magnitude))
 
     def solve(self, solver: Solver, r: Array, goal: Array, least: int = 1) -> Solved:
-        """Correct `solver`'s answer until its error meets `goal`, with `least` solves or more.
+        """Solve `K z = r` by iterative refinement, until the backward error meets `goal` or progress stops.
 
-        `refine` stops on a norm, which hides a small row, and saves a product. Here each row has its own
-        error. That of a row of zeros stays near 1 while it shrinks, so progress is read from the corrections.
+        It makes at least `least` solves. `refinement.refine` stops on a norm of the residual, which saves a
+        product but hides a small row. Here each row has its own error. The error of a row whose terms should
+        all be zero stays near 1 while they shrink, so progress is measured by the corrections.
         """
 
         def correct(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
@@ -98,23 +123,32 @@ class NewtonMatrix(NamedTuple):
         return lax.while_loop(lambda carry: some(carry[1]), correct, first)[0]
 
     def _normwise_error(self, r: Array, solved: Solved) -> Array:
+        """Return the normwise backward error, with rows weighted so that a huge `d` does not dominate it."""
         weight = lax.rsqrt(1 + self.d)[None]
         residual, given, size = norms(weight * solved.residual, weight * r, solved.z)
         return share(residual, given + size)
 
     def with_probe(self, r: Array) -> Array:
-        """A generic last right-hand side shows a singular matrix whatever `r` is, so solves stay linear."""
+        """Append a generic right-hand side, the *probe*, to those in `r`.
+
+        The probe reveals a singular matrix whatever `r` is. So that decision does not depend on `r`, and the
+        solve stays linear in it.
+        """
         probe = generic_vector(self.d.shape[1], self.d.dtype)[None] * jnp.ones_like(self.d)
         return jnp.concatenate([r, probe[None]])
 
     def least_squares(self, r: Array, if_singular: Array, goal: Array) -> tuple[Array, Array, Array]:
-        """`K^-1 r`, or for a singular `K` its pseudo-inverse, from solves with `K + S` for a diagonal `S`.
+        """Return `K^-1 r`, or if `K` is singular, its pseudo-inverse times `if_singular`.
 
-        Also gives the normwise error of each side, and whether `K` is singular. Then `if_singular` takes the
-        place of `r`.
+        Also returns the normwise error of each right-hand side, and whether `K` is singular.
 
-        A monotone `K` has the null space of its transpose, so `(K + S)^-1 S` keeps that space and shrinks
-        everything else. `S` follows the diagonal of `K`, so that a small one is not taken for zero.
+        All solves are with `K + S`, for a positive diagonal `S`. In the first attempt `S` is only a few
+        epsilons, and `K` counts as singular if refinement of the probe does not converge. A second attempt
+        then uses a larger `S`, and filters the null space out of the right-hand side and of the solution.
+
+        The filter relies on a monotone `K`, which has the same null space as its transpose. So `(K + S)^-1 S`
+        keeps that space and shrinks everything else. `S` follows the diagonal of `K`, so that a small
+        diagonal entry is not taken for zero.
         """
         eps, r, if_singular = epsilon(r), self.with_probe(r), self.with_probe(if_singular)
         diagonal = self.matrix.diagonal() * self.scale * self.scale + self.d

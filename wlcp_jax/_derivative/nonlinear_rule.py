@@ -1,5 +1,8 @@
-"""The rule for `s = F(x)`. It is that of the linear problem at the answer, whose `M` moves with the
-answer."""
+"""The derivative rule for a nonlinear problem, `s = F(x)`.
+
+It is the rule of the problem linearised at the answer. That `M`, the Jacobian of `F`, itself moves with the
+answer, which matters for higher derivatives.
+"""
 
 from functools import partial
 
@@ -19,7 +22,7 @@ from wlcp_jax._systems.dense import Dense
 
 @jax.custom_jvp
 def attach(F: Function, w: Array, domain: Interval, point: Point, tol: Array, usable: Array) -> Point:
-    """As `rule.attach`."""
+    """Return `point` with its derivative in `F`'s data, the weights and the bounds; see `rule.attach`."""
     return point
 
 
@@ -35,8 +38,11 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
 
 @compiled
 def _linearise(F: Function, domain: Interval, x: Array, usable: Array, moving: dict[int, Array]) -> tuple:
-    """`M`, `q`, and the change of `F` at a fixed `x`. A problem without an answer lets no NaN into its
-    data."""
+    """Return the `M` and `q` of `F` at `x`, and the tangent of `F(x)` at a fixed `x`.
+
+    `moving` holds the tangents of the leaves of `F`; if it is empty, the tangent is `None`. A problem without
+    an answer is masked, so that it lets no NaN into the derivatives in its data.
+    """
 
     def masked(F: Function) -> Function:
         return jax.tree.map(lambda v: jnp.where(usable, v, lax.stop_gradient(v)), F)

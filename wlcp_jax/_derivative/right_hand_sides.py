@@ -1,4 +1,7 @@
-"""Hands the right-hand sides of a linear problem to the engine, so that those of one matrix go together."""
+"""Hands linear systems to the engine, with the right-hand sides that share a matrix grouped together.
+
+Each matrix is then factored once, however many columns a Jacobian has.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,16 +17,19 @@ from wlcp_jax._methods.tuning import Tuning
 
 
 def solve(job: engine.Job, equations: PyTree, sides: PyTree) -> PyTree:
-    """Run `job` for one problem, or under `vmap` a batch.
+    """Run `job` for one problem, or under `vmap` for a batch.
 
-    `sides` holds vectors. The job gets the pair of `equations` and those, with a new first axis for the `k`
-    sides that share the equations, as the columns of a Jacobian do. Its outputs must have that axis too.
+    `sides` is a pytree of vectors. The job gets the pair `(equations, sides)`, in which each vector has a new
+    first axis for the `k` right-hand sides that share the equations, as the columns of a Jacobian do. The
+    job's outputs must have that axis too.
     """
     return batched(_SharedMatrixWork(job), (equations, sides))
 
 
 @dataclass(frozen=True)
 class _SharedMatrixWork:
+    """The `primitive.Work` behind `solve`, which adds and removes the axis of the right-hand sides."""
+
     job: engine.Job
 
     def output(self, tree: tuple[PyTree, PyTree], rank: int) -> PyTree:
@@ -34,7 +40,10 @@ class _SharedMatrixWork:
         return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), outputs)
 
     def run(self, tree: tuple[PyTree, PyTree], rank: int, tuning: Tuning, eager: bool) -> PyTree:
-        """The batch axes along which only the sides vary are moved last, and made into one."""
+        """Run the job once for each matrix, and give its outputs the shape of the whole batch.
+
+        The batch axes along which only the right-hand sides vary are moved last, and merged into one.
+        """
         equations, sides = tree
         shape, matrices = batch_shape(tree, rank), batch_shape(equations, rank)
         own = tuple(axis for axis in range(rank) if matrices[axis] != shape[axis])

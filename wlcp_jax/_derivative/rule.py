@@ -1,20 +1,21 @@
 """The one derivative rule: implicit differentiation at the answer, for every method and model.
 
-`x * s = w` gives `s dx + x ds = dw`. Where `x[i]` is the larger of its pair, put `du = dx`, `a = 1` and
-`b = s / x`; elsewhere put `du = -ds`, `a = x / s` and `b = 1`. With `dx0` and `ds0` for the *shift* that
-`dw` makes in the smaller of each pair,
+Differentiating `x * s = w` gives `s dx + x ds = dw`, which leaves each pair one unknown, `du`. Where `x[i]`
+is the larger of its pair, put `du = dx`, `a = 1` and `b = s / x`; elsewhere put `du = -ds`, `a = x / s` and
+`b = 1`. A change of the weight also *shifts* the smaller of the pair, by `dw` divided by the larger. With
+`dx0` and `ds0` for that shift,
 
     dx = dx0 + a du,        ds = ds0 - b du,
 
-and `s = Mx + q` leaves
+and differentiating `s = Mx + q` gives the linear system
 
     (M diag(a) + diag(b)) du = ds0 - M dx0 - dM x - dq.
 
-With other bounds, `Interval.linearised` gives the coefficients of the first equation, and the bounds add to
-`dw`.
+With other bounds than `x >= 0`, `Interval.linearised` gives the coefficients of the first equation, and the
+tangents of the bounds add to its right-hand side as `dw` does.
 
-These terms are smooth at `w = 0`, so the rule can itself be differentiated. The pieces around the
-linear solve are compiled apart, which leaves that solve concrete under a bare `jax.grad`.
+These terms are smooth at `w = 0`, so the rule can itself be differentiated. The pieces before and after the
+linear solve are compiled separately, so that under a bare `jax.grad` the solve still gets concrete arrays.
 """
 
 from collections.abc import Callable
@@ -35,14 +36,17 @@ from wlcp_jax._driver.programs import compiled
 from wlcp_jax._systems.system import System
 
 Data = tuple[System, Array, Array, Interval]
-"""`M`, `q`, `w` and the bounds."""
+"""The data in which an answer is differentiated: `M`, `q`, `w` and the bounds."""
 
 
 def attach(answer: Answer, takes_limit: bool) -> Point:
-    """The answer's point, which was computed from `stop_gradient` of its problem, with its derivative.
+    """Return the answer's point, with its implicit derivative in the problem's data attached.
 
-    That is zero where the point is not usable; `undefined` marks those, in the model's own result. Zero
-    weights that can only be constants do without the `limit`.
+    The point must have been computed from `stop_gradient` of the problem. The derivative is zero where the
+    point is not usable; `undefined` marks those problems later, in the model's own result.
+
+    `takes_limit` says whether the derivative in zero weights may need the module `limit`. Zero weights that
+    can only be constants do without it.
     """
     return _attach(takes_limit, answer[:4], answer.point, answer.tol, answer.usable)
 
@@ -54,6 +58,7 @@ def _attach(takes_limit: bool, data: Data, point: Point, tol: Array, usable: Arr
 
 @partial(_attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(takes_limit: bool, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    """The rule itself. It gets the point from `_attach` again, so that higher derivatives use it too."""
     (system, q, w, domain), _, tol, usable = primals
     answer = Answer(system, q, w, domain, _attach(takes_limit, *primals), tol, usable)
     moving, count = moving_leaves(tangents[0]), len(jax.tree.leaves(system))
@@ -64,10 +69,14 @@ def _attach_jvp(takes_limit: bool, primals: tuple, tangents: tuple) -> tuple[Poi
 
 @compiled
 def _change_of_image(answer: Answer, d_system: dict[int, Array], dq: Array | None) -> Array | None:
+    """Compute `dM x + dq`, or return `None` if both `M` and `q` are constant.
+
+    `d_system` holds the tangents of the system's leaves, as `moving_leaves` gives them.
+    """
     change = None if dq is None else jnp.where(answer.usable, dq, 0)
     if not d_system:
         return change
-    # The derivative of `GG'` reads `G`, which must not bring a NaN.
+    # The derivative of a low-rank term `GG'` reads `G` itself, which must not bring in a NaN.
     x = jnp.where(answer.usable, answer.point.x, 0)
     finite = jax.tree.map(lambda v: finite_or_zero(v) if v.dtype == x.dtype else v, answer.system)
     by_system = partial_jvp(lambda system: product(system, answer.usable, x), finite, d_system)[1]
@@ -75,7 +84,10 @@ def _change_of_image(answer: Answer, d_system: dict[int, Array], dq: Array | Non
 
 
 def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
-    """`dx` and `ds`. They can be differentiated again in all that the `answer` holds."""
+    """Compute the tangents `dx` and `ds` of one answer from the `changes` of its data.
+
+    They can be differentiated again in everything that the `answer` holds.
+    """
     if answer.domain.is_curved:
         return cone_rule.tangent(answer, changes, takes_limit)
     active = active_set.find(lax.stop_gradient(answer))
@@ -94,7 +106,11 @@ def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
 
 @compiled
 def _equations(answer: Answer, active: ActiveSet, changes: Changes) -> tuple:
-    """`a`, `b`, the right-hand side without the weights' part, and the shifts by weights and by bounds."""
+    """Assemble the rule's linear system.
+
+    Returns `a`, `b`, the right-hand side without the weights' part, the shift due to the weights, and the
+    shift due to the bounds. A shift is `None` if its cause is constant.
+    """
     domain, usable, (d_image, dw, d_lower, d_upper) = answer.domain, answer.usable, changes
     point, w = jax.tree.map(lambda v: jnp.where(usable, v, 0), (answer.point, answer.w))
     pair, (equations, over_larger) = domain.linearised(point, w), linear.linearise(answer, active)
@@ -117,23 +133,24 @@ _side_of_shift, _changes = compiled(linear.side_of_shift), compiled(linear.chang
 
 
 def moving_leaves(tangents: PyTree) -> dict[int, Array]:
-    """The leaves that are not symbolic zeros, by their places."""
+    """Return the tangents that are not symbolic zeros, keyed by their indices among the leaves."""
     return {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not undefined.is_zero(t)}
 
 
 def jvp_of_moving(f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
-    """`jax.jvp` in only those leaves whose tangents are not symbolic zeros."""
+    """Apply `jax.jvp` to `f` in only those leaves of `tree` whose tangents are not symbolic zeros."""
     return partial_jvp(f, tree, moving_leaves(tangents))
 
 
 def partial_jvp(f: Callable[[PyTree], Tree], tree: PyTree, moving: dict[int, Array]) -> tuple[Tree, Tree]:
+    """Apply `jax.jvp` to `f` in only the leaves that `moving` lists, with the tangents that it holds."""
     return jax.jvp(*of_leaves(f, tree, tuple(moving)), list(moving.values()))
 
 
 def of_leaves(
     f: Callable[[PyTree], Tree], tree: PyTree, places: tuple[int, ...]
 ) -> tuple[Callable[..., Tree], list[Array]]:
-    """`f` as a function of the leaves of `tree` at these places alone, and their values."""
+    """Return `f` as a function of only the leaves of `tree` at these indices, and those leaves' values."""
     leaves, structure = jax.tree.flatten(tree)
 
     def restricted(*values: Array) -> Tree:

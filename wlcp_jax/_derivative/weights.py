@@ -1,8 +1,9 @@
-"""The rule's linear equations when the weights move too.
+"""Solves the rule's linear equations when the weights have a tangent too.
 
-Mostly a weight just shifts the smaller of its pair, as `rule` explains. But at a kink, or among many answers,
-the derivative in a zero weight is the limit that `limit` finds. That there are many answers shows only when
-the matrix is factored, which is inside the linear solve. So the choice is made there, in both directions.
+Usually a weight just shifts the smaller of its pair, as `rule` explains. But at a kink, or among many
+answers, the derivative in a zero weight is the limit that the module `limit` finds. That there are many
+answers shows only when the matrix is factored, which happens inside the linear solve. So the choice between
+the shift and the limit is made there, in both forward and reverse mode.
 """
 
 from typing import NamedTuple
@@ -19,15 +20,24 @@ from wlcp_jax._driver.programs import compiled
 
 
 class Unknowns(NamedTuple):
+    """The unknowns of the rule's equations, extended by the two ways in which a weight can act.
+
+    The right-hand side and the cotangents have the same structure; see `_given`.
+    """
+
     du: Array
     shift: Array
-    """That of each pair, or 0 where the limit takes its place."""
+    """The shift of the smaller of each pair, or 0 where the limit takes its place."""
     limit: Point
-    """`dx` and `ds` from those weights."""
+    """The parts of `dx` and `ds` that come from the weights for which the limit is taken."""
 
 
 def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement: Array) -> Unknowns:
-    """`shift` is what `dw` does to each pair by itself, and `movement` is that of the problem's data."""
+    """Solve the extended equations for one problem, as a linear map that JAX can transpose.
+
+    `r` is the right-hand side without the weights' part, and `shift` is what `dw` does to each pair by
+    itself. `movement` is `undefined.movement_of` the problem's data.
+    """
 
     def matrix(v: Unknowns) -> Unknowns:
         return _matrix(equations, movement, v)
@@ -49,15 +59,21 @@ def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement:
 
 @compiled
 def _given(equations: Linearisation, r: Array, shift: Array, dw: Array) -> Unknowns:
-    """The last part is zero, until the equations are differentiated again; see `_matrix`."""
+    """Assemble the right-hand side: `r`, the shift, and in `limit.x` the tangents of the zero weights.
+
+    `limit.s` is zero, until the equations are differentiated again; see `_matrix`.
+    """
     zero = jnp.where(False, dw, 0)  # JAX transposes a solve only if every part of its side is a tangent
     return Unknowns(r + zero, shift, Point(jnp.where(equations.active.falls, dw, zero), zero))
 
 
 @compiled
 def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
-    """JAX reads this only for higher derivatives. The limit has none that we know, so its change with the
-    data goes where the solves will find it, and make it NaN."""
+    """Apply the matrix of the extended equations. JAX uses this only for higher derivatives.
+
+    We know no derivative of the limit. So the limit's change with the data is put into `limit.s`, where the
+    solves find it and turn it into NaN.
+    """
     (dx, ds), generic = v.limit, generic_vector(len(v.du), v.du.dtype)
     image = linear.apply(equations, v.du) - linear.side_of_shift(equations, v.shift)
     one = jnp.where(False, movement, 1)  # as in `_given`, so that every part changes with the data
@@ -66,6 +82,11 @@ def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
 
 @compiled
 def _sides(equations: Linearisation, given: Unknowns) -> RightHandSides:
+    """Return the right-hand sides for `du`: one for a regular matrix, and one for a singular matrix.
+
+    The shifts of zero weights are left out if the limit will replace them. That is so for a singular matrix,
+    and at a kink for a regular one too.
+    """
     active = equations.active
     without_limit = jnp.where(active.falls, 0, given.shift)
     shifts = jnp.where(_has_kink(equations), without_limit, given.shift), without_limit
@@ -73,7 +94,10 @@ def _sides(equations: Linearisation, given: Unknowns) -> RightHandSides:
 
 
 def _choose(equations: Linearisation, is_singular: Array, shift: Array, given: Point) -> tuple[Array, Point]:
-    """The shifts that stand, and what the limit gets."""
+    """Choose between the shift and the limit for the zero weights.
+
+    Returns the shifts that remain, and the input for the limit, which is zero if no limit is needed.
+    """
     falls = equations.active.falls & (is_singular | _has_kink(equations))
     return jnp.where(falls, 0, shift), jax.tree.map(lambda v: jnp.where(falls.any(), v, 0), given)
 
@@ -82,7 +106,11 @@ def _choose(equations: Linearisation, is_singular: Array, shift: Array, given: P
 def _choose_forward(
     equations: Linearisation, is_singular: Array, given: Unknowns
 ) -> tuple[Array, Point, Array]:
-    """The last part is NaN for a second derivative, or for a root's first."""
+    """Apply `_choose` in forward mode, and also return a vector to add to the limit's `dx` and `ds`.
+
+    That vector is NaN for a second derivative of the limit, or for the first derivative of a pair that
+    `is_root`. Otherwise it is 0.
+    """
     shift, tangent = _choose(equations, is_singular, given.shift, given.limit)
     second_order = undefined.unless_zero(True, jnp.abs(tangent.s).max(initial=0))
     return shift, tangent, second_order + _of_roots(equations, given.limit)
@@ -92,6 +120,11 @@ def _choose_forward(
 def _choose_backward(
     equations: Linearisation, is_singular: Array, r: Array, given: Unknowns
 ) -> tuple[Array, Point, Point]:
+    """Apply `_choose` in reverse mode, where `r` is the solution of the transposed equations.
+
+    Returns the cotangent of the shift, the cotangent for `limit.backward`, and the NaNs of `_choose_forward`
+    in transposed form.
+    """
     answer, x_moves = equations.answer, equations.active.x_moves
     shift = given.shift + jnp.where(x_moves, r, -product(answer.system.transposed(), answer.usable, r))
     shift, cotangent = _choose(equations, is_singular, shift, given.limit)
@@ -101,7 +134,10 @@ def _choose_backward(
 
 
 def _of_roots(equations: Linearisation, given: Point) -> Array:
-    """Their limit is known to be infinite and to reach no other pair, so they need no path."""
+    """Return NaN for the pairs marked `is_root` where `given` is not zero, and 0 elsewhere.
+
+    Their limit is known to be infinite and to reach no other pair, so they need no path.
+    """
     return undefined.unless_zero(equations.active.is_root, jnp.abs(given.x) + jnp.abs(given.s))
 
 
@@ -111,6 +147,6 @@ def _add(point: Point, number: Array) -> Point:
 
 
 def _has_kink(equations: Linearisation) -> Array:
-    """Whether both of some coupled pair are zero, though it may be only a corner of a set of answers."""
+    """Whether some coupled pair has `x[i] = s[i] = 0`. That may also be a mere corner of a set of answers."""
     active = equations.active
     return (active.falls & ~active.paired & ~active.is_root).any()

@@ -1,1 +1,1 @@
-"""The list of stages, and how a batch goes through it on each platform."""
+"""Chooses the stages of a solve, and takes a batch through them on each platform."""

@@ -1,7 +1,8 @@
 """Batches of pytrees, and how they are cut into blocks.
 
-Every leaf of a batch has the same number of leading axes, its `rank`, each of length 1 where the leaf
-is shared. A block has one leading axis, and each leaf is shared by all of it or by none.
+Every leaf of a *batch* has the same number of leading axes, the batch's `rank`. A leaf has length 1 on each
+axis along which it is shared. A *block* has one leading axis, and each leaf is shared either by all of its
+problems or by none.
 """
 
 import math
@@ -20,21 +21,22 @@ from wlcp_jax._driver.programs import compiled
 from wlcp_jax._methods.tuning import Tuning
 
 _PARTS_PER_CORE = 2
-"""With fewer, a core would often wait for another to finish the last part."""
+"""The parts of a batch to aim at for each core. With fewer, a core would often wait for the last part."""
 
 
 def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
+    """Return the shape to which the first `rank` axes of all the leaves broadcast."""
     return np.broadcast_shapes(*{leaf.shape[:rank] for leaf in jax.tree.leaves(tree)})
 
 
 def entries(tree: PyTree, rank: int, shared: bool) -> int:
-    """How many numbers one problem has in the leaves that the whole batch shares, or in the others."""
+    """Count one problem's entries in the leaves that the batch shares or, if not `shared`, in the rest."""
     leaves = (leaf for leaf in jax.tree.leaves(tree) if (math.prod(leaf.shape[:rank]) == 1) == shared)
     return sum(math.prod(leaf.shape[rank:]) for leaf in leaves)
 
 
 def over(f: Callable[[PyTree], Tree], tree: PyTree, rank: int) -> Tree:
-    """`f` of each problem, by `vmap`. Every leaf of the result has the whole batch shape."""
+    """Apply `f` to each problem, by `vmap`. Every leaf of the result has the whole batch shape."""
     if rank == 0:
         return f(tree)
     leaves, structure = jax.tree.flatten(tree)
@@ -50,7 +52,11 @@ def over(f: Callable[[PyTree], Tree], tree: PyTree, rank: int) -> Tree:
 
 
 def over_sharing(f: Callable[[PyTree], Tree], block: PyTree) -> Tree:
-    """As `over` for a block, but what depends only on shared leaves stays shared."""
+    """Apply `f` to each problem of a block, and keep shared those results that depend only on shared leaves.
+
+    Such a result has a leading axis of length 1. An identity function with its own `vmap` rule records which
+    results vary.
+    """
     varies: list[bool] = []
     watch = custom_vmap(lambda tree: tree)
 
@@ -67,7 +73,11 @@ def over_sharing(f: Callable[[PyTree], Tree], block: PyTree) -> Tree:
 
 
 def take(tree: Tree, shape: tuple[int, ...], index: PyTree, first: Array | None = None) -> Tree:
-    """The block of the problems with these numbers, in row-major order. They may count from `first`."""
+    """Gather the problems with the flat, row-major indices `index` from a batch of this `shape` into a block.
+
+    A leaf that the whole batch shares keeps a leading axis of length 1. If `first` is given, `index` must be
+    `0, 1, 2, ...`, and counts from `first`. A slice then serves in place of a gather where it can.
+    """
     rank = len(shape)
 
     def rows(leaf: Values) -> Values:
@@ -87,7 +97,10 @@ def take(tree: Tree, shape: tuple[int, ...], index: PyTree, first: Array | None 
 
 
 def in_blocks(f: Callable[[PyTree], Tree], tree: PyTree, rank: int, limit: int) -> Tree:
-    """`f` on blocks of at most `limit` problems, in a traced loop. The last may overlap the one before."""
+    """Apply `f` to blocks of at most `limit` problems in a traced loop, and join the results into a batch.
+
+    All blocks have one size, so the last may overlap the one before.
+    """
     shape = batch_shape(tree, rank)
     count = math.prod(shape)
     blocks = math.ceil(count / limit)
@@ -117,10 +130,12 @@ def in_blocks(f: Callable[[PyTree], Tree], tree: PyTree, rank: int, limit: int) 
 def in_padded_blocks(
     f: Callable[[PyTree, int, int], Tree], tree: PyTree, rank: int, limit: int, tuning: Tuning, cores: int = 1
 ) -> Tree:
-    """`f(block, problems, threads)` on concrete blocks, padded to one of a few sizes to spare compilations.
+    """Call `f(block, problems, threads)` on the blocks of a concrete batch, and join the results.
+
+    Each block is padded to one of a few sizes, to spare compilations, and only its first `problems` count.
 
     On the host, NumPy cuts and joins the blocks, which compiles nothing, and the blocks run side by side. If
-    they are too few to keep the `cores` busy, each may use further `threads`. On a device, cutting and
+    they are too few to keep the `cores` busy, each may use several `threads`. On a device, cutting and
     joining are one program each, and those are all that a new batch size compiles.
     """
     shape = batch_shape(tree, rank)
@@ -140,6 +155,10 @@ def in_padded_blocks(
 
 
 def _padded_size(count: int, limit: int, ratio: int) -> int:
+    """Return the size of the blocks for a batch of `count` problems.
+
+    It is the largest power of two within `limit`, divided by `ratio` for as long as the batch still fits.
+    """
     size = 1 << limit.bit_length() - 1
     while size > 1 and max(size // ratio, 1) >= count:
         size = max(size // ratio, 1)
@@ -147,13 +166,13 @@ def _padded_size(count: int, limit: int, ratio: int) -> int:
 
 
 def _cut(shape: tuple[int, ...], size: int, tree: Tree, first: Array | np.int32) -> Tree:
-    """The block of `size` problems from `first` on, padded with copies of the batch's last problem."""
+    """Cut out a block of `size` problems from `first` on, padded with copies of the batch's last one."""
     xp = library(is_traced(first))
     return take(tree, shape, xp.minimum(first + xp.arange(size, dtype=np.int32), math.prod(shape) - 1))
 
 
 def _join(shape: tuple[int, ...], problems: int, blocks: list[Tree]) -> Tree:
-    """The batch of this `shape` from the first `problems` of each block."""
+    """Assemble a batch of this `shape` from the first `problems` of each block."""
     xp = library(is_traced(blocks))
 
     def join(*parts: Array) -> Values:

@@ -1,4 +1,4 @@
-"""JAX's global switches, as the library's own code needs them."""
+"""Sets JAX's global switches as the library's own code needs them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +11,11 @@ from wlcp_jax._arrays import PyTree
 
 @contextmanager
 def undisturbed(arrays: PyTree = ()) -> Iterator[None]:
-    """For work on these arrays, which may be traced or lowered long after the user's `with` has ended.
+    """Shield the work on these arrays from the user's settings of JAX.
 
-    Its precision follows theirs. Debugging aids are off: infinities, NaNs that a test then rejects, and
-    statuses read by the host are all part of a sound solve.
+    That work may be traced or lowered long after the user's `with` block has ended, so 64-bit types are
+    enabled if any of the arrays is float64. JAX's debugging aids are turned off: infinities, NaNs that a test
+    then rejects, and statuses read by the host are all part of a sound solve.
     """
     wide = jax.config.read("jax_enable_x64") or any(v.dtype == np.float64 for v in jax.tree.leaves(arrays))
     with (

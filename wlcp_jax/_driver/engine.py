@@ -1,10 +1,11 @@
-"""Takes a batch through a list of stages, each of which gets only what the earlier ones leave.
+"""Takes a batch through a list of stages, each of which gets only what the earlier ones leave unfinished.
 
-The same code runs in two ways. Traced, the stages become one program. With concrete data the host
-reads the statuses between them, so a stage is compiled only when a problem reaches it.
+The same code runs in two ways. Traced, the stages become one program. With concrete data the host reads the
+statuses between them, so a stage is compiled only when a problem reaches it.
 
-A batch is cut into groups that share a matrix, then into blocks, which bound memory. Within a block,
-the problems that are due for a stage are packed together and visited in chunks, which fit the cache.
+A batch is cut into *groups* that share a matrix, and then into *blocks*, which bound memory. Within a block,
+a problem is *due* for a stage if it is unfinished and of a kind that the stage takes. A *sweep* packs the due
+problems together and visits them in *chunks*, which fit the cache.
 """
 
 import math
@@ -27,60 +28,78 @@ from wlcp_jax._methods.tuning import IN_TURN, Tuning
 from wlcp_jax._status import RUNNING
 
 SAMPLE = 16
-"""Problems that a stage's `prepare` sees."""
+"""The most problems that a stage's `prepare` sees."""
 
 _LANES = 8
 """Chunks of a multiple of this many problems fill a CPU's vector registers."""
 
 _PAYING_SHARE, _STRIDE = 0.25, 4
-"""A tentative stage has wasted a chunk of which it solves less than this share, and then skips to the next
-multiple of this many chunks. It does not stop, since a batch may change along its length."""
+"""These say when a tentative stage skips chunks, and how far.
+
+If it solves less than `_PAYING_SHARE` of a chunk, it skips to the next multiple of `_STRIDE` chunks. It does
+not stop altogether, since a batch may change along its length.
+"""
 
 _THREAD_WORK, _SHARED_DISCOUNT = 2**15, 8
-"""So many entries take a millisecond or more, which repays starting a thread. Those that the batch shares
-stay in the cache, and so count for less."""
+"""The least work for a thread, in array entries, and the factor by which shared entries count for less.
+
+That much work takes a millisecond or more, which repays starting a thread. Entries that the batch shares stay
+in the cache, and so cost less.
+"""
 
 _LARGE_BLOCK = 2**21
-"""Entries. Copying and padding a larger block loses more than its fewer calls gain."""
+"""The most entries in an enlarged block. Copying and padding more would cost more than fewer calls save."""
 
 _CONCURRENT_ENTRIES = 2**26
-"""Of the problems that run side by side. Their factors and temporaries then stay near 2 GB."""
+"""The most entries in the problems that run side by side. Their factors and temporaries stay near 2 GB."""
 
 _BLAS_ENTRIES = 2**20
-"""Those of a dense matrix of order 1,000, whose factorisation takes long enough to share among threads."""
+"""A problem with this many entries may use OpenBLAS's threads.
+
+That is a dense matrix of order 1,000, whose factorisation takes long enough to share among threads.
+"""
 
 
 class Stage(NamedTuple):
+    """One algorithm in a job's list, and how the engine is to hand problems to it."""
+
     step: Callable[[PyTree, PyTree, PyTree], PyTree]
-    """From a chunk's task, its state and what was prepared, to its new state. Leaves have the chunk as
-    their first axis. A negative `status` means unfinished, and a field that is `None` is unchanged."""
+    """Maps a chunk's task, its state and the result of `prepare` to its new state.
+
+    Leaves have the chunk as their first axis. A negative `status` means that a problem is unfinished, and a
+    field that is `None` is left unchanged.
+    """
     width: int
-    """The most problems in a chunk, or `IN_TURN`."""
+    """The most problems in a chunk, or `IN_TURN` for one at a time in a single kernel."""
     kinds: frozenset[int] | None = None
-    """The kinds of problem that it takes, if not all."""
+    """The kinds of problem that the stage takes, or `None` for all of them."""
     prepare: Callable[[PyTree], PyTree] | None = None
-    """Work that the block shares, from a sample of its tasks."""
+    """Computes what the problems of a block share, from a sample of their tasks."""
     repeats: bool = False
-    """Whether it takes a problem again for as long as it leaves it with a status below `RUNNING`."""
+    """Whether the stage takes a problem again for as long as it leaves it with a status below `RUNNING`."""
     tentative: bool = False
-    """Whether it leaves chunks to later stages, untried, where it does not pay."""
+    """Whether the stage skips chunks, and leaves them to later stages, where it solves too few problems."""
 
     def core(self) -> "Stage":
-        """Only what a sweep depends on, so that stages which differ in the rest share a compilation."""
+        """Drop the fields that a sweep ignores, so that stages which differ only there compile once."""
         return self._replace(kinds=None, repeats=False)
 
 
 class Job(NamedTuple):
-    """Every field is hashable, since it is a key of the compilation cache."""
+    """A computation for the engine: how to set up a problem, which stages to run, and how to read the output.
+
+    A problem's *task* is constant, and its *state*, which must have a field `status`, is what the stages
+    update. Every field here is hashable, since it is a key of the compilation cache.
+    """
 
     begin: Callable[[PyTree], tuple[PyTree, PyTree, Array]]
-    """From one problem's data to its task, its first state and its kind."""
+    """Maps one problem's data to its task, its first state and its kind."""
     stages: Callable[[PyTree, int, Tuning], list[Stage]]
-    """From a block's tasks and how many problems share their matrix."""
+    """Lists the stages, given a block's tasks, the number of problems that share a matrix, and the tuning."""
     end: Callable[[PyTree, PyTree, PyTree], PyTree]
-    """From one problem's data, task and last state to the output."""
+    """Maps one problem's data, task and last state to its output."""
     matrices: Callable[[PyTree], PyTree]
-    """The part of the data that it pays for a group of problems to share."""
+    """Selects the part of the data that it pays for a group of problems to share."""
 
     def output(self, tree: PyTree, rank: int) -> PyTree:
         return shapes(self, tree, rank).output
@@ -90,12 +109,14 @@ class Job(NamedTuple):
 
 
 class Shapes(NamedTuple):
+    """The shapes and dtypes of one problem's output, and the number of entries in its state."""
+
     output: PyTree
     state_entries: int
 
 
 def shapes(job: Job, tree: PyTree, rank: int) -> Shapes:
-    """Of one problem."""
+    """Find the `Shapes` of one problem of the batch, by abstract evaluation. The result is cached."""
     leaves, structure = jax.tree.flatten(tree)
     return _shapes(job.begin, job.end, structure, tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves))
 
@@ -112,7 +133,12 @@ def _shapes(begin: Callable, end: Callable, structure: PyTreeDef, leaves: tuple)
 
 
 def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTree:
-    """The output of each problem, with the batch's leading axes."""
+    """Run `job` on a batch, and return the output of each problem with the batch's leading axes.
+
+    If the batch consists of large groups that each share a matrix, the groups run one after another. The size
+    of a block follows from the entries of each problem's own data and state. `eager` says that the data is
+    concrete.
+    """
     shape, groups = batch.batch_shape(tree, rank), batch.batch_shape(job.matrices(tree), rank)
     problems = math.prod(shape)
     if math.prod(groups) > 1 and problems >= tuning.min_group * math.prod(groups):
@@ -128,7 +154,7 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
         return jax.tree.map(lambda v: jnp.moveaxis(v, 0, axis), lax.map(group, jnp.arange(shape[axis])))
 
     each = shapes(job, tree, rank).state_entries + batch.entries(tree, rank, shared=False)
-    # A block repeats the work on what it shares, so it is never small beside that.
+    # Each block repeats the work on the shared data, so a block must not be small beside that data.
     room = max(tuning.block_entries, 4 * batch.entries(tree, rank, shared=True) * (problems > 1))
     limit = int(max(min(room // max(each, 1), tuning.max_block), 1))
     sharing = problems if math.prod(groups) == 1 else 1  # a block of one problem would look shared
@@ -138,7 +164,11 @@ def run(job: Job, tree: PyTree, rank: int, tuning: Tuning, eager: bool) -> PyTre
 
 
 def _run_eagerly(solve: Callable, tree: PyTree, rank: int, tuning: Tuning, limit: int, own: int) -> PyTree:
-    """Share the cores between our threads and OpenBLAS's. Each problem has so many entries of its `own`."""
+    """Call `solve` on the blocks of a concrete batch, sharing the cores between our threads and OpenBLAS's.
+
+    `limit` is the usual bound on the problems in a block, and `own` is the number of entries that each
+    problem does not share.
+    """
     problems, shared = math.prod(batch.batch_shape(tree, rank)), batch.entries(tree, rank, shared=True)
     cores = threads.available() if tuning.on_host else 1
     workers = max(min(cores, problems, _CONCURRENT_ENTRIES // (own + shared)), 1)
@@ -153,7 +183,7 @@ def _run_eagerly(solve: Callable, tree: PyTree, rank: int, tuning: Tuning, limit
 
 @cache
 def _jit(f: Callable, level: int | None) -> Callable:
-    """`f`, whose first argument is static. Only an outermost `jit` may set LLVM's `level`."""
+    """Compile `f`, whose first argument is static. Only an outermost `jit` may set LLVM's `level`."""
     options = None if level is None else {"xla_backend_optimization_level": level}
     return compiled(f, static=1, inline=True, compiler_options=options)
 
@@ -161,7 +191,11 @@ def _jit(f: Callable, level: int | None) -> Callable:
 def _stage_by_stage(
     job: Job, tuning: Tuning, sharing: int, work: int, block: PyTree, problems: int, cores: int
 ) -> PyTree:
-    """`work` is a rough measure of one problem, in entries."""
+    """Take a concrete block through the stages, and read the statuses on the host between them.
+
+    Only the first `problems` of the block count, and the rest is padding. `work` is a rough measure of one
+    problem, in entries, which decides how many of the `cores` a sweep uses.
+    """
     task, state, kind = _jit(_begin, tuning.optimisation)(job.begin, block)
     kind = np.asarray(kind)
     for stage in job.stages(task, sharing, tuning):
@@ -175,7 +209,11 @@ def _stage_by_stage(
 
 
 def _spans(stage: Stage, size: int, left: int, most: int) -> list[tuple[int, int]]:
-    """At `most` so many spans of the `left` problems that are due. They have the chunks of a single sweep."""
+    """Divide the `left` due problems into no more than `most` ranges `(first, last)`, one for each thread.
+
+    The ranges are aligned so that they have the same chunks as a single sweep would. So no answer depends on
+    the number of threads.
+    """
     width = 1 if stage.width == IN_TURN else _even_width(stage.width, size)
     unit = _STRIDE * width if stage.tentative else width
     length = unit * math.ceil(left / unit / max(most, 1))
@@ -185,7 +223,7 @@ def _spans(stage: Stage, size: int, left: int, most: int) -> list[tuple[int, int
 def _sweep_side_by_side(
     sweep: Callable, state: PyTree, order: np.ndarray, spans: list[tuple[int, int]]
 ) -> PyTree:
-    """Each span of `order` is swept in a thread, on its own copy of the state."""
+    """Sweep each span of `order` in a thread, on its own copy of the state, and merge the copies."""
     run = partial(sweep, state, np.resize(order, len(state.status)), np.int32(order.size))
     states = threads.each(lambda span: run(tuple(map(np.int32, span))), spans, len(spans))
 
@@ -199,6 +237,7 @@ def _sweep_side_by_side(
 
 
 def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: PyTree) -> PyTree:
+    """Take a traced block through the stages, with loops and branches that skip the finished problems."""
     # Without the barriers, XLA may spend minutes folding reductions of data that is constant.
     block = lax.optimization_barrier(block)
     task, state, kind = _jit(_begin, None)(job.begin, block)
@@ -233,11 +272,13 @@ def _in_one_program(job: Job, tuning: Tuning, sharing: int, block: PyTree) -> Py
 
 
 def suits(kinds: frozenset[int] | None, kind: Values) -> Values:
+    """Whether each `kind` is one of `kinds`, where `None` stands for all. It works on NumPy's arrays too."""
     mask = -1 if kinds is None else sum(1 << k for k in kinds)
     return (np.int32(mask) >> kind) & 1 == 1
 
 
 def _begin(begin: Callable, block: PyTree) -> tuple[PyTree, PyTree, Array]:
+    """Apply a job's `begin` to a block. Tasks keep their shared leaves, but no state is shared."""
     (size,) = batch.batch_shape(block, 1)
     task, *rest = vary_alike(batch.over_sharing(begin, block))
     return task, *jax.tree.map(lambda v: jnp.broadcast_to(v, (size, *v.shape[1:])), rest)
@@ -250,7 +291,7 @@ def _end(end: Callable, block: PyTree, task: PyTree, state: PyTree) -> PyTree:
 def _sweep(
     stage: Stage, task: PyTree, state: PyTree, order: Array, left: Array, span: tuple[Array, Array] | None
 ) -> PyTree:
-    """Apply a stage to the first `left` problems of `order`, or only to a `span` of those."""
+    """Apply a stage to the problems with the first `left` indices in `order`, or to a `span` of those."""
     size, prepare, width = len(order), stage.prepare, stage.width
     first, last = span or (jnp.zeros_like(left), left)
 
@@ -266,7 +307,7 @@ def _sweep(
 
 
 def _even_width(most: int, size: int) -> int:
-    """A width near `most` that leaves little of the last chunk empty, and fills vector registers."""
+    """Choose a width near `most` that leaves little of the last chunk empty, and fills vector registers."""
     width = math.ceil(size / math.ceil(size / (most - most % _LANES or most)))
     return width if width <= _LANES else min(math.ceil(width / _LANES) * _LANES, size)
 
@@ -280,7 +321,10 @@ def _visit_chunk(
     left: Array,
     carry: tuple[Array, PyTree],
 ) -> tuple[Array, PyTree]:
-    """The carry is the chunk's first place in `order`, and the state."""
+    """Gather one chunk, apply the stage to it, and scatter the results back into the block's state.
+
+    The carry holds the chunk's first position in `order`, and that state.
+    """
     first, state = carry
     size, at = len(order), first + jnp.arange(width, dtype=jnp.int32)
     index = order.at[jnp.minimum(at, left - 1)].get(mode="promise_in_bounds")
@@ -297,7 +341,10 @@ def _visit_chunk(
 
 
 def _visit_all(stage: Stage, task: PyTree, due: Array, first: Array, state: PyTree) -> PyTree:
-    """A chunk that holds the whole block needs no packing. The `first` due problem stands in for the rest."""
+    """Apply a stage to the whole block as one chunk, which needs no packing.
+
+    The `first` due problem stands in for those that are not due, whose states are left unchanged.
+    """
     size = len(due)
     index = jnp.where(due, jnp.arange(size, dtype=jnp.int32), first)
     prepared = _prepare(stage, task, index, size)
@@ -309,12 +356,14 @@ def _visit_all(stage: Stage, task: PyTree, due: Array, first: Array, state: PyTr
 
 
 def _prepare(stage: Stage, task: PyTree, order: Array, left: Array | int) -> PyTree:
+    """Call the stage's `prepare`, if it has one, on a sample spread over the first `left` of `order`."""
     sample = jnp.arange(min(SAMPLE, len(order)), dtype=jnp.int32)
     index = order[(sample * (left // len(sample) + 1)) % left]
     return stage.prepare and stage.prepare(batch.take(task, (len(order),), index))
 
 
 def _visit_one(step: Callable, i: Array, data: tuple, state: PyTree) -> PyTree:
+    """Apply `step` to the problem `order[i]` alone. This is the loop body of a stage that goes `IN_TURN`."""
     task, prepared, order = data
     at = order[i]
 
@@ -328,6 +377,8 @@ def _visit_one(step: Callable, i: Array, data: tuple, state: PyTree) -> PyTree:
 
 
 def _update(put: Callable[[Array, Array], Array], state: PyTree, new: PyTree) -> PyTree:
+    """Write each field of a chunk's `new` state into the block's by `put`, unless that field is `None`."""
+
     def field(part: Array | None, whole: PyTree) -> PyTree:
         return whole if part is None else put(whole, part.reshape(len(part), *whole.shape[1:]))
 

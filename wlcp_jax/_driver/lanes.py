@@ -1,8 +1,9 @@
 """Runs a stage with the chunk as the last axis of every array, so that each operation fills a vector unit.
 
-Methods are written for `(batch, n)` vectors. If `n` is small, a loop along it is too short to vectorise.
-So the stage is traced, and its operations are applied again to arrays whose batch axis has moved to the
-end. That axis is known by its length. Another of the same length moves too, which changes no result.
+Methods are written for `(batch, n)` vectors. If `n` is small, a loop along it is too short to vectorise. So
+the stage is traced to a jaxpr, whose operations are then applied to arrays with the batch axis moved to the
+end. That axis is recognised by its length. Another axis of the same length moves too, which changes no
+result.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,13 +26,17 @@ _ELEMENTWISE = {
     *("sqrt", "square", "sub", "and", "not", "or", "eq", "ge", "gt", "le", "lt", "ne", "is_finite"),
     *("select_n", "bitcast_convert_type", "convert_element_type"),
 }
-"""Any other operation sees the axes in their usual order, through transposes that XLA fuses with it."""
+"""The primitives that are applied directly to the moved arrays.
+
+An operation with no rule of its own sees the axes in their usual order, through transposes that XLA fuses
+with it.
+"""
 
 _CONTROL_FLOW = frozenset({"cond", "while", "scan", "jit"})
 
 
 def laid_out(stage: Stage, tuning: Tuning) -> Stage:
-    """The stage, with its batch last if its width asks for that."""
+    """Return the stage with its batch axis last if its width is a `Lanes`, and otherwise unchanged."""
     if not isinstance(stage.width, Lanes):
         return stage
     return stage._replace(step=_BatchLast(stage.step, in_one_kernel=tuning.branches_freely))
@@ -39,8 +44,11 @@ def laid_out(stage: Stage, tuning: Tuning) -> Stage:
 
 @dataclass(frozen=True)
 class _BatchLast:
+    """Wraps a stage's `step` so that it runs with the batch axis last. Its callers see the usual layout."""
+
     step: Callable[[PyTree, PyTree, PyTree], PyTree]
     in_one_kernel: bool
+    """Whether to run the step in a `fused_loop` of one iteration, which a CPU compiles as one kernel."""
 
     def __call__(self, task: PyTree, state: PyTree, prepared: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(self.step, return_shape=True)(task, state, prepared)
@@ -58,23 +66,28 @@ class _BatchLast:
 
 @dataclass(frozen=True)
 class _LaneLayout:
+    """An interpreter of jaxprs that keeps every axis of length `width` at the end of its array."""
+
     width: int
 
     def run(self, traced: ClosedJaxpr, arguments: list[Array]) -> list[Array]:
-        """From arguments in their usual layout, to results in it."""
+        """Evaluate `traced` in the moved layout. The arguments and the results have their usual layout."""
         moved = self._evaluate(traced, *map(self._move, arguments))
         return list(map(self._restore, moved, traced.jaxpr.outvars))
 
     def _order(self, shape: Sequence[int]) -> list[int]:
+        """Return the permutation that moves the axes of length `width` last, and keeps the rest in order."""
         return sorted(range(len(shape)), key=lambda axis: shape[axis] == self.width)
 
     def _move(self, v: Array) -> Array:
         return lax.transpose(v, self._order(v.shape)) if np.ndim(v) > 1 else v
 
     def _restore(self, v: Array, variable: Var | Literal) -> Array:
+        """Undo `_move`. The jaxpr's `variable` gives the usual shape of `v`."""
         return lax.transpose(v, np.argsort(self._order(_shape(variable)))) if np.ndim(v) > 1 else v
 
     def _evaluate(self, traced: ClosedJaxpr, *arguments: Array) -> list[Array]:
+        """Evaluate a jaxpr on moved arguments, and return moved results."""
         variables = *traced.jaxpr.constvars, *traced.jaxpr.invars
         values = dict(zip(variables, [*map(self._move, traced.consts), *arguments], strict=True))
 
@@ -88,6 +101,7 @@ class _LaneLayout:
         return list(map(read, traced.jaxpr.outvars))
 
     def _apply(self, equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
+        """Apply one operation to moved operands, and return moved results."""
         primitive, parameters = equation.primitive, equation.params
         if primitive.name == "custom_jvp_call":  # no stage is differentiated
             return self._evaluate(parameters["call_jaxpr"], *operands)
@@ -109,7 +123,7 @@ class _LaneLayout:
         return list(map(self._move, results if primitive.multiple_results else [results]))
 
     def _inner(self, parameter: object) -> object:
-        """A loop's or a branch's own programs, for moved arrays."""
+        """Rewrite any jaxprs in a parameter of a loop or a branch, so that they take moved arrays."""
         if type(parameter) is tuple:
             return tuple(map(self._inner, parameter))
         if not isinstance(parameter, ClosedJaxpr):
@@ -123,7 +137,7 @@ def _shape(variable: Var | Literal) -> tuple[int, ...]:
 
 
 def _product(axes: tuple, a: Array, b: Array) -> Array:
-    """`lax.dot_general` as a sum of products."""
+    """Compute `lax.dot_general` as a sum of elementwise products, for which the batch can stay last."""
     (sum_a, sum_b), (batch_a, batch_b) = axes
     own_a = [axis for axis in range(a.ndim) if axis not in (*sum_a, *batch_a)]
     own_b = [axis for axis in range(b.ndim) if axis not in (*sum_b, *batch_b)]

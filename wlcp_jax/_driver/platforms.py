@@ -1,4 +1,4 @@
-"""The tuning of each platform."""
+"""The sizes of blocks and chunks on each platform, and its other choices. `Tuning` explains the fields."""
 
 import math
 from dataclasses import replace
@@ -28,7 +28,7 @@ CPU = Tuning(
     lane_order=8,
     lane_width=64,
 )
-"""Chunks that stay in a core's cache. Padding costs little, since no stage visits a chunk of it."""
+"""On a CPU, chunks stay in a core's cache. Padding costs little, since no stage visits a chunk of it."""
 
 ACCELERATOR = Tuning(
     block_entries=MEMORY_ENTRIES,
@@ -50,20 +50,23 @@ ACCELERATOR = Tuning(
     lane_order=8,
     lane_width=2**14,
 )
-"""Chunks only bound memory, and groups run together, since each loop predicate stalls a GPU for the host.
-A chunk then holds the whole block, so padding costs as much as problems do.
-No size here or below has been timed on a device."""
+"""On a GPU, chunks only bound memory, and groups run together, since each loop predicate waits for the host.
+
+A chunk then holds the whole block, so padding costs as much as problems do. No size here or in `TPU` has been
+timed on a device.
+"""
 
 TPU = replace(ACCELERATOR, max_chunk=2**9, lane_width=2**9)
 """A TPU's loops do not wait for the host, and its compiler takes longer the more problems a chunk has."""
 
 
 def for_platform(platform: str, eager: bool) -> Tuning:
+    """Return the tuning for a platform of JAX. `eager` says that the data is concrete, and not traced."""
     tuning = {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
     if eager and tuning.branches_freely:
         # Blocks are padded and copied, so they are small; and each group costs calls from the host.
-        # One size of chunk in the loop means one compilation of it. Above level 1, LLVM takes up to
-        # twice as long over one large kernel, which then runs no faster.
+        # With one size of chunk, the interior-point loop is compiled only once. Above optimisation level 1,
+        # LLVM takes up to twice as long over one large kernel, which then runs no faster.
         return replace(
             CPU,
             block_entries=2**19,

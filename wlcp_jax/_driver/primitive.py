@@ -1,8 +1,9 @@
 """The JAX primitive through which every batch reaches the engine.
 
-A primitive learns three things that a traced function cannot: that its data is concrete, so that the
-stages can run one by one; the platform, so that one tuning is traced; and every `vmap` around it, so
-that they become one batch. It has no derivative; `_derivative` supplies that from outside.
+A primitive learns three things that a traced function cannot. It learns that its data is concrete, so that
+the stages can run one by one. It learns the platform, so that only one tuning is traced. And it sees every
+`vmap` around it, so that they become one batch. It has no derivative; `_derivative` supplies that from
+outside.
 """
 
 import math
@@ -28,15 +29,17 @@ from wlcp_jax._methods.tuning import Tuning
 
 
 class Work(Hashable, Protocol):
-    """A batch has `rank` leading axes."""
+    """A computation that the primitive runs on a batch `tree`, whose leaves have `rank` leading axes."""
 
     def output(self, tree: PyTree, rank: int, /) -> PyTree:
-        """The shapes of one problem's output."""
+        """Return the shapes and dtypes of one problem's output."""
 
     def run(self, tree: PyTree, rank: int, tuning: Tuning, eager: bool, /) -> PyTree: ...
 
 
 class _Parameters(TypedDict):
+    """The primitive's static parameters. `structure` rebuilds the batch from its leaves."""
+
     work: Work
     structure: PyTreeDef
     rank: int
@@ -47,13 +50,14 @@ _primitive.multiple_results = True
 
 
 def batched(work: Work, tree: PyTree, rank: int = 0) -> PyTree:
-    """`work` on a batch with `rank` leading axes. Under `vmap` it is still called once."""
+    """Run `work` on a batch with `rank` leading axes. Under `vmap` it runs once, with one axis more."""
     require_fixed(leaf.shape for leaf in jax.tree.leaves(tree))
     with undisturbed(tree):
         return on_each_device(_bind, work, tree, rank)
 
 
 def require_fixed(shapes: Iterable[tuple]) -> None:
+    """Raise `TypeError` if a shape is symbolic, as in a shape-polymorphic `jax.export`."""
     for shape in shapes:
         if not all(isinstance(length, int) for length in shape):
             raise TypeError(
@@ -63,11 +67,12 @@ def require_fixed(shapes: Iterable[tuple]) -> None:
 
 
 def is_call(primitive: Primitive, *_: object, **__: object) -> bool:
-    """A policy for `jax.checkpoint` that saves what the engine returns."""
+    """Whether this is the engine's primitive. As a policy for `jax.checkpoint`, it saves its output."""
     return primitive is _primitive
 
 
 def _bind(work: Work, tree: PyTree, rank: int) -> PyTree:
+    """Bind the primitive to the leaves of a batch. An empty batch gives empty outputs without it."""
     output, shape = work.output(tree, rank), batch_shape(tree, rank)
     leaves, structure = jax.tree.flatten(tree)
     if math.prod(shape) == 0:
@@ -89,7 +94,11 @@ def _eagerly(*leaves: Array, **params: Unpack[_Parameters]) -> list:
 
 
 def call_bare(*leaves: Array, **params: Unpack[_Parameters]) -> list:
-    """The primitive on concrete leaves, once `undisturbed`. Uncommitted results may be NumPy's."""
+    """Run the primitive on concrete leaves, without JAX's dispatch. The caller must be `undisturbed`.
+
+    Results go to the device to which the leaves are committed. If there is none, they may be NumPy arrays.
+    Leaves that lie on several devices take the compiled route instead.
+    """
     devices = {d for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.devices()}
     if len(devices) > 1:
         return _compiled(params["work"], params["structure"], params["rank"], *leaves)
@@ -102,7 +111,7 @@ def call_bare(*leaves: Array, **params: Unpack[_Parameters]) -> list:
 
 
 def _default_device() -> jax.Device:
-    """JAX's setting is a device, the name of a platform, or `None`."""
+    """Return JAX's default device, whose setting may be a device, the name of a platform, or `None`."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -114,6 +123,7 @@ def _compiled(work: Work, structure: PyTreeDef, rank: int, *leaves: Array) -> li
 
 @_primitive.def_abstract_eval
 def _abstractly(*leaves: jax.core.ShapedArray, work: Work, structure: PyTreeDef, rank: int) -> list:
+    """The abstract evaluation rule. Each output has the batch's leading axes, and is not sharded."""
     tree, like = jax.tree.unflatten(structure, leaves), leaves[0]
     shape, whole = batch_shape(tree, rank), like.sharding.update(spec=jax.P())
     with undisturbed(leaves):
@@ -134,6 +144,7 @@ def _traced(platform: str, *leaves: Array, **params: Unpack[_Parameters]) -> lis
 def _add_axis(
     _: object, leaves: list, axes: list, *, work: Work, structure: PyTreeDef, rank: int
 ) -> tuple[list, list]:
+    """The batching rule, which makes the axis of a `vmap` one more leading axis of the batch."""
     mapped = any(axis is not None for axis in axes)
     if mapped:
         pairs = zip(leaves, axes, strict=True)
@@ -145,6 +156,7 @@ def _add_axis(
 def _lower(
     platform: str, context: mlir.LoweringRuleContext, *leaves: object, **params: Unpack[_Parameters]
 ) -> object:
+    """The lowering rule, which traces the stages with the tuning of this platform."""
     with undisturbed(context.avals_in):
         return mlir.lower_fun(partial(_traced, platform))(context, *leaves, **params)
 

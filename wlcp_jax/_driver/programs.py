@@ -1,4 +1,4 @@
-"""Compiled programs, of which a process keeps only so many.
+"""A bounded cache of compiled programs, which drops those that were used least recently.
 
 Each kernel takes three of the 65,530 memory maps that Linux allows a process by default, and XLA crashes when
 none is left. `jax.jit` would keep the code for thousands of shapes, and thirty can be too many.
@@ -16,21 +16,30 @@ import jax
 from wlcp_jax._arrays import PyTree
 
 _MANY_MAPS, _NEARLY_ALL_MAPS = 24_000, 48_000
-"""Above the first, our oldest programs go. Above the second, the user's own `jit` of a solve must hold the
-rest, and only clearing all of JAX's caches keeps the process alive."""
+"""The counts of memory maps at which programs are dropped.
+
+Above `_MANY_MAPS`, our oldest programs go. Above `_NEARLY_ALL_MAPS`, the rest must be held by the user's own
+`jit` of a solve, and only clearing all of JAX's caches keeps the process alive.
+"""
 
 _FEWEST, _MOST = 64, 2048
-"""Programs that are kept, whatever the count of maps. A gradient at one shape takes about ten."""
+"""The cache shrinks to `_FEWEST` programs while there are many maps, and otherwise holds `_MOST`.
+
+A gradient at one shape takes about ten.
+"""
 
 _DROPPED = 4
-"""For each new program. It is more than one, so that small programs can make room for large ones."""
+"""The most programs dropped for each new one. It exceeds 1, so that small ones make room for large ones."""
 
 _programs: OrderedDict[Hashable, Callable] = OrderedDict()
 _lock = threading.Lock()
 
 
 def compiled(f: Callable, static: int = 0, **options: PyTree) -> Callable:
-    """As `jax.jit` with these `options`, where the first arguments are `static`."""
+    """Like `jax.jit` with these `options`, but the cache here holds the programs, and can drop them.
+
+    The first `static` arguments are static, and so must be hashable.
+    """
 
     @wraps(f)
     def call(*arguments: PyTree) -> PyTree:
@@ -47,7 +56,7 @@ def compiled(f: Callable, static: int = 0, **options: PyTree) -> Callable:
 
 
 def cached(key: Hashable, make: Callable[[], Callable]) -> Callable:
-    """The program of this `key`, which is made if it is new or has been dropped."""
+    """Return the program with this `key`, and call `make` for it if it is new or has been dropped."""
     with _lock:
         if key in _programs:
             _programs.move_to_end(key)
@@ -59,6 +68,7 @@ def cached(key: Hashable, make: Callable[[], Callable]) -> Callable:
 
 
 def _make_room() -> None:
+    """Drop a few of the oldest programs if there are too many. The caller must hold the lock."""
     maps = count_maps()
     if maps > _NEARLY_ALL_MAPS:
         jax.clear_caches()
@@ -68,7 +78,7 @@ def _make_room() -> None:
 
 
 def count_maps() -> int:
-    """Those of this process, or 0 on a system that does not list them."""
+    """Count the memory maps of this process, or return 0 on a system that does not list them."""
     with contextlib.suppress(OSError):
         return Path("/proc/self/maps").read_bytes().count(b"\n")
     return 0

@@ -24,11 +24,18 @@ Route = tuple[tuple[Method, Kinds], ...]
 """Methods in the order in which they run, each with the kinds of problem that it is offered."""
 
 _BOXED_PIVOTS = 4
-"""Bounds slow the central path and not Lemke's method, which so leads up to this many times the order."""
+"""With general bounds, Lemke's method goes first up to this many times `Tuning.tableau_order`.
+
+Bounds slow the central path, but not Lemke's method.
+"""
 
 
 def default_methods(task: Task, sharing: int, tuning: Tuning) -> Route:
-    """What `method=None` stands for, cheapest first: by the shapes, how many share `M`, and the platform."""
+    """Return the methods that `method=None` stands for, cheapest first.
+
+    The choice depends on the structure and the shapes of the task, on the number of problems `sharing` one
+    `M`, and on the platform's `tuning`. Every route ends with `PredictorCorrector`, the robust method.
+    """
     system, warm = task.system, task.start is not None
     resume: Route = ((WarmStart(), ALL_KINDS),) * (warm and not system.iterative)
     lemke, rescue, last = (

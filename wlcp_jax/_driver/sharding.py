@@ -1,4 +1,4 @@
-"""Several devices: each solves its own part of a batch, with no communication."""
+"""Spreads a batch over several devices, each of which solves its own part with no communication."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -20,22 +20,24 @@ Key = TypeVar("Key", bound=Hashable)
 
 
 def mesh_of(tree: PyTree) -> AbstractMesh | None:
-    """That on which an array lies, or else that of `jax.set_mesh`."""
+    """Return the mesh on which an array of `tree` lies, or else that of `jax.set_mesh`, or else `None`."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     meshes = chain((jax.typeof(leaf).sharding.mesh for leaf in arrays), [jax.sharding.get_abstract_mesh()])
     return next((mesh for mesh in meshes if not mesh.empty), None)
 
 
 def on_each_device(f: Callable[[Key, PyTree, int], Tree], key: Key, tree: PyTree, rank: int) -> Tree:
-    """`f(key, tree, rank)`, run on each device's part of the `rank` leading axes if `tree` lies on a mesh.
+    """Call `f(key, tree, rank)`, on each device's part of the `rank` leading axes if `tree` lies on a mesh.
 
-    Left to the compiler, cutting a sharded batch into chunks would gather it.
+    `key` is a static argument. The parts are explicit because the compiler, left to itself, would gather a
+    sharded batch in order to cut it into chunks.
     """
     return f(key, tree, rank) if mesh_of(tree) is None else _on_mesh(f, key, rank, tree)
 
 
 @partial(compiled, static=3)
 def _on_mesh(f: Callable[[Key, PyTree, int], Tree], key: Key, rank: int, tree: PyTree) -> Tree:
+    """Run `f` under `shard_map`, with the batch axes split over the mesh as `_batch_axis_names` says."""
     mesh, tree = mesh_of(tree), vary_alike(tree)
     if mesh is None:
         return f(key, tree, rank)
@@ -74,11 +76,15 @@ def _on_mesh(f: Callable[[Key, PyTree, int], Tree], key: Key, rank: int, tree: P
 
 
 class _Overlap(NamedTuple):
-    """An axis in parts of one size, of which the last ones overlap so as to end with it."""
+    """A batch axis whose length is no multiple of its number of parts.
+
+    It is cut into parts of one size, of which the last ones overlap so as to end where the axis does.
+    """
 
     axis: int
     length: int
     names: tuple[str, ...]
+    """The mesh axes over which it is split."""
     parts: int
 
     @property
@@ -86,14 +92,17 @@ class _Overlap(NamedTuple):
         return math.ceil(self.length / self.parts)
 
     def cut(self, leaf: Array) -> Array:
-        """This device's part."""
+        """Cut this device's part out of a leaf that has the whole axis. A shared leaf stays as it is."""
         first = jnp.minimum(lax.axis_index(self.names) * self.size, self.length - self.size)
         return (
             lax.dynamic_slice_in_dim(leaf, first, self.size, self.axis) if leaf.shape[self.axis] > 1 else leaf
         )
 
     def join(self, parts: Array) -> Array:
-        """Each problem is read once, so its copy adds nothing to a derivative."""
+        """Restore the axis from the concatenated parts.
+
+        Each problem is read once, so its copy in another part adds nothing to a derivative.
+        """
         index = np.arange(self.length, dtype=np.int32)
         index[self.length - self.size :] += self.parts * self.size - self.length
         return parts[(slice(None),) * self.axis + (index,)]
@@ -102,7 +111,7 @@ class _Overlap(NamedTuple):
 def _batch_axis_names(
     mesh: AbstractMesh, leaves: list[Array], shape: tuple[int, ...]
 ) -> list[tuple[str, ...]]:
-    """The mesh axes over which each batch axis is split."""
+    """Return, for each batch axis, the names of the mesh axes over which it is split."""
     names: list[tuple[str, ...]] = [()] * len(shape)
     for leaf in leaves:
         for axis, entry in enumerate(tuple(jax.typeof(leaf).sharding.spec)[: len(shape)]):

@@ -25,53 +25,64 @@ from wlcp_jax._status import RUNNING, Fault, Status
 
 @struct
 class Options:
+    """The options of a solve, which every model carries with its data."""
+
     methods: tuple[Method, ...]
-    """Empty for the default."""
+    """The methods that the user named, in order. It is empty for the default route."""
     tol: Array
     max_iter: Array
     history_length: int | None = field(default=None, metadata=STATIC)
+    """The number of iterates that `trace` has room to record, or `None` to record none."""
 
 
 class Model:
-    """One of the public problems, as a pytree of its data."""
+    """One of the public problems, as a pytree of its data. `pose` and `read` see one problem, not a batch."""
 
     w: Array
     options: Options
     start: object
 
     def matrices(self) -> object:
-        """The part of the data that it pays for a group of problems to share."""
+        """Return the part of the data that it pays for a group of problems to share."""
         raise NotImplementedError
 
     def pose(self) -> Task:
+        """State the problem in the standard form that the methods solve."""
         raise NotImplementedError
 
     def read(self, task: Task, out: Outcome) -> Result:
+        """Turn the outcome of the posed task into the model's own result."""
         raise NotImplementedError
 
     def differentiable(self, out: Outcome, through_task: Callable[["Model"], Result]) -> Result:
-        """The result with its derivative. `through_task` gives the part that goes through the posed task."""
+        """Return the result with its derivative attached.
+
+        `through_task` poses a model, attaches the derivative rule to the answer and reads it back. A model
+        overrides this method if it needs more than that, or another rule.
+        """
         return through_task(self)
 
     def data(self) -> list:
-        """The arguments in which the result has a derivative."""
+        """Return the leaves in which the result has a derivative, which are all but the start and options."""
         fields = jax.tree_util.tree_leaves_with_path(self)
         return [leaf for (first, *_), leaf in fields if first.name not in ("start", "options")]
 
 
 class _Posed(NamedTuple):
+    """The engine's task for a solve: the problem in standard form, and the methods that the user named."""
+
     task: Task
     methods: tuple[Method, ...]
 
 
 @dataclass(frozen=True)
 class Solving:
-    """Work for `primitive.batched`, on a batch of models."""
+    """The `primitive.Work` that solves a batch of models."""
 
     kinds: Kinds
-    """The kinds that the batch may hold. A method for others is not traced."""
+    """The kinds of problem that the batch may hold. A method that takes none of them is not traced."""
     end: Callable[[Model, _Posed, Outcome], PyTree]
-    """What the output is: `to_result`, `to_outcome` in standard form, or `to_both`."""
+    """Makes the output: `to_result` for the model's own, `to_outcome` for the standard form, or `to_both`."""
 
     @property
     def job(self) -> engine.Job:
@@ -86,6 +97,7 @@ class Solving:
         return self.job.run(model, rank, tuning, eager)
 
     def _stages(self, posed: _Posed, sharing: int, tuning: Tuning) -> list[engine.Stage]:
+        """Make a stage of each named method, or of each on the default route, that has problems to take."""
         task, named = posed
         if task.q.shape[-1] == 0:
             return []
@@ -106,12 +118,14 @@ class Solving:
 
 @dataclass(frozen=True)
 class _MethodStep:
-    """Runs a method on a chunk. A named one is known by its place, since its parameters are arrays."""
+    """A stage's `step` that runs a method on a chunk."""
 
     method: Method | int
+    """A default method, or the index of a named one, whose parameters are arrays and so cannot be static."""
     setting: Setting
 
     def chunk(self, posed: _Posed, width: int) -> tuple[Method, Task]:
+        """Return the method and the task, broadcast to a chunk of `width` problems."""
         method = as_chunk(posed.methods[self.method], width) if isinstance(self.method, int) else self.method
         return method, posed.task.as_chunk(width)
 
@@ -122,6 +136,8 @@ class _MethodStep:
 
 @dataclass(frozen=True)
 class _Preparation:
+    """A stage's `prepare` that calls the method's `_prepare` on a sample of the block."""
+
     step: _MethodStep
 
     def __call__(self, sample: _Posed) -> object:
@@ -130,6 +146,10 @@ class _Preparation:
 
 
 def _begin(model: Model) -> tuple[_Posed, Outcome, Array]:
+    """Pose one model and check its data. Returns the engine's task, a blank outcome and the problem's kind.
+
+    A problem with a fault is `INVALID_INPUT` at once, and a valid one of order 0 is `SOLVED`.
+    """
     task = model.pose()
     fault, zero, count = find_fault(task), jnp.zeros_like(task.q), jnp.int32(0)
     history, rows = None, model.options.history_length
@@ -156,7 +176,11 @@ def _begin(model: Model) -> tuple[_Posed, Outcome, Array]:
 
 
 def to_outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
-    """With a status for each problem that the named methods leave."""
+    """Return the outcome, with a final status for a problem that the named methods left `RUNNING`.
+
+    That is `INVALID_INPUT` if none of them takes its kind, `MAX_ITERATIONS` if its iterations are spent, and
+    otherwise `STALLED`. The default route leaves no problem running.
+    """
     task, methods = posed
     if not methods:
         return outcome
@@ -171,15 +195,18 @@ def to_outcome(_: Model, posed: _Posed, outcome: Outcome) -> Outcome:
 
 
 def to_result(model: Model, posed: _Posed, outcome: Outcome) -> Result:
+    """Return the model's own result for one problem."""
     return read(model, posed.task, to_outcome(model, posed, outcome))
 
 
 def to_both(model: Model, posed: _Posed, outcome: Outcome) -> tuple[Result, Outcome]:
+    """Return the model's result, and also the outcome in standard form, which a derivative needs."""
     outcome = to_outcome(model, posed, outcome)
     return read(model, posed.task, outcome), outcome._replace(history=None)
 
 
 def read(model: Model, task: Task, outcome: Outcome) -> Result:
+    """Call `model.read`, after filling the unused rows of a history with copies of the last iterate."""
     if outcome.history is not None:
         held = jnp.minimum(jnp.arange(len(outcome.history.mu), dtype=jnp.int32), outcome.iterations)
         outcome = outcome._replace(history=jax.tree.map(lambda rows: rows[held], outcome.history))

@@ -1,8 +1,8 @@
-"""Between a bare call and `jit`: a function that is traced once, and yet gives the engine concrete arrays.
+"""Compiles a function around its calls of the engine: it is traced once, yet the engine gets concrete arrays.
 
-Under `jit` the engine would compile every stage, and run on one core. Without it, JAX would trace the
+Under `jit` the engine would compile every stage, and run on one core. Without `jit`, JAX would trace the
 derivative rule again at each call, which takes twenty times as long as a small solve. So the operations
-between two calls of the engine, a *stretch*, are compiled together, and the calls themselves are left bare.
+between two calls of the engine, a *stretch*, are compiled together, and the calls themselves run eagerly.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +19,22 @@ from wlcp_jax._driver import primitive
 
 
 class _Stretch(NamedTuple):
+    """A part of a jaxpr, as a function from the values of its `inputs` to those of its `outputs`.
+
+    It is either a compiled run of operations, or one operation that calls the engine.
+    """
+
     run: Callable[..., list[Array]]
     inputs: Sequence[Var | Literal]
     outputs: list[Var]
 
 
 def compile_around_the_engine(f: Callable[..., list[Array]], *example: PyTree) -> Callable[..., list[Array]]:
-    """`f`, for arguments with the shapes and dtypes of these."""
+    """Return a function that computes `f`, for arguments with the shapes and dtypes of the `example`.
+
+    The jaxpr of `f` is cut at each operation that calls the engine. It is read backwards, so that each
+    stretch returns only the values that are needed later.
+    """
     traced = jax.make_jaxpr(f)(*example)
     whole = traced.jaxpr
     needed, stretches = {v for v in whole.outvars if isinstance(v, Var)}, list[_Stretch]()
@@ -69,5 +78,6 @@ def compile_around_the_engine(f: Callable[..., list[Array]], *example: PyTree) -
 
 
 def _calls_the_engine(equation: JaxprEqn) -> bool:
+    """Whether an operation is the engine's primitive, or holds it in a jaxpr of its own at any depth."""
     inner = (e for parameter in jax.tree.leaves(equation.params) for e in getattr(parameter, "eqns", ()))
     return primitive.is_call(equation.primitive) or any(map(_calls_the_engine, inner))

@@ -1,5 +1,8 @@
-"""The cores of a CPU, for concrete arrays. XLA runs each of our loops on one, so the parts of a batch go to
-threads. No part depends on how many threads there are, and so no answer does."""
+"""Spreads the work on concrete arrays over the cores of a CPU.
+
+XLA runs each of our loops on one core, so the parts of a batch go to threads. No part depends on how many
+threads there are, and so no answer does.
+"""
 
 import ctypes
 import os
@@ -25,11 +28,11 @@ _LOCAL_SETTINGS = (
     *(jax.transfer_guard_host_to_device, jax.transfer_guard_device_to_device),
     jax.transfer_guard_device_to_host,
 )
-"""JAX keeps these for each thread, so a worker takes over its caller's."""
+"""The settings that JAX keeps for each thread, which a worker must therefore copy from its caller."""
 
 
 def available() -> int:
-    """The cores that this process may use, or fewer if the user has said so."""
+    """Return the number of cores that this process may use, capped by the variable that `SETTING` names."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     cap = os.environ.get(SETTING, "").strip() or str(cores)
     if not cap.isdecimal() or int(cap) < 1:
@@ -38,7 +41,10 @@ def available() -> int:
 
 
 def each(f: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
-    """`f` of each item, in order. After an error or Ctrl-C, no further item is begun."""
+    """Apply `f` to each item in up to this many threads, and return the results in order.
+
+    After an error or Ctrl-C, no further item is begun.
+    """
     if min(threads, len(items)) <= 1:
         return list(map(f, items))
     settings = [(setting, setting.value) for setting in _LOCAL_SETTINGS]
@@ -58,16 +64,21 @@ def each(f: Callable[[Item], Output], items: Sequence[Item], threads: int) -> li
 
 
 class _OpenBlas:
-    """The library behind JAX's factorisations on a CPU. From about order 128 it starts threads of its own,
-    which spin while they wait for each other. They gain little below order 1,000, and on a busy machine they
-    lose a hundredfold."""
+    """Limits the threads of OpenBLAS, the library behind JAX's factorisations on a CPU.
+
+    From about order 128 it starts threads of its own, which spin while they wait for each other. They gain
+    little below order 1,000, and on a busy machine they can be a hundred times slower.
+    """
 
     def __init__(self) -> None:
         self._lock, self._callers, self._before = threading.Lock(), 0, 0
 
     @contextmanager
     def limited_to(self, threads: int) -> Iterator[None]:
-        """The count belongs to the whole process, so the last caller to leave puts it back."""
+        """Allow OpenBLAS at most this many threads, or only one if another caller has set a limit too.
+
+        The count belongs to the whole process, so the last caller to leave restores it.
+        """
         with self._lock:
             if not self._callers:
                 self._before = _exchange_threads()(1)
@@ -87,7 +98,10 @@ OPENBLAS = _OpenBlas()
 
 @cache
 def _exchange_threads() -> Callable[[int], int]:
-    """Sets the count of threads, and returns the old one. Another BLAS than OpenBLAS is left alone."""
+    """Return a function that sets OpenBLAS's number of threads and returns the old number.
+
+    With any other BLAS, that function changes nothing.
+    """
     from scipy.linalg import cython_lapack  # slow to import, and JAX too waits until it needs it
 
     return getattr(ctypes.CDLL(cython_lapack.__file__), "openblas_set_num_threads_local", int)

@@ -1,1 +1,1 @@
-"""Input, options, and the call that every entry point makes."""
+"""Reads and checks the input and the options, and makes the call that every entry point shares."""

@@ -18,12 +18,16 @@ from wlcp_jax._results import Result, SolveWarning
 
 
 def call(model: PyTree, kinds: Kinds = ALL_KINDS) -> PyTree:
-    """Solve a model whose leaves are `Argument`s, and whose problems are known to be of these `kinds`."""
+    """Solve a model whose leaves are `Argument`s, and whose problems are known to be of these `kinds`.
+
+    A traced model takes the route that JAX can differentiate. With concrete data, a `SolveWarning` reports
+    any failures.
+    """
     model, rank = as_batch(model)
     work = Solving(kinds, solving.to_result)
     largest = max(v.size for v in jax.tree.leaves(work.output(model, rank)))
     limits.check_numbers("the answer", math.prod(batch_shape(model, rank)) * largest)
-    # Weights on a device are not fetched to see.
+    # If all weights are zero, no weighted method is traced. Weights on a device are not fetched to check.
     if not isinstance(model.w, jax.Array) and not model.w.any():
         work = replace(work, kinds=kinds & UNWEIGHTED)
     result = (
@@ -35,7 +39,7 @@ def call(model: PyTree, kinds: Kinds = ALL_KINDS) -> PyTree:
 
 
 def as_batch(tree: PyTree) -> tuple[PyTree, int]:
-    """From `Argument`s to arrays that all have as many batch axes, and that number."""
+    """Turn a pytree of `Argument`s into arrays with equally many batch axes, and return that number too."""
     arguments, structure = jax.tree.flatten(tree)
     rank = len(_checked_batch(arguments))
     return jax.tree.unflatten(structure, [_with_axes(a.value, rank + a.core) for a in arguments]), rank
@@ -47,7 +51,7 @@ def warn_of_failures(result: Result) -> None:
 
 
 def _checked_batch(arguments: list[Argument]) -> tuple[int, ...]:
-    """The shape of the batch, if the arguments have one and it is within the limits."""
+    """Return the shape of the batch. It raises if the leading axes do not broadcast or a limit is passed."""
     primitive.require_fixed(a.given.shape for a in arguments)
     shapes = [a.given.shape[: a.given.ndim - a.core] for a in arguments]
     try:
@@ -62,4 +66,5 @@ def _checked_batch(arguments: list[Argument]) -> tuple[int, ...]:
 
 
 def _with_axes(value: Values, count: int) -> Values:
+    """Add leading axes of length 1 until `value` has `count` axes."""
     return value if value.ndim == count else value.reshape((1,) * (count - value.ndim) + value.shape)

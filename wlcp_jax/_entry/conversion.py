@@ -1,4 +1,4 @@
-"""One value as people have it, turned into an array that means what its own library says."""
+"""Converts a number, a list or another library's array to NumPy or JAX, and preserves its meaning."""
 
 import math
 import sys
@@ -35,13 +35,19 @@ ArrayLike = float | Sequence[object] | _Shaped | _ConvertsToJax
 
 @dataclass(frozen=True)
 class Argument:
-    """An array whose last `core` axes belong to one problem; the axes before them are the batch."""
+    """An array whose last `core` axes belong to one problem; the axes before them are the batch.
+
+    `given` is the array before `convert`, and `value` is the array after it. Error messages use the `name`.
+    """
 
     given: Values
     name: str
     core: int
     convert: Callable[[Values], Values] = lambda given: given
-    """Keeps the shape. It may copy, so it waits until the sizes of the whole call have been checked."""
+    """Gives the array its final dtype and values, and keeps its shape.
+
+    It may copy, so it is not called until the sizes of the whole call have been checked.
+    """
 
     @cached_property
     def value(self) -> Values:
@@ -49,7 +55,10 @@ class Argument:
 
 
 def is_from(module: str, names: tuple[str, ...], value: object) -> bool:
-    """Whether `value` is of one of those classes. A module that nobody imported has no instances."""
+    """Whether `value` is an instance of a class with one of these `names` in `module`.
+
+    This imports nothing, since a module that nobody has imported has no instances.
+    """
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in names))
 
@@ -63,15 +72,19 @@ def is_sparse(value: object) -> bool:
 
 
 def as_array(name: str, value: Any, none: float | None = None) -> Values:
-    """A NumPy or JAX array of real numbers, without copying where that is possible.
+    """Convert `value` to a NumPy or JAX array of real numbers, without copying where that is possible.
 
-    A masked or missing entry becomes NaN. So does an entry that is `None`, unless `none` is given.
+    A masked or missing entry becomes NaN. An entry that is `None` becomes `none`, or NaN if that is not
+    given.
     """
     return as_array_with_dtypes(name, value, none)[0]
 
 
 def as_array_with_dtypes(name: str, value: Any, none: float | None) -> tuple[Values, set[np.dtype]]:
-    """Also the floating dtypes that `value` asks for. Integers and Python's own numbers ask for none."""
+    """Do as `as_array`, and also return the floating dtypes that `value` asks for.
+
+    Integers, Python's own numbers and weakly typed arrays ask for none. A sparse matrix is made dense.
+    """
     if is_sparse(value):
         limits.check_dense_order(name, math.isqrt(math.prod(value.shape)))
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
@@ -93,11 +106,12 @@ def as_array_with_dtypes(name: str, value: Any, none: float | None) -> tuple[Val
 
 
 def _nearest_supported(dtype: np.dtype) -> np.dtype:
+    """Map a floating dtype to float32, or to float64 if it is wider and JAX has 64-bit types enabled."""
     return jax.dtypes.canonicalize_dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
 
 
 def _unwrap(name: str, value: Any, none: float) -> Any:
-    """The same nested lists, with only Python's numbers and the arrays of NumPy and JAX in them."""
+    """Return the same nested lists, with only Python's numbers and arrays of NumPy and JAX in them."""
     if isinstance(value, jax.Array) or _is_plain(value):
         return value
     if isinstance(value, list | tuple):
@@ -129,7 +143,7 @@ def _unwrap(name: str, value: Any, none: float) -> Any:
 
 
 def _is_plain(value: object) -> bool:
-    """Whether it is one of Python's own numbers, or a flat list of them."""
+    """Whether `value` is one of Python's own numbers, or a flat list or tuple of them."""
     return type(value) in _PLAIN or (isinstance(value, list | tuple) and set(map(type, value)) <= _PLAIN)
 
 
@@ -138,6 +152,7 @@ def _is_missing(value: object) -> bool:
 
 
 def cast(array: Values | float, dtype: DTypeLike) -> Values:
+    """Cast to `dtype`. A JAX array stays one and loses any weak type, and anything else becomes NumPy's."""
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
     with np.errstate(over="ignore"):  # what overflows becomes that problem's status

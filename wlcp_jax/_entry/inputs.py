@@ -24,16 +24,18 @@ _ABSENT = {
     "bounds[1]": INFINITE,
     "penalty": INFINITE,
 }
-"""What `None` means, as the whole argument or as one entry."""
+"""For the arguments that may be `None`, the value that it stands for, as the whole or as one entry."""
 
 _SQUARE = "M", "P"
-"""The arguments that are factored whole."""
+"""The matrices that are factored whole, and whose order is therefore limited unless they stay sparse."""
 
 
 class Inputs:
-    """Dimensions are named by letters, and the first array that has one sets its length.
+    """The array arguments of one call, which an entry point reads one by one with the shapes it expects.
 
-    The dtype is that of the floating data. Integers and Python's own numbers and lists follow the
+    Each dimension has a name, such as `"n"`, and the first array that has it sets its entry in `lengths`.
+
+    The common `dtype` is that of the floating data. Integers and Python's own numbers and lists follow the
     rest, or else JAX's default. The arguments named in `sparse` stay sparse if they are.
     """
 
@@ -54,7 +56,11 @@ class Inputs:
             self.dtype = jnp.result_type(float, *dtypes)
 
     def read(self, name: str, *dimensions: str, scalar: bool = False, renames: bool = False) -> PyTree:
-        """The `Argument` with these last axes, or a `Sparse` of them. It may be a `scalar` if so stated."""
+        """Check that an argument ends in these `dimensions`, and return it as an `Argument`.
+
+        A sparse matrix becomes a `Sparse` whose leaves are `Argument`s. With `scalar`, a scalar may stand for
+        the array. With `renames`, its labels may be wholly different from those of the other arguments.
+        """
         given, array, convert = self.given[name], self.arrays[name], partial(self._convert, name)
         if name not in self.patterns:
             return self._argument(name, given, array, convert, dimensions, scalar, renames)
@@ -62,6 +68,7 @@ class Inputs:
         return argument(name, convert(array), self.patterns[name], given.shape)
 
     def mask(self, name: str, value: ArrayLike | None, dimension: str) -> PyTree:
+        """Read an optional boolean mask along `dimension`. Zeros and ones are accepted, but not indices."""
         if value is None:
             return None
         mask = as_array(name, value)
@@ -73,9 +80,9 @@ class Inputs:
     def start(
         self, start: object, result: type, parts: dict[str, tuple[str, ...]], scalar: bool = False
     ) -> PyTree:
-        """The two arrays of a warm start, given as those fields of a result or as a pair.
+        """Read the two arrays of a warm start, which is given as an instance of `result` or as a pair.
 
-        They have no say in the dtype.
+        `parts` maps the name of each field of the result to its dimensions. A start has no say in the dtype.
         """
         if start is None:
             return None
@@ -91,6 +98,7 @@ class Inputs:
         )
 
     def _convert(self, name: str, array: Values) -> Values:
+        """Cast to the common dtype, and clip a bound or a penalty at the value that means it is absent."""
         array = cast(array, self.dtype)
         if name not in _ABSENT:
             return array
@@ -109,15 +117,20 @@ class Inputs:
         scalar: bool,
         renames: bool = False,
     ) -> Argument:
+        """Check the shape and the labels of a dense array, and wrap it as an `Argument`.
+
+        `given` is the value as the user passed it, which still has its labels.
+        """
         if scalar and array.ndim == 0:
             return Argument(array, name, 0, convert)
         length = self.lengths.get(dimensions[0])
-        # A column holds a scalar for each problem, unless it could as well be one problem's vector.
+        # A last axis of length 1 holds a scalar for each problem, unless the array could as well be one
+        # problem's vector.
         column = scalar and len(dimensions) == 1 and array.shape[-1] == 1 != length
         column = column and array.shape[-2:-1] != (length,)
         if not column:
             self._check(name, array.shape, dimensions, scalar)
-        # A square matrix may name its rows and its columns apart.
+        # A square matrix may have different labels on its rows and on its columns.
         renames = renames or len(set(dimensions)) < len(dimensions)
         for axis, label, labels in labels_of(given):
             dimension = dimensions[axis] if -axis <= len(dimensions) else f"batch {axis + len(dimensions)}"
@@ -130,6 +143,7 @@ class Inputs:
         return Argument(array, name, len(dimensions), convert)
 
     def _check(self, name: str, shape: tuple[int, ...], dimensions: tuple[str, ...], scalar: bool) -> None:
+        """Record the lengths of new dimensions, and raise if `shape` disagrees with the known ones."""
         limits.check_lengths(name, shape[-len(dimensions) :])
         wanted = [self.lengths.get(dimension, dimension) for dimension in dimensions]
         last = zip(dimensions[::-1], shape[::-1], strict=False)

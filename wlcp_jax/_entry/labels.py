@@ -1,4 +1,7 @@
-"""Labels from pandas and xarray. Arrays are matched by position, so labels that disagree are an error."""
+"""Checks labels from pandas and xarray.
+
+Arrays are matched by position, so labels that disagree are an error.
+"""
 
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -6,11 +9,15 @@ from typing import Any, NamedTuple
 from wlcp_jax._entry.conversion import is_from, is_pandas
 
 _SHOWN = 6
-"""Labels named in a message."""
+"""The most labels that an error message shows."""
 
 
 def labels_of(value: Any) -> Iterator[tuple[int, Hashable, Any]]:
-    """Each axis, counted from the last as -1, with its name in xarray and its labels, if it was given any."""
+    """Yield `(axis, name, labels)` for each axis of a value from pandas or xarray, or of those in a list.
+
+    Axes count from the last, which is -1. The name is that of xarray's dimension. Either it or the labels may
+    be `None`, if the user gave none.
+    """
     if is_pandas(value):
         yield from ((axis, None, labels) for axis, labels in enumerate(value.axes, -value.ndim))
     elif is_from("xarray", ("DataArray",), value):
@@ -22,7 +29,7 @@ def labels_of(value: Any) -> Iterator[tuple[int, Hashable, Any]]:
 
 
 class _Place(NamedTuple):
-    """An argument has xarray's dimension `dim` on this `dimension` of the problem, or of the batch."""
+    """Records that the argument `name` has xarray's `dim` on this `dimension` of the problem or the batch."""
 
     name: str
     dim: Hashable
@@ -30,16 +37,17 @@ class _Place(NamedTuple):
 
 
 class Labels:
-    """The labels seen so far on each dimension of a problem."""
+    """The labels, and xarray's names of axes, seen so far on each dimension of a problem or its batch."""
 
     def __init__(self) -> None:
         self.seen: dict[str, list[tuple[str, Any]]] = {}
         self.places: list[_Place] = []
 
     def place(self, name: str, dim: Hashable, dimension: str, in_matrix: bool) -> None:
-        """xarray would match axes by name, so an axis must have a name that others have on its dimension.
+        """Record that the argument `name` has xarray's `dim` on this `dimension`, or raise if that conflicts.
 
-        The last two axes of a matrix cannot be meant as a batch, so they may bring in new names.
+        xarray would match axes by name, so an axis must have a name that other arguments have on the same
+        dimension. The last two axes of a matrix cannot be meant as a batch, so they may bring in new names.
         """
         elsewhere = [old for old in self.places if old.dim == dim and old.dimension != dimension]
         here = [old for old in self.places if old.dimension == dimension]
@@ -52,7 +60,11 @@ class Labels:
         self.places.append(_Place(name, dim, dimension))
 
     def add(self, name: str, dimension: str, labels: Any, may_rename: bool) -> None:
-        """`may_rename` allows wholly new labels, as for a matrix that names rows and columns apart."""
+        """Record the `labels` of the argument `name` on this `dimension`, or raise if they conflict.
+
+        `may_rename` allows wholly new labels, as for a matrix that names its rows and its columns
+        differently.
+        """
         seen = self.seen.setdefault(dimension, [])
         if any(labels.equals(known) for _, known in seen):
             return
@@ -79,6 +91,7 @@ def _mismatch(what: str) -> ValueError:
 
 
 def _are_positions(labels: Any) -> bool:
+    """Whether the labels are `0, 1, 2, ...`, which is what pandas supplies by default."""
     return labels.dtype.kind in "iu" and list(labels) == list(range(len(labels)))
 
 

@@ -1,4 +1,7 @@
-"""Sizes that are refused, from shapes alone and so before any memory is taken. docs/scale.md lists them."""
+"""Refuses sizes that are too large, from shapes alone and so before any memory is taken.
+
+docs/scale.md lists the limits.
+"""
 
 import math
 
@@ -6,10 +9,10 @@ from wlcp_jax._systems.dense import MAX_ORDER
 from wlcp_jax._systems.ordering import MAX_ENTRIES
 
 MAX_PROBLEMS = MAX_LENGTH = 10**8
-"""In a batch, and along an axis of one problem. Both are numbered in 32 bits, with room to spare."""
+"""The most problems in a batch, and the longest axis of one. Both fit 32-bit indices with room to spare."""
 
 MAX_NUMBERS = 2**34
-"""In one array, be it an argument or an answer. That is 137 GB in float64."""
+"""The most entries in one array, be it an argument or an answer. That is 137 GB in float64."""
 
 
 def check_dense_order(name: str, order: int) -> None:
@@ -46,7 +49,7 @@ def check_cones(entries: int) -> None:
 
 
 def factor_too_large(name: str, order: int) -> ValueError:
-    """For a sparse problem that can be neither factored nor solved by iteration."""
+    """Make the error for a sparse problem that can be neither factored nor solved by iteration."""
     return ValueError(
         f"the sparse factor of this problem of order {order:,} is past the limit of {MAX_ENTRIES:,} numbers. "
         f"It could be solved by iteration only if {name} had a strong diagonal, and {name} has none"

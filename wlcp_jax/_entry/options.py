@@ -18,10 +18,10 @@ from wlcp_jax._methods.predictor_corrector import PredictorCorrector
 Methods = Method | tuple[Method, ...] | None
 
 DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
-"""Loose enough for ill-conditioned problems, and about half of float64's digits."""
+"""The defaults are loose enough for ill-conditioned problems, and ask for about half of float64's digits."""
 
 _SMALLEST_TOL = 8
-"""In epsilons; evaluating a residual loses about that much."""
+"""The least tolerance that is accepted, in epsilons. Evaluating a residual loses about that much."""
 
 
 def read_options(
@@ -49,12 +49,17 @@ def read_options(
 
 
 def _with_arguments(method: Method, dtype: np.dtype) -> Method:
+    """Wrap each parameter of a method as an `Argument`, so that it broadcasts with the batch."""
     parameters, structure = jax.tree.flatten(method, lambda v: v is not method)
     arguments = [Argument(cast(as_array("method", v), dtype), "method", 0) for v in parameters]
     return jax.tree.unflatten(structure, arguments)
 
 
 def _check_methods(method: object, record: bool) -> tuple[Method, ...]:
+    """Return the user's `method` as a tuple, which is empty for the default route.
+
+    To `record` iterates, each method must be `Iterative`, and the default is `PredictorCorrector` alone.
+    """
     if method is None:
         return (PredictorCorrector(),) if record else ()
     methods = tuple(method) if isinstance(method, tuple | list) and method else (method,)
@@ -71,6 +76,7 @@ def _check_methods(method: object, record: bool) -> tuple[Method, ...]:
 
 
 def _check_tol(given: ArrayLike, dtype: np.dtype) -> Values:
+    """Convert `tol` to an array and, unless it is traced, check that it is positive and within reach."""
     tol = as_array("tol", given)
     limits.check_batch(tol.shape)
     if is_traced(tol):
@@ -86,6 +92,7 @@ def _check_tol(given: ArrayLike, dtype: np.dtype) -> Values:
 
 
 def _check_max_iter(max_iter: SupportsIndex) -> PyTree:
+    """Check that `max_iter` is an integer of 0 or more, and cap it to fit int32. A traced integer passes."""
     if (
         isinstance(max_iter, jax.Array)
         and is_traced(max_iter)

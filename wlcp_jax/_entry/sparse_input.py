@@ -1,4 +1,4 @@
-"""A sparse matrix from SciPy or JAX, as entries and coordinates that mean what it means."""
+"""Reads a sparse matrix from SciPy or JAX as entries and coordinates, by that library's conventions."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,9 +18,10 @@ _JAX = "jax.experimental.sparse"
 
 
 def coordinates(name: str, matrix: Any) -> tuple[Values, Values]:
-    """The entries, and their `(row, column)` pairs.
+    """Return the entries of a sparse matrix, and their `(row, column)` pairs as an array of shape `(nnz, 2)`.
 
-    Each place has one entry, save that a traced pattern keeps its length with zeros at `(0, 0)`.
+    Duplicates are summed, so each position has one entry. The exception is a traced pattern, which must keep
+    its length, and so is padded with zeros at `(0, 0)`.
     """
     if len(matrix.shape) != 2:
         raise ValueError(
@@ -38,7 +39,10 @@ def coordinates(name: str, matrix: Any) -> tuple[Values, Values]:
 
 
 def _merged(entries: Values, indices: Values, shape: tuple[int, int]) -> tuple[Values, Values]:
-    """Add up repeats. A negative index counts from the end, and one that is out of range is padding."""
+    """Sum the entries that have the same position, and return the sums and their positions.
+
+    A negative index counts from the end, and an entry whose index is out of range is padding, and is dropped.
+    """
     xp = library(is_traced(indices))
     indices, limits = xp.asarray(indices).astype(np.int32), np.array([shape], np.int32)
     indices = xp.where(indices < 0, indices + limits, indices)
@@ -57,26 +61,28 @@ def _merged(entries: Values, indices: Values, shape: tuple[int, int]) -> tuple[V
 
 
 def argument(name: str, entries: Values, indices: Values, shape: tuple[int, int]) -> PyTree:
-    """A `Sparse` whose leaves are `Argument`s."""
+    """Return a `Sparse` whose leaves are `Argument`s."""
     leaves: tuple[PyTree, PyTree] = Argument(entries, name, 1), Argument(indices, name, 2)
     return Sparse(*leaves, shape)
 
 
 def planned(name: str, indices: Values, order: int, dense_order: int | None = None) -> PyTree:
-    """`plan_for`, with `Argument`s for leaves."""
+    """Return `plan_for`'s plan to factor this pattern, with `Argument`s for leaves, or `None`."""
     return jax.tree.map(lambda v: Argument(v, name, v.ndim), plan_for(indices, order, dense_order))
 
 
 def with_plan(matrix: PyTree, dense_order: int | None = None) -> PyTree:
+    """Return a square `Sparse` with the plan to factor its own pattern, if `plan_for` makes one."""
     return replace(
         matrix, plan=planned(matrix.indices.name, matrix.indices.value, matrix.shape[0], dense_order)
     )
 
 
 def require_diagonal(matrix: PyTree, pattern: Values, order: int) -> None:
-    """Refuse a problem whose factor is too large, if the `matrix` leaves iteration nothing to go by.
+    """Refuse a problem whose factor is too large, if the diagonal of `matrix` is all zero.
 
-    That is so for an LP, on which it would run for hours and fail. A traced `pattern` has no known factor.
+    Such a problem would have to be solved by iteration, which needs that diagonal. On an LP, which has none,
+    it would run for hours and fail. A traced `pattern` passes, since the size of its factor is not known.
     """
     if is_traced(pattern):
         return
@@ -87,7 +93,11 @@ def require_diagonal(matrix: PyTree, pattern: Values, order: int) -> None:
 
 
 def as_sparse(matrix: PyTree, shape: tuple[int, int]) -> PyTree:
-    """From an `Argument` that is dense, or a scalar that stands for a multiple of the identity."""
+    """Convert an `Argument` to a `Sparse`. It is a dense matrix, or a scalar that multiplies the identity.
+
+    The pattern holds the entries that are non-zero in any problem of the batch, or all that could be if the
+    values are traced. A matrix that is already `Sparse` is returned as it is.
+    """
     if isinstance(matrix, Sparse):
         return matrix
     limits.check_numbers(matrix.name, matrix.given.size)
@@ -103,7 +113,7 @@ def as_sparse(matrix: PyTree, shape: tuple[int, int]) -> PyTree:
 
 
 def with_spare_diagonal(matrix: PyTree) -> PyTree:
-    """With a zero for each place on the diagonal after its own entries."""
+    """Append an explicit zero for each position on the diagonal, after the matrix's own entries."""
     entries, indices, n = matrix.entries.value, matrix.indices.value, matrix.shape[0]
     diagonal = np.repeat(np.arange(n, dtype=np.int32)[:, None], 2, axis=1)
     entries = library(isinstance(entries, jax.Array)).pad(entries, (0, n))
@@ -116,6 +126,7 @@ def with_spare_diagonal(matrix: PyTree) -> PyTree:
 
 
 def symmetric_part(matrix: PyTree) -> PyTree:
+    """Return `(A + A') / 2` for a square `Sparse` matrix `A`."""
     entries, indices = matrix.entries.value, matrix.indices.value
     xp = library(is_traced(indices))
     both = jnp.concatenate([entries / 2] * 2, axis=-1), xp.concatenate([indices, indices[:, ::-1]])
