@@ -73,6 +73,13 @@ def test_a_large_sparse_model_stays_sparse(rng):
     np.testing.assert_allclose(f(y.value)[0][0], known, atol=1e-5)
 
 
+@slow
+def test_a_model_without_parameters_is_a_function_of_its_weight():
+    x = cp.Variable(2, nonneg=True)
+    f = layer(cp.Problem(cp.Minimize(cp.sum_squares(x) / 2)), [], [x])
+    np.testing.assert_allclose(f(w=[4.0, 9.0])[0][0], [[2, 2], [3, 3]], rtol=1e-7)
+
+
 def test_only_rows_that_follow_from_others_for_every_parameter_are_dropped():
     def equalities(columns, parameters):
         plan = cp.Variable((2, 2))

@@ -21,7 +21,8 @@ def read(
 ) -> Canonical:
     """Check a model, and return the conic form that CVXPY makes of it for Clarabel, which keeps `P`."""
     _check(problem, parameters, variables)
-    data, chain, _ = problem.get_problem_data(cvxpy.CLARABEL, enforce_dpp=True)
+    # Left to itself, CVXPY gives a model without parameters to a back end that builds no map from them.
+    data, chain, _ = problem.get_problem_data(cvxpy.CLARABEL, enforce_dpp=True, canon_backend="COO")
     cones, form = data["dims"], data[cvxpy.settings.PARAM_PROB]
     if refused := sorted({word for name, word in _REFUSED_CONES.items() if getattr(cones, name)}):
         raise ValueError(
