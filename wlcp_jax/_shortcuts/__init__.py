@@ -1,1 +1,1 @@
-"""Fast methods that only propose an answer."""
+"""The fast methods. Each only proposes an answer, which the termination test accepts or rejects."""

@@ -27,37 +27,44 @@ from wlcp_jax._systems.kkt import KKT
 from wlcp_jax._systems.market_system import Market
 
 _MAX_STEPS = 40
-"""Enough for a condition of 1e8."""
+"""The most iterations if another method follows. They suffice for a condition of 1e8."""
 
 _JAMMED = 1e-3
-"""A shorter step means that there is no solution, or that it takes the robust method to reach it."""
+"""A problem is given up at a step shorter than this. It has no solution, or needs the robust method."""
 
 _MARGIN = 0.1
-"""Making one pair complementary disturbs other rows, so products must be within this share of `tol` of their
-weights."""
+"""The steps end when the products are within this share of `tol` of their weights.
+
+The margin is needed since making one pair complementary disturbs other rows.
+"""
 
 _CLOSEST_EXPONENT = 0.3
 """Near the solution a step leaves only `eps ** 0.3` of the way to the boundary, which survives rounding."""
 
 _NEARLY_AT_REST = 1e-2
-"""The gradient steps end about as far from the answer as from 0 when their pace is this."""
+"""The `descent.Guess.pace` at which the guess is about as far from the answer as it is from 0."""
 
 
 class _CentralPathState(NamedTuple):
+    """The state of the loop over a chunk. `spent` counts each problem's iterations."""
+
     iterate: Iterate
     spent: Array
     interior: Array
+    """Whether some iterate has shown that a strictly feasible point exists."""
     running: Array
 
 
 def _start(problem: Problem, opening: bool) -> Iterate:
+    """The first iterate, from a guess at `u = x - s`: that of `descent` if `opening`, and otherwise `-q`."""
     domain = problem.domain
     u, pace = descent.guess(problem) if opening else (jnp.where(domain.is_bounded, -problem.q, 0), jnp.inf)
     residual, extent = norms(problem.residual(*domain.project(u, problem.w)), jnp.maximum(u, 0))
     start = domain.interior(u, jnp.maximum(problem.w, jnp.maximum(residual, problem.tol) ** 2))
     if not opening:
         return start
-    # Steps shrink x a hundredfold but only double it, so where it was still growing it starts far out.
+    # A Newton step can shrink x a hundredfold but only double it. So if the gradient steps left x still
+    # growing, it starts far out.
     shift = jnp.where(domain.is_bounded & (pace < jnp.inf), extent * (pace / _NEARLY_AT_REST) ** 3, 0)
     return Iterate((start.x + shift,), (start.s + residual * jnp.minimum(shift, 1),))
 
@@ -82,6 +89,7 @@ class CentralPath(Shortcut):
 
 
 def _follow(problem: Problem, budget: Array) -> Proposal:
+    """Take steps until each problem has converged, has jammed or has spent its budget."""
     opening = isinstance(problem.matrix.system, Dense) and problem.domain.is_cone
 
     def advance(state: _CentralPathState) -> _CentralPathState:
@@ -103,7 +111,7 @@ def _follow(problem: Problem, budget: Array) -> Proposal:
 
 
 def _step(problem: Problem, iterate: Iterate, residual: Array) -> tuple[Iterate, Array]:
-    """The corrector, which aims at the products `max(w, sigma mu)`, and the length of the step along it."""
+    """Mehrotra's corrector, which aims at the products `max(w, sigma mu)`, and the step length along it."""
     domain, weights = problem.domain, problem.domain.on_each_side(problem.w)
     solve = problem.factor(domain.barrier_hessian(iterate))
 
@@ -131,7 +139,10 @@ def _step(problem: Problem, iterate: Iterate, residual: Array) -> tuple[Iterate,
 
 
 def _has_converged(problem: Problem, iterate: Iterate, last_residual: Array, length: Array) -> Array:
-    """Whether it would change little to meet the weights exactly, and the step has left little residual."""
+    """Whether the step has left little residual, and making the pairs complementary would change little.
+
+    A step of this `length` leaves `1 - length` of the last residual, so no product with `M` is needed.
+    """
     left = (1 - length) * jnp.abs(last_residual)
     converged = problem.domain.is_bounded | (left <= epsilon(left))
     for present, slack, dual in zip(problem.domain.sides, iterate.slacks, iterate.duals, strict=True):

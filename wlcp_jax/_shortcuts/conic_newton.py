@@ -27,23 +27,35 @@ from wlcp_jax._systems.system import Stack
 from wlcp_jax._systems.woodbury import Woodbury
 
 _MARGIN = 0.03
-"""The steps end when the linear model misses by this share of `sqrt(tol)`. Polishing squares that."""
+"""The steps end when the linear model's relative error is this share of `sqrt(tol)`. Polishing squares it."""
 
 
 class Slope(NamedTuple):
-    """What makes up `B`. On the surface `first` is its first row, and the others are across `direction`."""
+    """The vectors that define `B`, where `dx = -B'B dv`. `ConeRows.root` assembles it.
+
+    For an `x` inside its cone, `B` is `diag(diagonal)`, and at the tip it is zero. On the surface, `first` is
+    the first row of the cone's block, and the other rows are those of `diag(diagonal)` with the component
+    along `direction` removed.
+    """
 
     diagonal: Array
     first: Array
     direction: Array
+    """The unit vector along the tail of an `x` on the surface of its cone, and 0 elsewhere."""
 
 
 class ConeRows(NamedTuple):
+    """The rows `s = v + d x` of a problem with cones. Given `v`, each cone can be solved by itself."""
+
     domain: SecondOrder
     d: Array
 
     def answer(self, v: Array) -> tuple[Array, Slope]:
-        """The `x` for which `s = v + d x`."""
+        """The `x` that is complementary to `s = v + d x`, and its slope in `v`.
+
+        In units of `sqrt(d)` it is the projection of `-v` on the cone `radius <= width * head`. An entry
+        outside the curved cones is clipped to its interval.
+        """
         layout, scale = self.domain.layout, lax.rsqrt(self.d)
         p, (lower, upper) = -v * scale, self.domain.bounds
         head, (t, radius) = layout.heads(p), layout.direction(p)
@@ -65,22 +77,24 @@ class ConeRows(NamedTuple):
         return self.domain.where_curved((x, slope), of_intervals)
 
     def root(self, slope: Slope) -> BlockMap:
-        """`B`."""
+        """The block diagonal matrix `B`."""
         layout, (diagonal, first, t) = self.domain.layout, slope
         heads = jnp.where(layout.place == 0, 1, jnp.zeros_like(t))
         return BlockMap(layout, diagonal, [(heads, first), (-t, t * diagonal)])
 
     def stiffness(self, slope: Slope, J: Array) -> Array:
-        """`J'B'BJ`, for one problem."""
+        """The term `J'B'BJ` that the cones add to a Hessian, for one problem."""
         half = self.root(slope).times(J)
         return matmul(half.T, half)
 
     def times_slope(self, slope: Slope, dv: Array) -> Array:
-        """`B'B dv`, by which `x` falls."""
+        """`B'B dv`: to first order, the amount by which `x` falls when `v` rises by `dv`."""
         return self.root(slope).T(self.root(slope)(dv))
 
 
 class _ConicState(NamedTuple):
+    """The iterate `y`, its `v = Gy + q`, and the `x` and the slope that `ConeRows.answer` gives there."""
+
     y: Array
     v: Array
     x: Array
@@ -92,6 +106,11 @@ class _ConicState(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class ConicNewton(Shortcut):
+    """Newton's method on `y = G'x`, for a low-rank `M` and second-order cones at `w = 0`.
+
+    A problem whose `d` is lost in the rounding of `GG'` is left to the next method.
+    """
+
     _is_for_curved = True
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
@@ -116,7 +135,10 @@ class ConicNewton(Shortcut):
 
 
 def _solver(system: Woodbury, cones: ConeRows, slope: Slope) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """A function from `x` and `y` to `G dy` and `dy`, where `Hessian dy = G'x - y`."""
+    """Factor the Hessian `I + (BG)'(BG)`, and return a function that gives Newton steps with it.
+
+    The function maps `x` and `y` to `G dy` and `dy`, where `Hessian dy = G'x - y`.
+    """
 
     def decompose(system: Woodbury, cones: ConeRows, slope: Slope) -> Array:
         is_live = (slope.diagonal != 0) | (slope.first != 0)
@@ -130,7 +152,11 @@ def _solver(system: Woodbury, cones: ConeRows, slope: Slope) -> Callable[[Array,
 
 
 def _iterate(system: Woodbury, q: Array, cones: ConeRows, v: Array, budget: Array, tol: Array) -> _ConicState:
-    """From `y = 0`. A warm `v` is not that of this `y`, so the first step, which mends that, is whole."""
+    """Take Newton steps with a line search, from `y = 0` and the given `v`.
+
+    The `v` of a warm start is not `Gy + q` for that `y`. The first step removes the difference, so it is
+    taken in full.
+    """
     row_norm = jnp.sqrt(system.diagonal())
 
     def advance(old: _ConicState) -> _ConicState:
@@ -158,7 +184,10 @@ def _iterate(system: Woodbury, q: Array, cones: ConeRows, v: Array, budget: Arra
 
 
 def _polish(system: Woodbury, q: Array, cones: ConeRows, last: _ConicState) -> Point:
-    """Newton steps in `x` and `s` themselves."""
+    """Refine the answer by Newton steps in `x` and `s` themselves, with the slope of the last iterate.
+
+    They restore the digits that `x` lost in the division by a small `d`.
+    """
     solve = _solver(system, cones, last.slope)
 
     def step(_: int, point: Point) -> Point:

@@ -1,7 +1,8 @@
 """For a nonlinear `F`: Newton's method on `z = x - s`, without smoothing, as `pivoting` is for a linear one.
 
-A Jacobian and its factors are most of the cost, so they serve for as long as the steps gain quickly. Only the
-first step with them is damped. From a start that is too far it fails within a few iterations.
+A Jacobian and its factors are most of the cost, so they are reused for as long as the steps gain quickly.
+Only the first step with them is damped. From a start that is too far, the method fails within a few
+iterations.
 """
 
 from dataclasses import dataclass
@@ -20,34 +21,50 @@ from wlcp_jax._systems.refinement import REGULARISATION
 from wlcp_jax._systems.system import Stack
 
 _MAX_JACOBIANS = 15
-"""About what the robust method would need from the start."""
+"""The most Jacobians for a problem, which is about what the robust method would need from the start."""
 
 _REUSE = 0.2
-"""Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
+"""Factors are reused while each step cuts the residual to this share.
+
+That must hold for over a quarter of the running problems of the chunk.
+"""
 
 _SHORTER, _SHORTEST = 0.3, 0.01
-"""A first step that gains nothing is cut to this share, until it is below the second."""
+"""A first step that gains nothing is cut to the share `_SHORTER`, until its length is below `_SHORTEST`."""
 
 _MARGIN = 0.01
 """The steps end once each row holds to this share of `tol`, or to rounding."""
 
 
 class _NewtonIterate(NamedTuple):
+    """The unknown `z`, the complementary pair with `x - s = z`, and its residual `F(x) - s`, all scaled."""
+
     z: Array
     point: Point
     residual: Array
 
 
 class _Steps(NamedTuple):
+    """The state of the steps that share one Jacobian."""
+
     iterate: _NewtonIterate
     length: Array
+    """The length of the next step, which is 1 unless the last was rejected."""
     has_moved: Array
+    """Whether any step with this Jacobian has lowered the residual."""
     is_met: Array
+    """Whether the residual of every row is within its goal."""
     going: Array
+    """Whether the problem wants another step with this Jacobian."""
 
 
 @dataclass(frozen=True)
 class DampedNewton(Shortcut):
+    """Newton's method with backtracking, for a nonlinear `F`, from the task's start.
+
+    It spends at most half of the budget, so that the robust method can still follow.
+    """
+
     _is_for_curved = True
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
@@ -77,6 +94,7 @@ def _at(problem: Problem, z: Array) -> _NewtonIterate:
 
 
 def _with_one_jacobian(problem: Problem, first: _NewtonIterate, running: Array) -> _Steps:
+    """Evaluate and factor the Jacobian at `first`, and take steps with it for as long as they pay."""
     domain, factors, eps, x = problem.domain, problem.scale_factors, epsilon(first.z), first.point.x
     task = problem.task.formulation.linearised(problem.task, problem.within_bounds(x), is_answer=False)
     slope = domain.slope(first.point, problem.w)

@@ -37,29 +37,39 @@ from wlcp_jax._arrays import (
 from wlcp_jax._systems.dense import Dense
 
 MatrixProduct = tuple[Array, ...]
-"""Stacks of matrices whose product is `M`."""
+"""`M` as a product of factors, each with a leading axis of the batch's length or of 1."""
 
 AT_PENALTY = 2
+"""The magnitude of the level of a soft row whose dual has reached its penalty."""
 
 _TOGETHER = 8
-"""Updates that one pass over a column applies."""
+"""How many stored updates one pass over a column applies, on a CPU."""
 
 _ROUNDING = 64
-"""Epsilons of the largest value by which a row may be violated, and of the diagonal by which a row that
-depends on the active ones may seem not to."""
+"""The epsilons that count as rounding, in two tests.
+
+A row may be violated by this many epsilons of the largest value. A row whose diagonal in the tableau is at
+most this many epsilons is taken to depend on the active ones.
+"""
 
 _PASSES_PER_TEST = 8
-"""A GPU waits for the host at each test of a loop, unless the loop's length is fixed."""
+"""How many steps an accelerator takes between tests for the end.
+
+A GPU waits for the host at each test of a loop, unless the loop's length is fixed.
+"""
 
 _PREFERENCE = 2.0**30
-"""An equality, or a row that a warm start had active, counts this many times, so that it goes first."""
+"""Multiplies the gain of an equality, or of a row that a warm start had active, so that it drives first."""
 
 _FLOOR = 0.01
 """Added to the diagonal in the choice of a driver, since a row that depends on the active ones has none."""
 
 
 class RowLimits(NamedTuple):
-    """Each is `(batch, rows)`, and infinite where it is absent. `M` has a unit diagonal in these units."""
+    """The bounds on the value of each row, and the penalty that bounds its dual.
+
+    Each is `(batch, rows)`, and infinite where it is absent. They are scaled so that `M` has a unit diagonal.
+    """
 
     lower: Array
     upper: Array
@@ -73,18 +83,19 @@ class Vertex(NamedTuple):
     v: Array
     level: Array
     diagonal: Array
-    """Of the tableau: how far the value of a row that is not active gives way to its own dual."""
+    """The diagonal of the tableau: how far the value of an inactive row falls per unit of its own dual."""
     is_hinted: Array | None
-    """Whether a warm start has a force in this row."""
+    """Whether the warm start has a non-zero dual in this row, or `None` without a start."""
     allowance: Array
-    """The violation that is only rounding."""
+    """The largest violation that counts as rounding."""
     driver: Array
-    """It has its odd level already, but is not yet active in the tableau."""
+    """The index of the driving row. It has its odd level already, but is not yet active in the tableau."""
     direction: Array
-    """1 if its dual rises, and -1 if it falls. It is 0 if no row is violated."""
+    """1 if the driver's dual rises, and -1 if it falls. It is 0 if no row is violated."""
     subject: Array
     """The row of the next pivot: the driver, or one that has just left its odd level."""
     pivots: Array
+    """The steps that count against the budget. Those in which a hinted row drives do not."""
     has_failed: Array
 
     @property
@@ -93,39 +104,47 @@ class Vertex(NamedTuple):
 
 
 class Updates(NamedTuple):
-    """Off its diagonal, the tableau is `M - vectors' diag(weights) vectors`."""
+    """The rank-one updates of the pivots so far.
+
+    Off its diagonal, the tableau is `M - vectors' diag(weights) vectors`.
+    """
 
     vectors: Array
-    """`(batch, capacity, rows)`."""
+    """The vector of each update, with the shape `(batch, capacity, rows)`."""
     weights: Array
     length: Array
-    """One number for the whole chunk. A problem that makes no pivot adds an update of zero."""
+    """How many updates are stored, for the whole chunk. A problem that makes no pivot adds one of zero."""
 
 
 def times(v: Array, matrices: Array) -> Array:
-    """Each row of `v` times its own matrix, or the one that they share."""
+    """Multiply each row of `v` on the right by its own matrix, or by the one that they share."""
     return Dense(matrices).stack().apply_transposed(v)
 
 
 def rounded_up(capacity: int) -> int:
+    """Round a capacity up to a multiple of `_TOGETHER`, since updates are read in groups of that size."""
     return capacity + -capacity % _TOGETHER
 
 
 def no_updates(vertex: Vertex, capacity: int) -> Updates:
+    """An empty store with room for `capacity` updates."""
     batch, rows = vertex.y.shape
     vectors, weights = (jnp.zeros_like(vertex.y, shape=(batch, capacity, *more)) for more in ([rows], []))
     return Updates(vectors, weights, jnp.zeros_like(vertex.pivots, shape=()))
 
 
 def begin(rows: RowLimits, v: Array, hints: Array | None) -> Vertex:
-    """At `y = 0`, where the values are `v`. `hints` marks the rows that are likely to bear a force."""
+    """The first vertex, at `y = 0` where the values are `v`. `hints` marks the rows likely to be active."""
     zero, none = jnp.zeros_like(v), per_problem(v, 0, jnp.int32)
     number = per_problem(v, 0)
     return resume(rows, Vertex(zero, v, zero, zero + 1, hints, number, none, number, none, none, none > 0), v)
 
 
 def resume(rows: RowLimits, vertex: Vertex, v: Array) -> Vertex:
-    """With these values, which have less rounding than those that the pivots left."""
+    """Replace the values by `v`, and choose a driver for each problem that has none.
+
+    Values that are computed afresh have less rounding than those that the pivots left.
+    """
     if not v.size:
         return vertex
     vertex = vertex._replace(v=v, allowance=_ROUNDING * epsilon(v) * norm(finite_or_zero(v)))
@@ -135,7 +154,10 @@ def resume(rows: RowLimits, vertex: Vertex, v: Array) -> Vertex:
 def pivot(
     M: MatrixProduct, rows: RowLimits, vertex: Vertex, updates: Updates, limit: Array, on_cpu: bool
 ) -> tuple[Vertex, Updates]:
-    """Go on until no row is violated. It fails after `limit` pivots, or if there seems to be no answer."""
+    """Pivot until no row is violated.
+
+    A problem fails after `limit` pivots, when the store of updates is full, or if it seems to have no answer.
+    """
 
     def one_pass(carry: tuple[Vertex, Updates]) -> tuple[Vertex, Updates]:
         vertex, updates = carry
@@ -184,7 +206,11 @@ def _column(M: MatrixProduct, updates: Updates, j: Array, on_cpu: bool) -> Array
 
 
 def _less_updates(image: Array, updates: Updates, against: Callable[[Array], Array], on_cpu: bool) -> Array:
-    """From `M u` to the tableau's product with `u`, where `against` gives that of some vectors with `u`."""
+    """Turn `image = M u` into the tableau's product with `u`, by subtracting the stored updates.
+
+    `against` maps `(batch, k, rows)` vectors to their `(batch, k)` inner products with `u`. A CPU reads only
+    the updates made so far, and an accelerator takes the whole store in one product.
+    """
     if not on_cpu:
         return image - times(updates.weights * against(updates.vectors), updates.vectors)
 
@@ -200,7 +226,8 @@ def _less_updates(image: Array, updates: Updates, against: Callable[[Array], Arr
 def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, Array]:
     """Move the driver's dual as far as it can go, or else pivot on the row that blocked its last move.
 
-    Also gives the vector and the weight of the update, which are zero if there is no pivot.
+    `column` is the tableau's column for `old.subject`. Returns the new vertex, and the vector and the weight
+    of the update, which are zero if there is no pivot.
     """
     index = jnp.arange(column.shape[1], dtype=jnp.int32)[None]
     is_leaving = old.is_running & (old.subject != old.driver)
@@ -242,7 +269,7 @@ def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, A
     # An active row rests exactly at its bound.
     resting = is_odd & (~is_driver | enters)
     new = new._replace(v=jnp.where(resting, jnp.where(old.level > 0, rows.upper, rows.lower), new.v))
-    # The rows of a warm start share the first factorisation.
+    # The rows of a warm start count as part of the first factorisation, so adding them costs no pivots.
     counts = (
         old.is_running if old.is_hinted is None else is_leaving | (moves & ~_at(old.is_hinted, old.driver))
     )
@@ -257,7 +284,10 @@ def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, A
 
 
 def _choose_driver(rows: RowLimits, old: Vertex, wanted: Array) -> Vertex:
-    """The row whose violation of its level would gain most, as in the steepest-edge rule of the simplex."""
+    """Where `wanted`, let the row with the largest `violation^2 / diagonal` drive next.
+
+    That is the row whose move would gain most, as in the steepest-edge rule of the simplex method.
+    """
     level, v = old.level, old.v
     above = jnp.where(level == AT_PENALTY, 0, v - jnp.where(level == 0, rows.upper, rows.lower))
     below = jnp.where(level == -AT_PENALTY, 0, jnp.where(level == 0, rows.lower, rows.upper) - v)

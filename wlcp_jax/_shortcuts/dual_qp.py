@@ -33,30 +33,39 @@ from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.qp_system import DenseProgram
 
 _MAX_ROUNDS = 6
-"""A round pivots until no row is violated, and then takes a step of refinement. One or two are usual, or
-four if `P` is singular."""
+"""The most rounds. A round pivots until no row is violated, and then takes a step of refinement.
+
+One or two are usual, or four if `P` is singular.
+"""
 
 _SINGULAR_EXPONENT, _PROXIMAL_EXPONENT = 0.75, 0.4
-"""`P` is singular if a pivot of its Cholesky factor is under `eps ** 0.75` of its diagonal. It then gets
-`eps ** 0.4` in scaled units: each round gains that many digits, and the tableau loses them."""
+"""`P` is singular if a pivot of its Cholesky factorisation is under `eps ** 0.75` of its diagonal.
+
+It then gets a proximal term of `eps ** 0.4` in scaled units. Each round gains that many digits, and the
+tableau loses them.
+"""
 
 _MARGIN = 0.01
 """An `x` that refinement moves by less than this share of `tol` is final."""
 
 _PIVOTS_PER_ITERATION = 1 / 3
-"""As a share of the rows. That many take about as long as one factorisation."""
+"""The pivots that count as one iteration, as a share of the rows.
+
+That many take about as long as one factorisation.
+"""
 
 
 class Dual(NamedTuple):
-    """Each has a leading axis, of length 1 if it is shared. In `scale`, `C P^-1 C'` has a unit diagonal."""
+    """The matrices of the dual problem, each with a leading axis that has length 1 if it is shared."""
 
     P: Array
-    """With the `proximal` term on its diagonal, which is zero unless it is singular."""
+    """`P` with the `proximal` term on its diagonal. That term is zero unless `P` is singular."""
     proximal: Array
     P_inverse: Array
     scale: Array
+    """The scale factors that give `C P^-1 C'` a unit diagonal. `Ct`, `G` and `M` already include them."""
     Ct: Array
-    """`C'`, since a long last axis vectorises better."""
+    """`C'`. It is stored transposed since a long last axis vectorises better."""
     G: Array
     """`C P^-1`."""
     M: Array | None
@@ -64,29 +73,36 @@ class Dual(NamedTuple):
 
     @property
     def factors(self) -> tuple[Array, ...]:
+        """`C P^-1 C'`, as a `dual_active_set.MatrixProduct`."""
         return (self.G, self.Ct) if self.M is None else (self.M,)
 
     def stationary(self, x: Array, cost: Array) -> Array:
-        """The minimum for this linear cost. Starting from `x` spares it the rounding of `P^-1`."""
+        """The minimiser `-P^-1 cost` for this linear cost, as a Newton step from `x`.
+
+        Starting from a nearby `x` spares the result most of the rounding of `P^-1`.
+        """
         return x - times(cost + times(x, self.P), self.P_inverse)
 
 
 def count_rows(task: Task) -> int:
-    """Of `C`."""
+    """The number of rows of `C`: those of `A`, and one for each variable if `x` has bounds."""
     (m, n), program = task.system_as(DenseProgram).A.M.shape[-2:], task.formulation
     assert isinstance(program, Program)
     return m + n * program.has_bounds
 
 
 def capacity(task: Task) -> int:
-    """The pivots that a problem may take. Most rows become active once at most, and a soft one may do so on
-    its way to its penalty."""
+    """How many updates of the tableau are stored, which limits the pivots that a problem may take.
+
+    Most rows become active once at most, and a soft one may do so on its way to its penalty.
+    """
     (m, n), program = task.system_as(DenseProgram).A.M.shape[-2:], task.formulation
     assert isinstance(program, Program)
     return dual_active_set.rounded_up(3 * min(n, count_rows(task)) + 2 * m * program.has_soft_rows + 4)
 
 
 def prepare(task: Task) -> Dual:
+    """Invert `P` and form the matrices of the dual problem, once for problems that share `P` and `A`."""
     system = task.system_as(DenseProgram)
     (P, proximal, L), A = _made_definite(task), system.A.M
     eye = jnp.eye(P.shape[-1], dtype=P.dtype)
@@ -105,7 +121,7 @@ def prepare(task: Task) -> Dual:
 
 
 def _made_definite(task: Task) -> tuple[Array, Array, Array]:
-    """`P` with a proximal term if it needs one, that term, and the Cholesky factor."""
+    """Add a proximal term to a singular `P`. Returns the new `P`, that diagonal, and the Cholesky factor."""
     system = task.system_as(DenseProgram)
     P, cholesky = system.P.M, partial(lax.linalg.cholesky, symmetrize_input=False)
     L, eps = cholesky(P), epsilon(P)
@@ -122,6 +138,7 @@ def _made_definite(task: Task) -> tuple[Array, Array, Array]:
 
 
 def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Proposal:
+    """Solve a chunk of QPs from their unconstrained minima. `x` is NaN where the method fails."""
     task, system = problem.task, problem.task.system_as(DenseProgram)
     c, factoring = system.unpack(task.q)[0], jnp.minimum(budget, 1)  # that of P counts as one iteration
     rows, per_iteration = _rows(task, dual.scale), max(round(count_rows(task) * _PIVOTS_PER_ITERATION), 1)
@@ -138,6 +155,11 @@ def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Prop
 
 
 def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]) -> tuple[Array, Vertex]:
+    """Alternate pivoting with refinement, until no row is violated and `x` has settled.
+
+    `data` is `(dual, rows, c, limit, tol)`, and `first` holds the starting `x` and vertex. Each round centres
+    the proximal term, if there is one, on the `x` of the round before.
+    """
     dual, rows, c, limit, tol = data
     is_proximal = dual.proximal[:, :1] > 0
 
@@ -166,6 +188,7 @@ def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]
 
 
 def _rows(task: Task, scale: Array) -> RowLimits:
+    """The scaled bounds and penalties of the rows of `C`. A row whose penalty is zero loses its bounds."""
     (x_lower, least_dual, _), (x_upper, *penalties) = _bounds(task)
     lower, upper = task.system_as(DenseProgram).limits(task.q, equality=least_dual < 0)
     penalty = jnp.minimum(*penalties)
@@ -177,7 +200,7 @@ def _rows(task: Task, scale: Array) -> RowLimits:
 
 
 def _hints(task: Task) -> Array | None:
-    """The rows that bear a force in the start."""
+    """A mask of the rows of `C` whose dual is not zero in the warm start, or `None` without one."""
     if task.start is None:
         return None
     system = task.system_as(DenseProgram)
@@ -186,7 +209,7 @@ def _hints(task: Task) -> Array | None:
 
 
 def _variables(problem: Problem, x: Array, y: Array, level: Array) -> Array:
-    """`x` and the dual of each side. Those that are at a bound are exactly so."""
+    """Assemble the task's variables, `(x, y_lower, y_upper)`. Those that are at a bound are exactly there."""
     system, domain = problem.task.system_as(DenseProgram), problem.task.domain
     m, scale = system.A.M.shape[1], system.unpack(problem.scale_factors)[0]
     y, (level, level_of_x) = y[:, :m], jnp.split(level, [m], axis=1)
@@ -203,5 +226,5 @@ def _variables(problem: Problem, x: Array, y: Array, level: Array) -> Array:
 
 
 def _bounds(task: Task) -> list[tuple[Array, Array, Array]]:
-    """The lower and the upper ones, each of `x` and of the duals of both sides."""
+    """The lower and the upper bounds of the task's variables, each split into `(x, y_lower, y_upper)`."""
     return [task.system_as(DenseProgram).unpack(v + jnp.zeros_like(task.q)) for v in task.domain.bounds]

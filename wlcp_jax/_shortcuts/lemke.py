@@ -22,16 +22,21 @@ from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.qp_system import DenseProgram
 
 _CORRECTIONS = 3
-"""Between bounds, `x` comes as a bound plus a change, which leaves a small entry with the rounding of that
-bound. Each correction restores as many digits as the tableau has."""
+"""The steps of iterative refinement for a problem with bounds.
+
+There `x` comes as a bound plus a change, which leaves a small entry with the rounding of that bound. Each
+correction restores as many digits as the tableau has.
+"""
 
 
 @pytree
 @dataclass(frozen=True)
 class Lemke(Shortcut):
-    """Complementary pivoting, for `w = 0` and dense data: an LCP, with or without bounds, or a QP or LP,
-    on which it pivots as a dual active-set method does. It is the fastest method up to an order of a few
-    hundred, whatever the condition."""
+    """Complementary pivoting, for `w = 0` and dense data.
+
+    It takes an LCP, with or without bounds, or a QP or LP, on which it pivots as a dual active-set method
+    does. It is the fastest method up to an order of a few hundred, whatever the condition.
+    """
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
         match task.system:
@@ -57,7 +62,7 @@ class Lemke(Shortcut):
 
 
 class LemkeUnlessMonotone(Lemke):
-    """For a large matrix, which the robust method solves sooner if it is monotone."""
+    """Lemke's method for a large matrix. It skips a monotone one, which the robust method solves sooner."""
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
         return Schedule(setting.tuning.quick_chunk(task.system), UNWEIGHTED)
@@ -68,6 +73,10 @@ class LemkeUnlessMonotone(Lemke):
 
 
 def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
+    """Solve an LCP whose variables are non-negative or free, and refine the answer once.
+
+    The tableau's `z` is `x` and its `v` is `s`. The row of a free variable has both bounds at 0.
+    """
     scale, q = problem.scale_factors, problem.q
     transposed = scale[:, :, None] * problem.task.system_as(Dense).M.mT * scale[:, None]
     lower, upper = jnp.zeros_like(q), jnp.where(problem.domain.is_bounded, jnp.full_like(q, jnp.inf), 0)
@@ -78,7 +87,11 @@ def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
 
 
 def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
-    """Each variable starts at its smaller bound, and one that has none is an equation."""
+    """Solve an LCP with general bounds on `x`.
+
+    Each variable starts at the bound that is smaller in magnitude. It is then the tableau's `v`, and its `s`
+    is `z`. A variable without bounds starts at 0, and its row is an equation.
+    """
     task, scale = problem.task, problem.scale_factors
     M, q, (lower, upper) = task.matrix, task.q, task.domain.bounds
     # From a loose bound, a singular M would end at an answer too large to pass the test.
@@ -105,9 +118,10 @@ def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
 
 
 def _without_noise(x: Array, q: Array) -> Array:
-    """A degenerate basic variable comes out as rounding, and a row of such variables needs exact zeros.
+    """Set to zero the entries of `x` that are only rounding.
 
-    But an entry that is not far below the least of the data may be the true answer to it.
+    A degenerate basic variable comes out as rounding, and a row of such variables needs exact zeros. But an
+    entry that is not far below the least non-zero entry of `q` may be the true answer to it, and is kept.
     """
     largest, inverse_of_least = norms(x, divide(1.0, q))
     noise = jnp.minimum(epsilon(x) * largest, divide(epsilon(x) ** 0.5, inverse_of_least))

@@ -21,13 +21,13 @@ from wlcp_jax._shortcuts.shortcut import Proposal
 from wlcp_jax._systems.market_system import BuyersAndGoods, Market, by_buyer, by_good
 
 _MAX_STEPS = 60
-"""Twice what real markets need."""
+"""The most iterations, which is twice what real markets need."""
 
 _FRACTION = 0.99
 """The share of the way to the boundary that a step goes."""
 
 _LEAST_SIGMA = 1e-3
-"""Some centring is always kept, since nothing here restores it once it is lost."""
+"""The least centring parameter. Some centring is always kept, since nothing here restores it once lost."""
 
 _DAMPING_EXPONENT = 0.9
 """No pair is stiffer than `eps ** -0.9`, which leaves a digit or two for the rest of the matrix."""
@@ -39,27 +39,36 @@ _ENDGAME, _PROGRESS = 100, 0.7
 """Also stop within this many times `tol` if a step gains less than 30%, as rounding then bars more."""
 
 _NORM = 8
-"""High enough to be near the maximum, and low enough that float32 rarely overflows."""
+"""The order of the norm that stands in for a maximum in `_most`.
+
+It is high enough to be near the maximum, and low enough that float32 rarely overflows.
+"""
 
 
 class _MarketState(NamedTuple):
+    """The iterate of one market. `Z` and `slack` have the shape `(goods, buyers)`."""
+
     Z: Array
     """`U * X`: the utility that each buyer has from each good."""
     slack: Array
     """`p / U - beta`. Carried along, since that difference would round to zero before the end."""
     beta: Array
+    """For each buyer, the price of a unit of utility."""
     p: Array
+    """The price of each good."""
     error: Array
+    """The estimated error after rounding to the boundary. A failed or stalled step sets it to 0, to stop."""
     steps: Array
 
 
 def propose(problem: Problem, budget: Array) -> Proposal:
+    """Follow the path of each market of a chunk in the user's units, and scale the points that it ends at."""
     point, count = problem.matrix.map(_follow, problem.task.w, problem.tol[:, 0], budget[:, 0])
     return Proposal(problem.to_scaled(point), count[:, None])
 
 
 def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Point, Array]:
-    """For one market: an interior point close to the solution, and the factorisations used."""
+    """Follow the path of one market. Returns an interior point near the solution, and the iterations used."""
     U, links, budgets = market.U, market.links, market.unpack(w)[1]
     buying, wanted, cost = budgets > 0, by_good(links) > 0, divide(1.0, U)
     # Products shrink in proportion to the budgets, so that small buyers are resolved as early.
@@ -78,7 +87,7 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         def slack_change(d_beta: Array, dp: Array) -> Array:
             return cost * dp[:, None] - links * d_beta[None]
 
-        # The predictor, in which Z changes by the share -1 - share.
+        # The predictor, in which `d_slack = share * slack` and so `dZ = -(1 + share) * Z`, but for damping.
         d_beta, dp = sides.solve(unspent / beta + utility, -sold - unsold)
         share = slack_change(d_beta, dp) * over_damped
         reach = 1 / _most(jnp.maximum(1 + share, -share), -d_beta / beta)
@@ -111,6 +120,8 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
             Z=Z, slack=slack, beta=beta, p=p, error=jnp.where(sound & ~stalled, error, 0), steps=count + 1
         )
 
+    # The feasible start shares each good among those who want it, in proportion to their budgets. Its prices
+    # are twice the least that would keep every slack non-negative.
     Z = U * divide(1.0, matmul(links, budgets))[:, None] * budgets[None]
     beta = divide(budgets, by_buyer(Z), 1.0)
     p = jnp.where(wanted, 2 * jnp.max(beta[None] * U, axis=1), 1)
@@ -129,6 +140,9 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
 
 
 def _most(matrix: Array, vector: Array) -> Array:
-    """A close upper bound on 1 and on every entry. On a CPU a norm is six times as fast as a maximum."""
+    """A close upper bound on the largest of 1 and all the entries of both arrays.
+
+    It takes a norm of the matrix's rows, which on a CPU is six times as fast as a maximum.
+    """
     excess = jnp.max(by_good(jnp.maximum(matrix - 1, 0) ** _NORM)) ** (1 / _NORM)
     return jnp.maximum(1 + excess, jnp.max(vector))

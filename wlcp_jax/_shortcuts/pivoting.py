@@ -24,33 +24,47 @@ from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
 
 _MAX_FACTORISATIONS = 12
-"""About what an interior-point method would need from the start."""
+"""The most factorisations, which is about what an interior-point method would need from the start."""
 
 _SETBACKS = 2
-"""Steps that may fail to lower the residual before a problem is given up."""
+"""How many factorisations may fail to improve on the least residual before a problem is given up."""
 
 _REUSE = 0.1
-"""Factors are used again while a step shrinks the residual this much for a quarter of the chunk."""
+"""Factors are reused while each step cuts the residual to this share.
+
+That must hold for over a quarter of the running problems of the chunk.
+"""
 
 
 class _PivotIterate(NamedTuple):
+    """A complementary point, with its residual `Mx + q - s` and the maximum norm of that."""
+
     point: Point
     residual: Array
     residual_norm: Array
     running: Array
     reusing: Array
+    """Whether the last step gained enough for the problem to take another with the same factors."""
 
 
 class _PivotingState(NamedTuple):
+    """The state of the outer loop, each turn of which makes one factorisation."""
+
     iterate: _PivotIterate
     spent: Array
     least_norm: Array
+    """The least norm of the residual that any turn has ended with."""
     setbacks: Array
+    """How many turns have failed to lower `least_norm`."""
 
 
 @dataclass(frozen=True)
 class Pivoting(Shortcut):
-    """From gradient steps; for a QP from the unconstrained minimum, which pays if few rows are active."""
+    """Pivoting from a cold start.
+
+    A dense `M` starts from the gradient steps of `descent`. A QP starts from zero, so that its first step
+    goes to the unconstrained minimum, which pays if few rows are active.
+    """
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
         return Schedule(setting.tuning.quick_chunk(task.system), POSITIVE_DIAGONAL)
@@ -66,7 +80,7 @@ class Pivoting(Shortcut):
 
 
 class WarmStart(Pivoting):
-    """From the task's start, unless that is all zeros."""
+    """Pivoting from the task's start. It skips a problem whose start is all zeros."""
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
         assert problem.task.start is not None
@@ -76,7 +90,7 @@ class WarmStart(Pivoting):
 
 
 class Polish(WarmStart):
-    """From an earlier answer, if a Newton step, which squares its error, would solve it."""
+    """Pivoting from an earlier method's answer, if a Newton step, which squares its error, would solve it."""
 
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
         near = old.residual**2 <= task.tol
@@ -85,6 +99,7 @@ class Polish(WarmStart):
 
 
 def _iterate(problem: Problem, start: Point, budget: Array) -> Proposal:
+    """Take Newton steps from `start`, until each problem passes the termination test or is given up."""
     # Without a usable diagonal, pivoting mostly meets singular matrices.
     budget = jnp.where(problem.balanced, jnp.minimum(budget, _MAX_FACTORISATIONS), 0)
 

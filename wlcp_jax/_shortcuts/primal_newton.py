@@ -25,20 +25,26 @@ from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.woodbury import Woodbury
 
 MAX_STEPS = 30
-"""About twice what the central path would need."""
+"""The most Newton steps, which is about twice what the central path would need."""
 
 _FLAT, _MAX_TRIALS = 0.01, 16
 """A line search ends when the slope is this share of its first value, or after this many trials."""
 
 _MARGIN = 0.01
-"""What the linear model misses in a row must be this share of `tol`, since many rows may add up."""
+"""The steps end when the linear model's error in each row is this share of `tol`, since rows may add up."""
 
 POLISHES = 2
-"""`x = -v / d` has lost the digits by which `d` is small, and each step in `x` itself restores as many."""
+"""The steps of refinement in `x` itself, at the end.
+
+`x = -v / d` has lost the digits by which `d` is small, and each step restores as many.
+"""
 
 
 class ScalarRows(NamedTuple):
-    """A row with a weight has only its lower bound."""
+    """The rows `s = v + d x`, each of which can be solved by itself given `v`.
+
+    A row with a positive weight must have no upper bound.
+    """
 
     d: Array
     w: Array
@@ -46,7 +52,7 @@ class ScalarRows(NamedTuple):
     upper: Array
 
     def answer(self, v: Array) -> tuple[Array, Array]:
-        """The `x` for which `s = v + d x`, and `theta`."""
+        """The `x` that is complementary to `s = v + d x` at the weight `w`, and `theta = -dx / dv`."""
         d, w, lower, upper = self
         free, gap = -v / d, self.gap(v)
         x = jnp.where(w > 0, lower + gap, jnp.clip(free, lower, upper))
@@ -54,11 +60,14 @@ class ScalarRows(NamedTuple):
         return x, jnp.where(w > 0, 1 / (d + w / gap / gap), jnp.where(inside, 1 / d, 0))
 
     def stiffness(self, theta: Array, J: Array) -> Array:
-        """`J' diag(theta) J`, for one problem."""
+        """The term `J' diag(theta) J` that the rows add to a Hessian, for one problem."""
         return matmul(J.T, theta[:, None] * J)
 
     def gap(self, v: Array) -> Array:
-        """`x - lower` in a row with a weight, and elsewhere 1."""
+        """The slack `x - lower` in a row with a weight, and 1 elsewhere.
+
+        It is the positive root of `gap * (v + d * (lower + gap)) = w`, in a form that avoids cancellation.
+        """
         d, w, lower, _ = self
         c = v + d * jnp.where(w > 0, lower, 0)
         larger = larger_of_pair(c, d * w)
@@ -66,11 +75,14 @@ class ScalarRows(NamedTuple):
 
 
 class _PrimalState(NamedTuple):
+    """The iterate `y`, its `v = Gy + q`, and the `x` and `theta` that `ScalarRows.answer` gives there."""
+
     y: Array
     v: Array
     x: Array
     theta: Array
     root: Array
+    """The flattened Cholesky factor of the last Hessian, which `_polish` uses again."""
     spent: Array
     running: Array
 
@@ -78,6 +90,12 @@ class _PrimalState(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class PrimalNewton(Shortcut):
+    """Newton's method on `y = G'x`, for a low-rank `M` with a positive diagonal term.
+
+    It leaves a problem to the next method if `d` is lost in the rounding of `GG'`, or if a weighted variable
+    has an upper bound.
+    """
+
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
         return Schedule(setting.tuning.quick_chunk(task.system))
 
@@ -100,7 +118,11 @@ class PrimalNewton(Shortcut):
 def _iterate(
     system: Woodbury, q: Array, rows: ScalarRows, v: Array, budget: Array, tol: Array
 ) -> _PrimalState:
-    """From `y = 0`. A warm `v` is not that of this `y`, so the first step, which mends that, is whole."""
+    """Take Newton steps with a line search, from `y = 0` and the given `v`.
+
+    The `v` of a warm start is not `Gy + q` for that `y`. The first step removes the difference, so it is
+    taken in full.
+    """
     stack, r, scale = system.stack(), system.Gt.shape[-2], jnp.sqrt(system.diagonal())
 
     def newton(system: Woodbury, y: Array, x: Array, theta: Array) -> tuple[Array, Array, Array]:
@@ -143,7 +165,8 @@ def line_search(
 ) -> Array:
     """The length at which the slope along the step is zero, by Newton's method within a bracket.
 
-    `rows_at` gives `x'dv` and `dv' theta dv` at a length, and `stiffness` is the second of those at 0.
+    At the length `t` that slope is `(y + t dy)'dy - x'dv`. `rows_at` gives `x'dv` and `dv' theta dv` at a
+    length, and `stiffness` is the second of those at 0. The length is 1 where no search is `wanted`.
     """
     along, curvature = totals(y * dy, dy * dy)
     flat = _FLAT * (curvature + stiffness)
@@ -164,7 +187,7 @@ def line_search(
 
 
 def _polish(system: Woodbury, q: Array, rows: ScalarRows, last: _PrimalState) -> tuple[Array, Array]:
-    """`x`, and its `gap` where there is a weight."""
+    """Refine `x` itself, with the last factor of the Hessian. Returns `x` and its `ScalarRows.gap`."""
     stack, r, weighted = system.stack(), system.Gt.shape[-2], rows.w > 0
 
     def solve(system: Woodbury, theta: Array, root: Array, residual: Array) -> Array:

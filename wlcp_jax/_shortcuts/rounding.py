@@ -1,4 +1,4 @@
-"""From the point that a shortcut proposes to an answer that can be tested."""
+"""Rounds the point that a shortcut proposes to a complementary answer, and tests that answer."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,12 @@ _NOISE_EXPONENTS = 0.88, 0.77, 0.66, 0.5
 
 
 class _Search(NamedTuple):
+    """The best answer that `_checked_without_noise` has found so far, and its error."""
+
     answer: Point
     error: Array
     level: Array
+    """The index of the next threshold of noise to try, which is the same for the whole chunk."""
     going: Array
 
 
@@ -33,6 +36,7 @@ def check_proposal(problem: Problem, point: Point | Array) -> tuple[Point, Array
 
 
 def _checked(problem: Problem, point: Point) -> tuple[Point, Array]:
+    """Make a scaled point complementary by keeping the larger of each pair. Returns that and its error."""
     answer = problem.to_answer(point, problem.s_is_larger(point))
     return answer, check_solution(problem.at_answer(answer.x), answer)
 

@@ -1,4 +1,4 @@
-"""A fast method without safeguards. It may propose anything, since the termination test decides."""
+"""The base class of the fast methods, which scales a chunk and tests what they propose for it."""
 
 from typing import NamedTuple
 
@@ -16,9 +16,14 @@ from wlcp_jax._systems.system import Stack
 
 
 class Proposal(NamedTuple):
+    """What a shortcut returns for a chunk, before it is tested."""
+
     point: Point | Array
-    """In the problem's units. Or at zero weights only `x`, in the user's, if each entry that should be at a
-    bound is exactly so. It may hold NaN."""
+    """The pair `(x, s)`, in the problem's scaled units. It may hold NaN.
+
+    At zero weights it may instead be `x` alone, in the user's units, if each entry that should be at a bound
+    is exactly there.
+    """
     iterations: Array
     """The work done, in factorisations or their equivalent."""
     interior: Array | bool = False
@@ -26,16 +31,31 @@ class Proposal(NamedTuple):
 
 
 class Shortcut(Method):
+    """A fast method without safeguards. It may propose anything, since the termination test decides.
+
+    A subclass implements `_schedule` and `_propose`.
+    """
+
     _is_for_curved = False
 
     def _propose(self, problem: Problem, budget: Array, prepared: object, setting: Setting) -> Proposal:
-        """`budget` is the iterations that each problem may spend."""
+        """Propose an answer to each problem of a scaled chunk.
+
+        `budget` is `(batch, 1)`: the iterations that each problem may spend. `prepared` is the result of
+        `_prepare`, if the schedule asked for it.
+        """
         raise NotImplementedError
 
     def _stack(self, task: Task, setting: Setting) -> Stack:
+        """The chunk's matrices, in the form in which this method factors them. The default is the fastest."""
         return setting.tuning.quick_stack(task.system)
 
     def _solve(self, task: Task, old: Outcome, prepared: object, setting: Setting) -> Outcome:
+        """Scale the chunk, test the proposal, and keep it where it is no worse than the old answer.
+
+        A problem is solved if its error is within `tol`, and a strictly feasible point is known to exist or
+        is not needed. The others stay `RUNNING`, for the next method.
+        """
         problem = scaling.by_diagonal(task, self._stack(task, setting))
         point, spent, known = self._propose(problem, task.max_iter - old.iterations, prepared, setting)
         answer, error = check_proposal(problem, point)
@@ -47,7 +67,7 @@ class Shortcut(Method):
             linear = problem.at_answer(answer.x)
             return known | (passes & interior.shown_by_answer(linear, termination.residuals(linear, answer)))
 
-        # The evidence takes two more products with M, so a CPU looks for it only where it is needed.
+        # Evidence of an interior takes two more products with M, so a CPU looks for it only where needed.
         if setting.tuning.branches_freely and not setting.tuning.in_lanes:
             known |= passes & interior.is_not_needed(task)
             has_interior = lax.cond(some(passes & ~known), shown, lambda: known)

@@ -20,26 +20,36 @@ from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.system import Stack
 
 _MAX_STEPS, _PATIENCE, _GAIN = 60, 8, 0.1
-"""A problem gets so many steps in all, and so many for each fall of `t` to this share. A slower path is that
-of an ill-conditioned problem, whose answer the robust method finds sooner and to more digits."""
+"""A problem gets `_MAX_STEPS` in all, and `_PATIENCE` steps for each fall of `t` to the share `_GAIN`.
+
+A slower path is that of an ill-conditioned problem, whose answer the robust method finds sooner and to more
+digits.
+"""
 
 _POLISHING_STEPS = 4
-"""Where `M` is singular, rounding pushes small forces about the set of answers once `t` is tiny, and the path
-stalls just short of `tol`. Its best point then gets so many Newton steps at `t = 0`. They are damped by
-`sqrt(eps)`, so they remove the residual without moving along that set."""
+"""How many Newton steps at `t = 0` a path that stalls close to `tol` gets, from its best point.
+
+Where `M` is singular, rounding pushes small forces about the set of answers once `t` is tiny, and the path
+stalls just short of `tol`. These steps are damped by `sqrt(eps)`, so they remove the residual without moving
+along that set.
+"""
 
 _MARGIN = 0.02
 """The share of `tol` at which the backward error is final."""
 
 
 class _SmoothingPathState(NamedTuple):
+    """The state of the loop over a chunk. `spent` counts each problem's iterations."""
+
     position: smoothing.Position
     best: Array
     """The `z` of the best candidate so far."""
     error: Array
+    """The componentwise backward error of that candidate."""
     last_gain: Array
-    """The value of `t` when it last had fallen enough."""
+    """The value of `t` after its last *gain*, which is a fall to under `_GAIN` times the value before."""
     idle_steps: Array
+    """The steps since that gain. Beyond `_PATIENCE` they are polishing steps."""
     spent: Array
     running: Array
 
@@ -47,6 +57,11 @@ class _SmoothingPathState(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class SmoothingPath(Shortcut):
+    """Follows the smoothing path, extrapolates a candidate at each step, and proposes the best of those.
+
+    It spends at most half of the budget, so that the robust method can still follow.
+    """
+
     _is_for_curved = True
 
     def _schedule(self, task: Task, setting: Setting) -> Schedule:
@@ -103,7 +118,10 @@ class SmoothingPath(Shortcut):
 
 
 def _start(problem: Problem) -> smoothing.Position:
-    """From the task's start, with a `t` as large as its residual; or from zero."""
+    """The first point of the path: the task's start, with a `t` as large as its residual.
+
+    Without a start, or with one whose scaled residual is 1 or more, it is `z = 0` and `t = 1`.
+    """
     z, t = jnp.zeros_like(problem.q), per_problem(problem.q, 1)
     if problem.task.start is not None:
         x, s = start = problem.to_scaled(problem.task.start)

@@ -30,35 +30,47 @@ from wlcp_jax._systems.dense import Dense
 from wlcp_jax._systems.inverse import Inverted
 
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_FIT = 6, 8, 0.5
-"""Each round inverts a matrix, and takes a few steps on the sample to improve the units,
-until no unit moves by more than this logarithm."""
+"""The limits of `_fit`: its rounds, the steps in each, and the change at which it stops.
+
+Each round inverts a matrix, and takes a few steps on the sample to improve the scale factors. The rounds end
+when the logarithm of no factor moves by more than `_PILOT_FIT`.
+"""
 
 _STEPS_PER_CHECK = 4
-"""A check of convergence costs about as much as a step."""
+"""The steps between checks of convergence. A check costs about as much as a step."""
 
 _STEPS_PER_ROW, _MAX_STEPS = 8, 400
-"""The next stage takes as long as about `8 n` steps, and no more than this many are tried."""
+"""The next stage takes as long as about `8 n` steps, and no more than `_MAX_STEPS` are tried."""
 
 _ALONE = 25
 """With no method to follow, the splitting is this many times as patient, and as exact."""
 
 _FIRST_STEPS = 48
-"""Enough for a well-conditioned matrix. A chunk goes on beyond them in proportion to its unsolved share."""
+"""The steps that a chunk may always take, which suffice for a well-conditioned matrix.
+
+It goes on beyond them in proportion to its unsolved share.
+"""
 
 _HALVINGS = 24
-"""The change of a step must halve about this often. A problem that falls behind that pace is given up."""
+"""About how many times the change of a step must halve on the way to an answer.
+
+A problem that falls behind the pace which this sets is given up.
+"""
 
 _PLAIN_AFTER = 3
-"""Checks without a halving after which a problem takes plain steps."""
+"""After this many checks without a halving, a problem switches to plain steps."""
 
 _MARGIN = 0.2
 """The change of a step, as a share of `tol`, at which an answer reliably passes the test."""
 
 _ZERO_WEIGHT_RATIO = 0.5
-"""At a zero weight `s / x` is 0 or infinite; this share of the diagonal of `M` serves both."""
+"""The `s / x` that scaling assumes at a zero weight, as a share of the diagonal of `M`.
+
+The true ratio is 0 or infinite, and this value serves both.
+"""
 
 _LEAST_SLOPE = 0.02
-"""Keeps the diagonal Newton step to 50 times the plain one."""
+"""A floor on the diagonal of the Jacobian, which keeps a step to 50 times the plain one."""
 
 _AVERAGING = 0.8
 """The share of a plain step that is taken. Anything below 1 converges for every monotone `M`."""
@@ -71,28 +83,40 @@ Reflection = Callable[[Array], tuple[Array, Array]]
 
 
 class _SplittingState(NamedTuple):
+    """The state of `_iterate`. Vectors are `(n, batch)`, and numbers `(1, batch)`."""
+
     following: Array
+    """The iterate that comes after `u`."""
     image: Array
+    """`R reflect(u) + offset`, which equals `u` at the answer."""
     u: Array
     running: Array
     plain: Array
+    """Whether the problem has switched to plain, averaged steps."""
     best: Array
+    """The relative size of `image - u` when it last halved."""
     idle: Array
+    """The checks since that halving."""
     steps: Array
+    """The steps taken, as one number for the whole chunk."""
 
 
 class Reflector(NamedTuple):
+    """What a batch shares: the scale factors, and `R = 2 (M + I)^-1 - I` for the scaled `M`."""
+
     scale: Array
-    """Shape `(n, 1)`; the user's `x` is `scale * x`."""
+    """The scale factors, with the shape `(n, 1)`. The user's `x` is `scale * x`."""
     R: Array
     definite: Array | bool = False
-    """Whether `M` is known to be. Every problem then has an interior, and one answer."""
+    """Whether `M` is known to be positive definite. Every problem then has an interior, and one answer."""
 
     def checked(self, M: Array) -> "Reflector":
+        """Test whether `M` is positive definite, and record that in `definite`."""
         return self._replace(definite=Dense(M).is_monotone(self.scale[:, 0], strictly=True))
 
 
 def _reflector(M: Array, scale: Array) -> Reflector:
+    """Form `R` for the `(n, n)` matrix `M` with these scale factors."""
     eye = jnp.eye(len(M), dtype=M.dtype)
     K = scale * M * scale.T + eye
     # `K` is definite, so it needs no exchange of rows. OpenBLAS would start threads even for a small inverse.
@@ -102,18 +126,26 @@ def _reflector(M: Array, scale: Array) -> Reflector:
 
 
 def _diagonal_scale(M: Array) -> Array:
+    """The `(n, 1)` scale factors that suit zero weights, from the diagonal of `M` alone."""
     diagonal = jnp.diagonal(M)[:, None]
     return lax.rsqrt(jnp.where(diagonal > 0, _ZERO_WEIGHT_RATIO * diagonal, 1))
 
 
 def _typical_scale(M: Array, d: Array, known: Array) -> Array:
-    """The unit in which the geometric mean of `d = s / x` over the columns is 1."""
+    """The scale factors with which the geometric mean of `d = s / x` over the columns is 1.
+
+    Where a ratio is not `known`, or is zero or infinite, `_diagonal_scale` stands in for it.
+    """
     log_scale = -jnp.log(d) / 2
     log_scale = jnp.where(known & jnp.isfinite(log_scale), log_scale, jnp.log(_diagonal_scale(M)))
     return jnp.exp(jnp.mean(log_scale, axis=1, keepdims=True))
 
 
 def _reflection(w: Array, domain: Interval, q: Array) -> Reflection:
+    """The map from `u = x - s` to `v - q`, where `v = x + s` for the pair with `x * s = w`.
+
+    A free variable has `s = 0`, and so `v = u`.
+    """
     has_bound = domain.is_bounded.T
 
     def reflect(u: Array) -> tuple[Array, Array]:
@@ -126,7 +158,11 @@ def _reflection(w: Array, domain: Interval, q: Array) -> Reflection:
 def _step(
     R: Array, reflect: Reflection, offset: Array | float, u: Array, plain: Array | bool
 ) -> tuple[Array, Array]:
-    """The next `u`, and the image of this one, for the fixed point of `R reflect(u) + offset`."""
+    """Take one step towards the fixed point of `R reflect(u) + offset`.
+
+    Returns the next `u`, and the image of this one. Unless it is `plain`, the step is divided by the diagonal
+    of its Jacobian.
+    """
     reflected, slope = reflect(u)
     image = matmul(R, reflected) + offset
     newton = 1 / jnp.maximum(1 - jnp.diagonal(R)[:, None] * slope, _LEAST_SLOPE)
@@ -142,7 +178,11 @@ def _iterate(
     steps: Array | int,
     alone: bool,
 ) -> tuple[Array, Array]:
-    """Step until `u` comes to rest. Gives the last `u` and its image."""
+    """Step until the relative change of `u` is within `goal`, or until further steps do not pay.
+
+    `steps` is the most that a problem may take, and `alone` says that no method follows. Returns the last `u`
+    and its image.
+    """
     worth = _ALONE * _MAX_STEPS if alone else min(_STEPS_PER_ROW * len(u), _MAX_STEPS)
     patience = max(worth // (_HALVINGS * _STEPS_PER_CHECK), 2)
 
@@ -171,6 +211,7 @@ def _iterate(
         )
 
     def pays(state: _SplittingState) -> Array:
+        """Whether the steps beyond `_FIRST_STEPS` have cost less than the next stage would on the rest."""
         return worth * count(state.running) > jnp.maximum(state.steps - _FIRST_STEPS, 0) * u.shape[1]
 
     no, idle = jnp.zeros_like(u[:1], bool), jnp.zeros_like(u[:1], jnp.int32)
@@ -189,7 +230,10 @@ def _iterate(
 
 
 def _fit(M: Array, q: Array, w: Array, domain: Interval) -> Reflector:
-    """In units that suit a sample of the problems."""
+    """Find scale factors that suit a sample of the problems, and return the `Reflector` for them.
+
+    `q` and `w` are `(n, sample)`. A few steps estimate each `s / x`, from which the next factors follow.
+    """
 
     def refit(carry: tuple) -> tuple:
         _, scale, u, _, rounds = carry
@@ -247,7 +291,7 @@ class Splitting(Shortcut):
 
 
 def prepare_linear(M: Array, d: Array, known: Array) -> Reflector:
-    """For the derivative, where the ratios `d` of a sample are already known."""
+    """The `Reflector` for the derivative's linear solves, where a sample's ratios `d = s / x` are known."""
     return _reflector(M, _typical_scale(M, d, known)).checked(M)
 
 

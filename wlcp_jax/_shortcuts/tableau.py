@@ -24,27 +24,35 @@ from jax import Array, lax
 from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, smallest, some
 
 _PIVOTS_PER_ITERATION = 1 / 3
-"""As a share of the order. That many take about as long as one factorisation."""
+"""The pivots that count as one iteration, as a share of the order.
+
+That many take about as long as one factorisation.
+"""
 
 _MAX_ITERATIONS = 60
-"""Twenty pivots a row, where one is usual. A longer path is probably a cycle, caused by rounding."""
+"""The most iterations, which allows twenty pivots a row where one is usual.
+
+A longer path is probably a cycle, caused by rounding.
+"""
 
 _TOGETHER = 2
-"""Pivots to a pass. More gain nothing, and each is compiled."""
+"""How many pivots share one pass over the tableau. More gain nothing, and each is compiled separately."""
 
 _ARRIVED = 128
-"""Epsilons of `t` that rounding may leave at the end of the path of a singular matrix."""
+"""A `t` within this many epsilons counts as 0. Rounding may leave that much if the matrix is singular."""
 
 _TIE = 64
 """A variable may overshoot its bound by this many epsilons, as in the ratio test of Harris (1973).
-So among ties the largest pivot wins, and not one that is rounding noise."""
+
+So among ties the largest pivot wins, and not one that is rounding noise.
+"""
 
 
 class _Piece(NamedTuple):
-    """Each vector is `(batch, n + 1)`."""
+    """One linear piece of the path. Each vector is `(batch, n + 1)`, and its last entry belongs to `t`."""
 
     value: Array
-    """Of the moving variables."""
+    """The value of the moving variable of each pair, at the start of the piece."""
     side: Array
     """0 where `v` moves; 1 where it rests at its lower bound, and -1 at its upper."""
     rate: Array
@@ -54,19 +62,22 @@ class _Piece(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The last piece, with its tableau."""
+    """The end of the path: the last piece, with its tableau. `value` and `side` are as in `_Piece`."""
 
     T: Array
-    """`T[:, j, i]` is how the moving variable of pair `i` answers the resting one of pair `j`."""
+    """`T[:, j, i]` is the derivative of the moving variable of pair `i` in the resting one of pair `j`."""
     value: Array
     side: Array
     first_side: Array
+    """The `side` at the start of the path, by which `correction` tells which pairs have swapped."""
     pivots: Array
 
     def z(self) -> Array:
+        """The `(batch, n)` values of `z`, which is 0 wherever `v` moves."""
         return jnp.where(self.side == 0, 0, self.value)[:, :-1]
 
     def v(self, lower: Array, upper: Array) -> Array:
+        """The `(batch, n)` values of `v`, which is exactly at its bound wherever it rests."""
         side = self.side[:, :-1]
         return jnp.where(side == 0, self.value[:, :-1], jnp.where(side > 0, lower, upper))
 
@@ -84,14 +95,19 @@ class Path(NamedTuple):
         return jnp.where(self.value[:, -1:] > _ARRIVED * epsilon(x), jnp.nan, x)
 
     def iterations(self) -> Array:
+        """The pivots, converted to iterations and rounded up."""
         each = _pivots_per_iteration(self.value.shape[1] - 1)
         return (self.pivots + each - 1) // each
 
 
 class _Update(NamedTuple):
-    """The tableau loses the row and the column of one pair, and then `row column'`."""
+    """The change of the tableau in one pivot.
+
+    The row and the column of the pivot's pair are set to zero, and then `row column'` is subtracted.
+    """
 
     remaining: Array
+    """0 for the pair of the pivot, and 1 for the others."""
     row: Array
     column: Array
 
@@ -107,6 +123,7 @@ def _pivots_per_iteration(n: int) -> int:
 
 
 def _pad(v: Array, value: float) -> Array:
+    """Append the entry for `t` to each row."""
     return jnp.pad(v, ((0, 0), (0, 1)), constant_values=value)
 
 
@@ -115,12 +132,15 @@ def _at(v: Array, index: Array, axis: int = 1) -> Array:
 
 
 def _difference(a: Array, b: Array) -> Array:
-    """`a - b`, or 0 if they cancel to rounding. A pivot on that would leap far along a ray."""
+    """`a - b`, or 0 if they cancel to rounding. A pivot on such noise would leap far along a ray."""
     return jnp.where(jnp.abs(a - b) <= _TIE * epsilon(a) * jnp.abs(a), 0, a - b)
 
 
 def _cover(q: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """A point inside the bounds, and how far outside `q` is. An uneven one keeps equal rows from tying."""
+    """The start `v = q + d` of the path, inside the bounds, and the largest violation of those bounds by `q`.
+
+    The covering vector `d` is uneven, which keeps equal rows from tying in the ratio test.
+    """
     violation = norm(jnp.maximum(jnp.maximum(lower - q, q - upper), 0))
     uneven = generic_vector(q.shape[1], q.dtype)[None]
     reach, inside = violation * (2 + uneven / 2), lower + (upper - lower) * (0.5 + uneven / 4)
@@ -138,7 +158,10 @@ def follow(
     in_place: bool,
     side: Array | None = None,
 ) -> Path:
-    """For `M'` of shape `(batch, n, n)` and vectors `(batch, n)`, all scaled to about 1.
+    """Follow the path from `t = 1`, until it reaches `t = 0`, ends on a ray or has spent its `budget`.
+
+    `transposed` is `M'`, of shape `(batch, n, n)`, and the vectors are `(batch, n)`. All are scaled to about
+    1. `in_place` chooses the form of the loop that suits a CPU.
 
     Where `side` is not 0 the two of a pair change places: `v` starts at that bound, its change is the
     argument of `M`, and `z` is the image.
@@ -156,6 +179,7 @@ def follow(
 
     @partial(jax.jit, inline=True)  # traced once for all the pivots of a pass
     def pivot(T: Array, piece: _Piece) -> tuple[_Piece, _Update]:
+        """Find the pair `p` that first meets a bound, move there, and let its partner drive next."""
         value, side, rate, pivots, running = piece
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
         gap = jnp.maximum(jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero), 0)
@@ -199,7 +223,7 @@ def follow(
         return T, piece, some(piece.running)
 
     def several_passes(carry: tuple[Array, _Piece, Array]) -> tuple[Array, _Piece, Array]:
-        """A GPU waits for the host at each test of a loop, unless the loop's length is fixed.
+        """Take a fixed number of passes, since a GPU waits for the host at each test of a loop.
 
         With an iteration's pivots to each test, a usual path takes about three tests at any order.
         """

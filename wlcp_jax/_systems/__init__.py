@@ -1,1 +1,1 @@
-"""One file for each way to apply `M` and to solve with `M + diag(d)`."""
+"""The kinds of matrix `M`. Each knows how to apply itself, and how to solve with `M + diag(d)`."""

@@ -18,24 +18,32 @@ from wlcp_jax._systems import lapack
 from wlcp_jax._systems.refinement import REGULARISATION
 
 FLOOR_EXPONENT = 0.5
-"""A monotone matrix needs no exchange of rows, save that a pivot `p` beside a skew entry `a` adds
-`a^2 / p` to the rest. A pivot of `eps ** 0.5 a` balances that rounding against its own error."""
+"""Pivots are raised to about `eps ** 0.5` times the largest skew entry beside them.
+
+A monotone matrix needs no exchange of rows, save that a pivot `p` beside a skew entry `a` adds `a^2 / p` to
+the rest. A pivot of `eps ** 0.5 a` balances the rounding of that term against the error of raising it.
+"""
 
 
 class Matrix(NamedTuple):
-    """What lies above the diagonal is transposed, so that it has the shape of its mirror image."""
+    """The blocks of `[[B, E], [F, C]]`, named as in the module's docstring.
+
+    Those above the diagonal are stored transposed, so that each has the shape of its mirror image.
+    """
 
     D: Array
     L: Array
     Ut: Array
-    """Each `(blocks, width, width)`."""
+    """`D`, `L` and `Ut` each have the shape `(blocks, width, width)`."""
     F: Array
     Et: Array
-    """Each `(border, blocks * width)`."""
+    """`F` and `Et` each have the shape `(border, blocks * width)`."""
     C: Array
 
 
 class Factorisation(NamedTuple):
+    """How to factor a dense block, and how to solve with it for each row of an array."""
+
     factor: Callable[[Array], PyTree]
     solve: Callable[[PyTree, Array], Array]
 
@@ -47,7 +55,10 @@ LU, CHOLESKY = (
 
 
 class BandFactors(NamedTuple):
+    """The block LU factors of a `Matrix`, whose own `L` and `F` are part of them."""
+
     S: PyTree
+    """The factors of each pivot block, or `None` if there is no band."""
     L: Array
     Xt: Array
     """`S^-1 U`, transposed."""
@@ -55,15 +66,17 @@ class BandFactors(NamedTuple):
     Zt: Array
     """`B^-1 E`, transposed."""
     corner: PyTree
+    """The factors of the Schur complement `C - F B^-1 E`, or `None` if there is no border."""
 
 
 def _less(A: Array, update: Array, shift: Array | float) -> Array:
-    """`A - update`, with the diagonal raised past the rounding of that difference."""
+    """`A - update`, with the diagonal raised by `shift` and past the rounding of that difference."""
     raised = shift + REGULARISATION * epsilon(A) * jnp.abs(diagonal_of(update))
     return A - update + jnp.where(jnp.eye(len(A), dtype=bool), raised[None], 0)
 
 
 def factor(matrix: Matrix, method: Factorisation = LU) -> BandFactors:
+    """Eliminate the blocks of the band in order, and then factor the Schur complement of the border."""
     D, L, Ut, F, Et, C = matrix
 
     def eliminate(update: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[PyTree, Array]]:
@@ -85,7 +98,7 @@ def factor(matrix: Matrix, method: Factorisation = LU) -> BandFactors:
 
 
 def _solve_band(factors: BandFactors, r: Array, method: Factorisation) -> Array:
-    """`B^-1` of each row of `r`."""
+    """Apply `B^-1` to each row of `r`, by forward and back substitution over the blocks."""
     if factors.S is None:
         return r
 
@@ -106,6 +119,7 @@ def _solve_band(factors: BandFactors, r: Array, method: Factorisation) -> Array:
 
 
 def solve(factors: BandFactors, r: Array) -> Array:
+    """Solve the bordered system for one vector `r`. The factors must have been made with `LU`."""
     inside = factors.F.shape[1]
     y = _solve_band(factors, r[None, :inside], LU)[0]
     if factors.corner is None:

@@ -1,6 +1,8 @@
-"""QPs with every row eliminated, which leaves a definite matrix of the order of `P`:
+"""The KKT system of a QP with every row eliminated, which leaves a definite matrix of the order of `P`:
 
-(P + diag(d) + A' diag(theta) A) dx = r - A' pull.
+    (P + diag(d) + A' diag(theta) A) dx = r - A' pull.
+
+These are the normal equations. `kkt` defines `theta` and `pull`.
 """
 
 import jax.numpy as jnp
@@ -13,12 +15,18 @@ from wlcp_jax._systems.inverse import Inverted
 from wlcp_jax._systems.kkt import KKT, Reduced
 
 _SOFTNESS_EXPONENT = 0.5
-"""An active row is softened by `eps ** 0.5`, which balances that error against rounding."""
+"""Each dual's `d` is at least `eps ** 0.5`, which softens an active row.
+
+That value balances the error of softening against rounding.
+"""
 
 
 @struct
 class Condensed(KKT):
-    """For a dense, definite `P`. A solve has only half the digits, so results are refined and checked."""
+    """The quick factorisation of a QP whose `P` is dense and definite.
+
+    A solve has only half the digits, so results are refined and checked.
+    """
 
     P: Dense
     A: Dense

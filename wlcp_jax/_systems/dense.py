@@ -1,4 +1,4 @@
-"""A dense matrix, factored by LU with partial pivoting, or by Cholesky where that is known to do."""
+"""A dense matrix, factored by LU with partial pivoting, or by Cholesky if it is symmetric."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,11 +12,13 @@ from wlcp_jax._systems import lapack
 from wlcp_jax._systems.system import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, Solver, Stack, System
 
 MAX_ORDER = 20_000
-"""One float64 matrix of this order takes 3.2 GB, and a solve holds about five."""
+"""The largest order allowed. One float64 matrix of it takes 3.2 GB, and a solve holds about five."""
 
 
 @struct
 class Dense(System):
+    """An `(n, n)` array. A subclass changes the factorisation by overriding `decompose` and `substitute`."""
+
     M: Array
 
     has_stable_factor = has_quick_factor = True
@@ -48,11 +50,11 @@ class Dense(System):
         return diagonal_of(self.M)
 
     def decompose(self, K: Array) -> PyTree:
-        """The factors of one matrix, or of a stack."""
+        """Factor `K` as it is, without scaling or shifting it. It may have a leading batch axis."""
         return lapack.lu(K)
 
     def substitute(self, factors: PyTree, r: Array) -> Array:
-        """Solve for each row of `r`, which has the shape `(..., k, n)`."""
+        """Solve with the factors from `decompose` for each row of `r`, which has the shape `(..., k, n)`."""
         return lapack.lu_solve(factors, r)
 
     def factor(self, d: Array, scale: Array) -> tuple[PyTree, Array]:
@@ -67,6 +69,10 @@ class Dense(System):
         return jnp.linalg.solve(self.M + jnp.diag(d), r)
 
     def is_monotone(self, scale: Array, strictly: bool = False) -> Array:
+        """Try a Cholesky factorisation of the scaled symmetric part, with its diagonal raised past rounding.
+
+        With `strictly` the diagonal is lowered instead, so that success shows `M` to be positive definite.
+        """
         M = scale[:, None] * self.M * scale[None]
         size = jnp.max(matmul(jnp.abs(M), jnp.ones_like(scale)), initial=1)
         slack = SEMIDEFINITE_SLACK * epsilon(M) * size * jnp.eye(len(M), dtype=M.dtype)
@@ -80,7 +86,7 @@ class Dense(System):
 
 @struct
 class Definite(Dense):
-    """Symmetric too, and so factored by Cholesky."""
+    """A dense matrix that is known to be symmetric and definite, and so is factored by Cholesky."""
 
     def decompose(self, K: Array) -> Array:
         return lapack.cholesky(K)
@@ -90,11 +96,15 @@ class Definite(Dense):
 
 
 class DenseStack(Stack):
-    """Written for the whole chunk, since tracing `vmap` is slow and this system is in every first call."""
+    """A chunk of dense matrices, with its operations written out for the batch axis.
+
+    Tracing `vmap` is slow, and this system is part of every first call.
+    """
 
     system: Dense
 
     def _product(self, x: Array, axis: int) -> Array:
+        """Contract `x` with this axis of the `(batch, n, n)` matrices: 2 gives `Mx`, and 1 gives `M'x`."""
         M, precision = self.system.M, lax.Precision.HIGHEST
         if len(M) == 1:
             return lax.dot_general(x, jnp.squeeze(M, 0), (((x.ndim - 1,), (axis - 1,)), ((), ())), precision)
@@ -122,15 +132,22 @@ class DenseStack(Stack):
         return scaled
 
     def _factor(self, K: Array, d: Array) -> Solver:
+        """Factor the equilibrated matrices `K`, and return a solver for `(batch, k, n)` right-hand sides.
+
+        `d` is the shift that `K` already holds. A subclass may read from it which variables are pinned.
+        """
         return partial(self.system.substitute, self.system.decompose(K))
 
 
 class CholeskyStack(DenseStack):
-    """Cholesky if the whole chunk is symmetric, and LU otherwise. A choice by problem would run both."""
+    """Factors by Cholesky if every matrix of the chunk is symmetric, and by LU otherwise.
+
+    The choice is made for the whole chunk, since a choice for each problem would run both.
+    """
 
     def __init__(self, system: Dense) -> None:
         super().__init__(system)
-        # Two products cost much less than a transpose.
+        # Symmetry is tested by comparing `Mv` with `M'v`, since two products cost much less than a transpose.
         v = jnp.broadcast_to(generic_vector(system.M.shape[-1], system.M.dtype), system.M.shape[:2])
         image = self.apply(v)
         difference, size = norms(image - self.apply_transposed(v), image)

@@ -20,39 +20,50 @@ from wlcp_jax._systems.refinement import REGULARISATION
 
 
 class _Fronts(NamedTuple):
-    """For the steps of one phase: `(steps, width)` pivots, and `(steps, degree, width)` rows and columns."""
+    """The factors from one phase: `(steps, width)` pivots, and `(steps, degree, width)` rows and columns."""
 
     pivot: Array
     row: Array
     column: Array
-    """Divided by the pivot."""
+    """The multipliers: the entries of the column, divided by the pivot."""
 
 
 class SparseFactors(NamedTuple):
+    """The LU factors of a sparse matrix: those of each phase of pivots, and those of the core."""
+
     phases: list[_Fronts]
     core: band.BandFactors
 
 
 def at(v: Array, index: Values) -> Array:
+    """`v[index]`, for indices that are known to be in range and not negative."""
     return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add(v: Array, index: Values, values: Array) -> Array:
+    """Add `values` to `v[index]`, for indices as in `at`. Repeated indices accumulate."""
     return v.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _assemble(plan: Plan, slots: Values, entries: Array, diagonal: Array) -> Array:
-    """Every entry that elimination will touch. A position that is only padding has a pivot of 1."""
+    """Scatter the entries and the diagonal into one vector, with a slot for all that elimination touches.
+
+    A position that is only padding gets a pivot of 1.
+    """
     values = add(jnp.zeros_like(diagonal, shape=plan.size), slots, entries)
     return add(values, plan.diagonal, at(jnp.pad(diagonal, (0, 1), constant_values=1), plan.node))
 
 
 def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]:
+    """Take the steps of one phase, whose slots begin at `first`. Returns the updated values, and its factors.
+
+    The *front* of a step is the run of slots that holds its pivots, their rows and their columns.
+    """
     steps, degree, width = phase.neighbours.shape
     size, eps = (2 * degree + 1) * width, epsilon(values)
 
     def with_front(values: Array, start: Array | int) -> tuple[Array, Array]:
-        """The front is carried beside the values. Were a step to read it from them, XLA would copy them."""
+        """Carry the next front beside the values. Were a step to read it from them, XLA would copy them."""
         front = lax.dynamic_slice_in_dim(values, start, size, allow_negative_indices=False)
         return values, front.reshape(-1, width)
 
@@ -63,7 +74,7 @@ def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]
         pivot = jnp.where(jnp.abs(pivot) < floor, floor, pivot)
         column /= pivot[None]
         update = column[:, None] * row[None]
-        # A later pivot stays above the rounding of what it has lost.
+        # Each later pivot gets a margin, which keeps it above the rounding of what is subtracted from it.
         margin = jnp.where(jnp.eye(degree, dtype=bool)[..., None], REGULARISATION * eps * jnp.abs(update), 0)
         values = add(values, targets, margin - update)
         return with_front(values, following), _Fronts(pivot=pivot, row=row, column=column)
@@ -74,7 +85,7 @@ def _eliminate(values: Array, first: int, phase: Phase) -> tuple[Array, _Fronts]
 
 
 def _spread(core: CorePlaces, values: Array) -> band.Matrix:
-    """The last entries of `values`, as dense blocks."""
+    """Scatter the slots of the core, with which `values` begins, into the dense blocks of a `band.Matrix`."""
     blocks, border = (core.blocks, core.width, core.width), (core.border, core.blocks * core.width)
     shapes, parts = (blocks, blocks, blocks, border, border, (core.border, core.border)), []
     for places, shape in zip(core.parts(), shapes, strict=True):
@@ -87,6 +98,7 @@ def _spread(core: CorePlaces, values: Array) -> band.Matrix:
 
 
 def _factor(plan: Plan, values: Array, method: band.Factorisation) -> SparseFactors:
+    """Eliminate the assembled `values` phase by phase, and factor the core that is left by `method`."""
     first, phases = 0, []
     for phase in plan.phases:
         values, fronts = _eliminate(values, first, phase)
@@ -96,12 +108,15 @@ def _factor(plan: Plan, values: Array, method: band.Factorisation) -> SparseFact
 
 
 def factor(plan: Plan, entries: Array, diagonal: Array) -> SparseFactors:
-    """Of the matrix with these entries, plus this diagonal."""
+    """Factor the matrix that has these `entries` in the plan's pattern, plus `diag(diagonal)`."""
     return _factor(plan, _assemble(plan, plan.slots[:, 0], entries, diagonal), band.LU)
 
 
 def is_definite(plan: Plan, entries: Array, diagonal: Array) -> Array:
-    """Whether the symmetric part of that matrix is positive definite."""
+    """Whether the symmetric part of the matrix that `factor` would take is positive definite.
+
+    It is if every sparse pivot is positive and the core has a Cholesky factor.
+    """
     values = _assemble(plan, plan.slots, jnp.stack([entries / 2] * 2, axis=1), diagonal)
     phases, core = _factor(plan, values, band.CHOLESKY)
     checks = [fronts.pivot > 0 for fronts in phases] + [
@@ -111,6 +126,8 @@ def is_definite(plan: Plan, entries: Array, diagonal: Array) -> Array:
 
 
 def solve(plan: Plan, factors: SparseFactors, r: Array) -> Array:
+    """Solve for one vector: substitute forwards through the phases, solve the core, and substitute back."""
+
     def down(r: Array, work: tuple[Array, Values, _Fronts]) -> tuple[Array, None]:
         start, neighbours, fronts = work
         y = lax.dynamic_slice_in_dim(r, start, len(fronts.pivot), allow_negative_indices=False)

@@ -24,9 +24,10 @@ class BlockMap(NamedTuple):
     layout: Layout
     diagonal: Array
     terms: list[tuple[Array, Array]]
+    """The `(column, row)` pairs. Each adds a matrix of rank one to the block of every cone."""
 
     def __call__(self, v: Array) -> Array:
-        """Of vectors along the last axis."""
+        """Multiply each vector along the last axis of `v` by this matrix."""
 
         def like(u: Array) -> Array:
             return jnp.broadcast_to(u, v.shape)
@@ -37,13 +38,13 @@ class BlockMap(NamedTuple):
         return sum(parts, like(self.diagonal) * v)
 
     def times(self, M: Array) -> Array:
-        """Of each column of one problem's matrix."""
+        """The product of this matrix with the `(n, k)` matrix `M`, for one problem."""
         spread, sums = self.layout.spread, self.layout.sums
         parts = (column[:, None] * spread(sums(row[:, None] * M, 0), 0) for column, row in self.terms)
         return sum(parts, self.diagonal[:, None] * M)
 
     def entries(self, i: np.ndarray, j: np.ndarray) -> Array:
-        """For one problem, at pairs of indices within a cone."""
+        """The entries at `(i, j)`, for one problem. Both indices of a pair must lie in the same cone."""
         return sum((column[i] * row[j] for column, row in self.terms), jnp.where(i == j, self.diagonal[i], 0))
 
     @property
@@ -51,19 +52,24 @@ class BlockMap(NamedTuple):
         return self._replace(terms=[(row, column) for column, row in self.terms])
 
     def magnitudes(self) -> "BlockMap":
+        """The map with each term in absolute value. It bounds the entries if the diagonal is not negative."""
         return self._replace(terms=[(jnp.abs(column), jnp.abs(row)) for column, row in self.terms])
 
 
 @struct
 class Frame:
+    """The change of axes in every cone, as the block diagonal maps `left` and `right` and their inverses."""
+
     direction: Array
-    """`t`, with 0 in the heads and outside the cones."""
+    """The unit vector `t` in the tail of each cone, with 0 in the heads and outside the cones."""
     shear: Array | None
-    """For Coulomb's law, the gradient of the length of the tail of `s`. It is `-t`, or 0 where that tail
-    is."""
+    """For Coulomb's law, the gradient of the length of the tail of `s`; otherwise `None`.
+
+    It is `-t`, or 0 where that tail is zero.
+    """
     layout: Layout = field(metadata=STATIC)
     is_transposed: bool = field(default=False, metadata=STATIC)
-    """Whether it goes with the transpose of `M`, so that the shear is in `right`."""
+    """Whether this frame belongs to the transpose of `M`, so that the shear is in `right`."""
 
     def transposed(self) -> "Frame":
         return replace(self, is_transposed=not self.is_transposed)
@@ -85,7 +91,7 @@ class Frame:
         return (self._unsheared() if self.is_transposed else self.axes()).T
 
     def axes(self, plus: Array | float = 0.0, minus: Array | float = 0.0) -> BlockMap:
-        """`Q`. The arguments are added to `(1, t)` and to `(1, -t)`."""
+        """The matrix `Q`, with `plus` added to `(1, t)` and `minus` to `(1, -t)` in its first two columns."""
         layout, t = self.layout, self.direction
         first, second = (self._mask(layout.is_curved & (layout.place == i)) for i in (0, 1))
         leading = layout.spread(layout.sums(second * t))
@@ -96,11 +102,11 @@ class Frame:
         )
 
     def _sheared(self) -> BlockMap:
-        """`(I + shear e0') Q`."""
+        """`(I + shear e0') Q`, where `e0` is the unit vector of a cone's head."""
         return self.axes() if self.shear is None else self.axes(self.shear, self.shear)
 
     def _unsheared(self) -> BlockMap:
-        """`(I - e0 shear') Q`, which is the inverse of the transpose of that."""
+        """`(I - e0 shear') Q`, which is the inverse of the transpose of `_sheared`."""
         if self.shear is None:
             return self.axes()
         along = self.layout.spread(self.layout.sums(self.shear * self.direction))

@@ -20,15 +20,24 @@ from wlcp_jax._systems.dense import Dense, DenseStack
 from wlcp_jax._systems.system import Solver
 
 _SHORT, _LONG = 12, 32
-"""LLVM does not vectorise the loop over a row shorter than 32. Beyond 12, padding to that is faster."""
+"""Rows longer than `_SHORT` are padded to at least `_LONG` entries.
+
+LLVM does not vectorise the loop over a row shorter than 32. Beyond 12, padding to that is faster.
+"""
 
 _FEW_SIDES = 2
-"""Within one kernel, a product with a vector is vectorised and a product of matrices is not."""
+"""Up to this many right-hand sides are multiplied one by one.
+
+Within one kernel, a product with a vector is vectorised and a product of matrices is not.
+"""
 
 
 @struct
 class Inverted(Dense):
-    """For a chunk that is vectorised across its problems, which takes every step and needs no padding."""
+    """A dense matrix whose factorisation is its explicit inverse.
+
+    It suits a chunk that is vectorised across its problems, which takes every step and needs no padding.
+    """
 
     def decompose(self, K: Array) -> Array:
         def step(k: Array, K: Array) -> Array:
@@ -43,7 +52,10 @@ class Inverted(Dense):
 
 @struct
 class Eliminated(Inverted):
-    """Into triangles. A product with an inverse would leave a residual as large as a QP's stiff rows."""
+    """A dense matrix factored into triangles, by Gaussian elimination without exchanges or LAPACK.
+
+    It serves QPs, where a product with an inverse would leave a residual as large as the stiff rows.
+    """
 
     def decompose(self, K: Array) -> Array:
         def step(k: Array, K: Array) -> Array:
@@ -53,7 +65,7 @@ class Eliminated(Inverted):
         return lax.fori_loop(jnp.int32(0), jnp.int32(len(K)), step, K)
 
     def substitute(self, factors: Array, r: Array) -> Array:
-        """Down the columns of the lower triangle, and then up those of the upper."""
+        """Substitute forwards by the columns of the lower triangle, and then back by those of the upper."""
         n, index = len(factors), np.arange(len(factors), dtype=np.int32)
 
         def step(turn: Array, r: Array) -> Array:
@@ -65,11 +77,14 @@ class Eliminated(Inverted):
 
 
 def _multipliers(K: Array, k: Array, rows: Values) -> Array:
+    """Column `k` divided by its pivot, with 0 outside the mask `rows`."""
     column = line(K, k, 1)[:, 0]
     return jnp.where(rows, column / line(column, k, 0), 0)
 
 
 class InverseStack(DenseStack):
+    """Inverts small dense matrices within one kernel, and leaves out the steps of pinned variables."""
+
     def entrywise(self, f: Callable[[Array], Array]) -> "InverseStack":
         return InverseStack(self.system.entrywise(f))
 
@@ -90,7 +105,11 @@ class InverseStack(DenseStack):
 
 
 def _invert(K: Array, pinned: Array) -> Array:
-    """Two steps to a pass over `K`, which is `(batch, n, n)`."""
+    """Invert the `(batch, n, n)` matrices `K`, with two Gauss-Jordan steps to each pass over them.
+
+    `pinned` is an `(n,)` mask of the variables whose steps are not needed. They come last in the order of the
+    pivots, and the loop ends once the others are done.
+    """
     n = K.shape[-1]
     rows = n + n % 2
     columns = rows if n <= _SHORT else max(rows, _LONG)
@@ -118,7 +137,7 @@ def _invert(K: Array, pinned: Array) -> Array:
 
 
 def _step(K: Array, k: Array) -> tuple[Array, Array]:
-    """The column and the row of the update."""
+    """The column `K[:, k] - e_k` and the row `(K[k] + e_k)' / p`, whose product step `k` subtracts."""
 
     def e(like: Array, axis: int) -> Array:
         return (lax.broadcasted_iota(jnp.int32, like.shape, like.ndim + axis) == k).astype(K.dtype)

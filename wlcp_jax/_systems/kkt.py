@@ -1,9 +1,11 @@
-"""Variables `x` beside two-sided rows `lower <= Ax <= upper`, with a dual for each side.
+"""The KKT system of a QP: variables `x` and two-sided rows `lower <= Ax <= upper`, with a dual for each side.
 
     (x, y_lower, y_upper)  maps to  (Px + A'y,  Ax,  -Ax),        y = y_upper - y_lower.
 
-In a solve with a diagonal added, the two sides of a row act only through `dy = pull + theta A dx`.
-A subclass solves what is then left: `P dx + A'dy = r`, with its share of the diagonal.
+In a solve with a diagonal `d` added, the duals of both sides can be eliminated. A row then acts only through
+`dy = pull + theta A dx`, where `theta` is the sum of `scale^2 / d` over its sides, and `pull` comes from
+their right-hand sides. A subclass solves what is left: `P dx + A'dy = r`, with the part of the diagonal that
+belongs to `x` added to `P`.
 """
 
 from collections.abc import Callable
@@ -19,17 +21,20 @@ from wlcp_jax._systems.system import Stack, System
 
 
 class Reduced(NamedTuple):
-    """The diagonal and the units, once the two sides of each row are one."""
+    """The diagonal and the scale factors of the system in which the two sides of each row are merged."""
 
     d: Array
     scale: Array
-    """Both for `x`."""
+    """`d` and `scale` are the parts that belong to `x`."""
     theta: Array
-    """For each row: how its dual answers its value, in the user's units."""
+    """For each row, the change of its dual per unit change of `Ax`, in the user's units."""
     row_scale: Array
+    """For each row, the scale factor of the side that makes up most of `theta`."""
 
 
 class _KKTFactors(NamedTuple):
+    """What `KKT.solve` needs: the arguments of `factor`, their reduced form, and the subclass's factors."""
+
     scale: Array
     d: Array
     lower_leads: Array
@@ -40,14 +45,18 @@ class _KKTFactors(NamedTuple):
 
 @dataclass(frozen=True)
 class KKT(System):
-    """`P` and `A` are systems. `has_lower` and `has_upper` are 0 for a side that a row lacks, else 1."""
+    """The base class of a QP's systems, which merges the two sides of each row and recovers their duals.
+
+    `P` and `A` are systems. `has_lower` and `has_upper` are 0 for a side that a row lacks, and otherwise 1,
+    or -1 in the transpose.
+    """
 
     P: System
     A: System
     has_lower: Array
     has_upper: Array
     minus: int = field(default=-1, metadata=STATIC)
-    """1 in the system of magnitudes."""
+    """The sign of the negative blocks: -1, or 1 in the system of magnitudes."""
 
     has_exact_zeros = False
 
@@ -56,24 +65,29 @@ class KKT(System):
         return self.P.is_sparse
 
     def _factor(self, reduced: Reduced) -> PyTree:
+        """Factor the reduced system. `_solve` receives the result as `inner`."""
         raise NotImplementedError
 
     def _solve(self, reduced: Reduced, inner: PyTree, r: Array, pull: Array) -> tuple[Array, Array, Array]:
-        """`dx`, `dy`, and a mask of the rows whose `dy` is known. All are in the user's units."""
+        """Solve the reduced system for `dx` and `dy`, in the user's units.
+
+        The third result masks the rows whose `dy` was solved for. `solve` recovers the others from `A dx`.
+        """
         raise NotImplementedError
 
     def unpack(self, v: Array) -> tuple[Array, Array, Array]:
+        """Split the last axis into the parts for `x`, for the lower sides and for the upper sides."""
         m = self.has_lower.shape[-1]
         n = v.shape[-1] - 2 * m
         return v[..., :n], v[..., n : n + m], v[..., n + m :]
 
     def duals(self, v: Array) -> Array:
-        """One for each row: `y_upper - y_lower`."""
+        """The dual of each row, `y_upper - y_lower`, from a vector of all the variables."""
         _, lower, upper = self.unpack(v)
         return self.minus * self.has_lower * lower + self.has_upper * upper
 
     def limits(self, q: Array, equality: Array) -> tuple[Array, Array]:
-        """The lower and upper bounds that `q` holds, infinite where they are absent."""
+        """The lower and upper bounds of the rows, which `q` holds. They are infinite where absent."""
         _, minus_lower, upper = self.unpack(q)
         lower = jnp.where(self.has_lower > 0, -minus_lower, -jnp.inf)
         return lower, jnp.where(equality, lower, jnp.where(self.has_upper > 0, upper, jnp.inf))
@@ -85,7 +99,7 @@ class KKT(System):
         return join(gradient, self.has_lower * Ax, self.minus * self.has_upper * Ax)
 
     def transposed(self) -> Self:
-        """For a symmetric `P`."""
+        """Negate the blocks that hold `A`, which transposes the matrix since `P` is symmetric."""
         return replace(self, has_lower=self.minus * self.has_lower, has_upper=self.minus * self.has_upper)
 
     def entrywise(self, f: Callable[[Array], Array]) -> Self:
@@ -135,7 +149,7 @@ class KKT(System):
 
 
 def _scale_factors(system: KKT) -> tuple[Array, Array]:
-    """Those that give `P` a unit diagonal, and `A diag(P)^-1 A'` too. Also whether the two are finite."""
+    """Scale factors that give `P` and `A diag(P)^-1 A'` unit diagonals, and whether both were finite."""
     of_x = system.P.diagonal()
     of_rows = system.A.entrywise(jnp.square).apply(1 / of_x)
     x, rows = (lax.rsqrt(jnp.where((v > 0) & jnp.isfinite(v), v, 1)) for v in (of_x, of_rows))
@@ -144,7 +158,10 @@ def _scale_factors(system: KKT) -> tuple[Array, Array]:
 
 
 class SchurStack(Stack):
-    """For a `P` with a positive diagonal, from which all the units follow."""
+    """A chunk of QPs that is scaled from the diagonal of `P`, which should be positive.
+
+    The rows have no diagonal of their own, so they take that of the Schur complement `A diag(P)^-1 A'`.
+    """
 
     def scale_factors(self, w: Array) -> tuple[Array, Array]:
         scale, is_finite = self.map(_scale_factors)

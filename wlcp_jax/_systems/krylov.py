@@ -17,17 +17,22 @@ Operator = Callable[[Array], Array]
 
 
 class _BicgState(NamedTuple):
+    """The vectors of BiCG. The *shadow* ones belong to the iteration with the transposed matrix."""
+
     z: Array
     residual: Array
     direction: Array
     shadow_residual: Array
     shadow_direction: Array
     rho: Array
+    """The inner product of the two residuals. The method breaks down if it is zero."""
     steps: Array
     definite: Array
 
 
 class KrylovResult(NamedTuple):
+    """The last iterate `z`, and whether its residual met the tolerance."""
+
     z: Array
     converged: Array
     definite: Array
@@ -37,7 +42,10 @@ class KrylovResult(NamedTuple):
 def bicg(
     apply: Operator, apply_transposed: Operator, symmetric: Array, r: Array, tol: float, max_steps: int
 ) -> KrylovResult:
-    """Solve `K z = r` to a relative residual of `tol`."""
+    """Solve `K z = r` to a relative residual of `tol`, where `apply` multiplies by the preconditioned `K`.
+
+    If `symmetric` is true, the products with the transpose are skipped.
+    """
     size = jnp.max(jnp.abs(r))
     r = divide(r, size)
     goal = tol**2 * jnp.sum(r * r)

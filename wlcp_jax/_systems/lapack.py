@@ -1,7 +1,9 @@
 """Dense factorisations of `K = T (U M U + D) T`, for one matrix or for a leading batch axis.
 
-LAPACK reads a matrix by columns and XLA stores it by rows. So `K'` is what gets factored, and factors
-are kept transposed; then nothing is copied on the way in or out.
+`U` holds the scale factors, `D` is the shift `diag(d)`, and the diagonal `T` equilibrates their sum.
+
+LAPACK reads a matrix by columns and XLA stores it by rows. So `K'` is what gets factored, and factors are
+kept transposed; then nothing is copied on the way in or out.
 """
 
 from typing import NamedTuple
@@ -13,13 +15,16 @@ from wlcp_jax._arrays import line
 
 
 class LUFactors(NamedTuple):
+    """The LU factorisation of `K'`, with partial pivoting."""
+
     transposed: Array
+    """Both triangles, packed into one array as by LAPACK, and then transposed."""
     order: Array
     """Entry `i` of a solution is entry `order[i]` of what the triangles give."""
 
 
 def shifted(M: Array, d: Array, scale: Array) -> tuple[Array, Array]:
-    """`K`, and the diagonal of `T`, which brings every entry to about 1 or less.
+    """Return `K`, and the diagonal of `T = (I + D)^-1/2`, which brings every entry to about 1 or less.
 
     Without `T`, pivoting can spread a huge `d[i]` over other rows and wipe them out.
     """
@@ -31,6 +36,7 @@ def shifted(M: Array, d: Array, scale: Array) -> tuple[Array, Array]:
 
 
 def lu(K: Array) -> LUFactors:
+    """Factor `K`, and invert the permutation of the pivots so that a solve needs only one gather."""
     packed, swaps, permutation = lax.linalg.lu(K.mT)
     places = jnp.zeros_like(swaps) + lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
 
@@ -39,7 +45,10 @@ def lu(K: Array) -> LUFactors:
         return jnp.where(order == k, other, jnp.where(order == other, k, order))
 
     def by_swaps() -> Array:
-        """On a CPU, JAX's permutation takes eight kernels a swap, and as long as a small factorisation."""
+        """Replay the exchanges of rows.
+
+        On a CPU, JAX's own permutation takes eight kernels a swap, and as long as a small factorisation.
+        """
         return lax.fori_loop(jnp.int32(0), jnp.int32(K.shape[-1]), swap, places)
 
     def inverted() -> Array:
@@ -60,11 +69,11 @@ def lu_solve(factors: LUFactors, r: Array) -> Array:
 
 
 def cholesky(K: Array) -> Array:
-    """`L'`, or NaN unless `K` is definite."""
+    """The upper factor `L'` of `K = LL'`, or NaN unless `K` is positive definite."""
     return lax.linalg.cholesky(K.mT, symmetrize_input=False).mT
 
 
 def cholesky_solve(transposed: Array, r: Array) -> Array:
-    """As `lu_solve`."""
+    """Solve with the factor from `cholesky` for each row of `r`, which has the shape `(..., k, n)`."""
     z = lax.linalg.triangular_solve(transposed.mT, r.mT, left_side=True, lower=True)
     return lax.linalg.triangular_solve(transposed.mT, z, left_side=True, lower=True, transpose_a=True).mT

@@ -13,7 +13,10 @@ from jax import Array, lax
 from wlcp_jax._arrays import divide
 
 _MAX_RUNS = 4
-"""Each run of equal cones is reshaped by itself, which is fast but is compiled apart. More use indices."""
+"""The most runs of equal cones that are handled by reshaping. A layout with more uses index arrays.
+
+Reshaping is fast, but each run is compiled separately.
+"""
 
 
 @dataclass(frozen=True)
@@ -24,32 +27,33 @@ class Layout:
 
     @cached_property
     def owner(self) -> np.ndarray:
-        """The cone of each entry."""
+        """For each entry, the index of its cone."""
         return np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
 
     @cached_property
     def firsts(self) -> np.ndarray:
+        """For each cone, the index of its head."""
         return np.cumsum((0, *self.sizes), dtype=np.int32)[:-1]
 
     @cached_property
     def place(self) -> np.ndarray:
-        """Of each entry within its cone."""
+        """For each entry, its index within its cone, which is 0 for a head."""
         return np.arange(len(self.owner)) - self.firsts[self.owner]
 
     @cached_property
     def is_curved(self) -> np.ndarray:
-        """Which entries are in a cone of more than one."""
+        """A mask of the entries that lie in a *curved* cone, which is one with more than one entry."""
         return np.asarray(self.sizes)[self.owner] > 1
 
     @cached_property
     def blocks(self) -> np.ndarray:
-        """A row for each such cone, with its entries. The length of the vector stands for padding."""
+        """A row of indices for each curved cone. Short rows are padded with the length of the vector."""
         sizes, steps = np.asarray(self.sizes), np.arange(max(self.sizes), dtype=np.int32)
         return np.where(steps < sizes[sizes > 1, None], self.firsts[sizes > 1, None] + steps, len(self.owner))
 
     @cached_property
     def pairs(self) -> np.ndarray:
-        """`(count, 2)`: every pair of entries that lie in one such cone."""
+        """Every pair of indices that lie in the same curved cone, with the shape `(count, 2)`."""
         rows = np.flatnonzero(self.is_curved)
         lengths = np.asarray(self.sizes)[self.owner[rows]]
         steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
@@ -58,28 +62,30 @@ class Layout:
 
     @cached_property
     def runs(self) -> list[tuple[int, int]] | None:
-        """The count and the size of each run of equal cones, if those are few."""
+        """The count and the size of each run of equal cones, or `None` if there are over `_MAX_RUNS` runs."""
         runs = [(len(list(run)), size) for size, run in groupby(self.sizes)]
         return runs if len(runs) <= _MAX_RUNS else None
 
     def heads(self, v: Array) -> Array:
-        """`(..., cones)`, as are the next two."""
+        """The head of each cone, with the shape `(..., cones)`."""
         if self.runs is None:
             return v[..., self.firsts]
         return self._by_runs(lambda cones, axis: lax.index_in_dim(cones, 0, axis, keepdims=False), v, -1)
 
     def sums(self, v: Array, axis: int = -1) -> Array:
+        """The sum over each cone, along `axis`."""
         if self.runs is None:
             return self._by_index(jax.ops.segment_sum, v, axis)
         return self._by_runs(jnp.sum, v, axis)
 
     def maxima(self, v: Array) -> Array:
+        """The largest entry of each cone, with the shape `(..., cones)`."""
         return (
             self._by_index(jax.ops.segment_max, v, -1) if self.runs is None else self._by_runs(jnp.max, v, -1)
         )
 
     def spread(self, values: Array, axis: int = -1) -> Array:
-        """From a value for each cone to that value in each of its entries."""
+        """Repeat each cone's value in all of its entries, along `axis`."""
         if self.runs is None:
             return jnp.take(values, self.owner, axis, mode="clip")
         parts = lax.split(values, [count for count, _ in self.runs], axis % values.ndim)
@@ -87,7 +93,7 @@ class Layout:
         return jnp.concatenate(repeated, axis)
 
     def tails(self, v: Array) -> Array:
-        """With 0 in the heads."""
+        """`v` with every head set to 0."""
         return jnp.where(self.place == 0, 0, v)
 
     def polar(self, v: Array) -> tuple[Array, Array]:
@@ -107,20 +113,22 @@ class Layout:
         return jnp.where(self.place == 0, self.spread(head), self.spread(multiple) * v)
 
     def along_axes(self, first: Array, second: Array, others: Array) -> Array:
-        """The vector with these values in the entries of each cone."""
+        """The vector that has `first` in each cone's head, `second` next, and `others` in the rest."""
         first, second, others = map(self.spread, (first, second, others))
         return jnp.where(self.place == 0, first, jnp.where(self.place == 1, second, others))
 
     def product(self, a: Array, b: Array) -> Array:
-        """Jordan's: `(a'b, a[0] b[1:] + b[0] a[1:])`."""
+        """The Jordan product in each cone: `(a'b, a[0] b[1:] + b[0] a[1:])`."""
         tails = self.spread(self.heads(a)) * b + self.spread(self.heads(b)) * a
         return jnp.where(self.place == 0, self.spread(self.sums(a * b)), tails)
 
     def _by_index(self, reduce: Callable[..., Array], v: Array, axis: int) -> Array:
+        """Reduce each cone along `axis` by a segment reduction, which is a scatter."""
         reduced = reduce(jnp.moveaxis(v, axis, 0), self.owner, len(self.sizes), indices_are_sorted=True)
         return jnp.moveaxis(reduced, 0, axis)
 
     def _by_runs(self, reduce: Callable[[Array, int], Array], v: Array, axis: int) -> Array:
+        """Reduce each cone along `axis`, by reshaping each run of equal cones to `(count, size)`."""
         assert self.runs is not None
         axis %= v.ndim
         parts = zip(lax.split(v, [count * size for count, size in self.runs], axis), self.runs, strict=True)

@@ -20,13 +20,18 @@ from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank, Elimination
 
 @struct
 class LowRankProgram(KKT):
+    """The stable factorisation. Its `Elimination` keeps the variables whose `e` is too small to divide by."""
+
     P: DiagonalPlusLowRank
     A: Dense
 
     has_quick_factor = True
 
     def _columns(self, reduced: Reduced) -> tuple[Array, Array, Array]:
-        """`B'` and the diagonal beside it, with the unit for each row of `A` that keeps both below 1."""
+        """`B'`, the diagonal `(1, 1 / theta)` beside it, and the scale factors of the rows of `A`.
+
+        The first two are scaled by those factors, which are chosen to keep both below 1.
+        """
         softness = divide(reduced.row_scale, reduced.theta, jnp.inf) * reduced.row_scale
         softness = jnp.minimum(softness, rigid(softness))
         scale = reduced.row_scale * lax.rsqrt(1 + softness)
@@ -34,6 +39,7 @@ class LowRankProgram(KKT):
         return jnp.concatenate([self.P.Gt, scale[:, None] * self.A.M]), middle, scale
 
     def _side(self, reduced: Reduced, row_scale: Array, pull: Array) -> Array:
+        """The scaled right-hand side `(0, -pull / theta)` of the equations for `h`."""
         return jnp.pad(-row_scale * divide(pull, reduced.theta), (len(self.P.Gt), 0))
 
     def _factor(self, reduced: Reduced) -> tuple:
@@ -53,7 +59,7 @@ class LowRankProgram(KKT):
 
 @struct
 class WoodburyProgram(LowRankProgram):
-    """The quick solve. It eliminates every variable, so it loses digits where `d` is small."""
+    """The quick factorisation. It eliminates every variable, so it loses digits where `d` is small."""
 
     def _factor(self, reduced: Reduced) -> tuple:
         Bt, middle, row_scale = self._columns(reduced)

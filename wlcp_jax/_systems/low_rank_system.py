@@ -17,30 +17,38 @@ from wlcp_jax._systems import lapack
 from wlcp_jax._systems.system import SEMIDEFINITE_SLACK, System
 
 _FLOOR_EXPONENT = 0.7
-"""An eliminated row has an `e` of at least `eps ** 0.7` of its squared length, where refinement works."""
+"""An eliminated row's `e` is at least `eps ** 0.7` of its squared length in `G`, so that refinement works."""
 
 
 class Elimination(NamedTuple):
-    """The scaled equations `e z + Gy = r` and `F'z - middle y = g`, once all rows but the `kept` are gone."""
+    """The scaled equations `e z + Gy = r` and `F'z - middle y = g`, with most entries of `z` eliminated.
+
+    The `kept` entries stay as unknowns beside `y`, since dividing by their small `e` would lose digits.
+    """
 
     G: Array
     F: Array
-    """It is `G`, unless the matrix has been sheared."""
+    """The same as `G`, unless the matrix has been rotated to the axes of cones, which may shear it."""
     theta: Array
     """`1 / e`, and 0 in the kept rows."""
     kept: Array
+    """The indices of the rows that are not eliminated."""
     e: Array
-    """Of the kept rows."""
+    """The diagonal `e` in the kept rows only."""
     H: Array
     """`diag(middle) + F' diag(theta) G`."""
 
     @staticmethod
     def of(G: Array, e: Array, lengths: Array, middle: Array, F: Array | None = None) -> "Elimination":
-        """`lengths` is the diagonal of `GG'`. At a regular answer no more rows lack an `e` than `G` has
-        columns, and twice as many serve a degenerate one."""
+        """Keep the rows whose `e` is least beside `lengths`, the diagonal of `GG'`, and eliminate the rest.
+
+        At a regular answer, no more rows have a vanishing `e` than `G` has columns. Twice as many are kept,
+        which serves a degenerate answer too.
+        """
         kept = lax.top_k(-divide(e, lengths + jnp.abs(e)), min(len(e), 2 * len(middle)))[1]
         floor = epsilon(e) ** _FLOOR_EXPONENT * lengths
-        # Raising only some rows would turn a null vector towards the others.
+        # If an eliminated row needs the floor, all rows get it. Raising only some would turn a null vector
+        # towards the others.
         raised = (e < floor).at[kept].set(False).any()
         e = jnp.where(raised & (e >= 0), jnp.maximum(e, floor), e)
         theta = (1 / e).at[kept].set(0)
@@ -48,6 +56,7 @@ class Elimination(NamedTuple):
         return Elimination(G, F, theta, kept, e[kept], H=jnp.diag(middle) + matmul(F.T, theta[:, None] * G))
 
     def factor(self) -> "_EliminationFactors":
+        """Equilibrate the dense system in `y` and the kept entries of `z`, and factor it by LU."""
         G, F, _, kept, e, H = self
         K = jnp.block([[H, -F[kept].T], [G[kept], jnp.diag(e)]])
         t = lax.rsqrt(jnp.maximum(diagonal_of(K), 1))
@@ -55,12 +64,14 @@ class Elimination(NamedTuple):
 
 
 class _EliminationFactors(NamedTuple):
+    """An `Elimination`, with the scale factors and the LU factors of the dense system that it leaves."""
+
     elimination: Elimination
     scale: Array
     lu: lapack.LUFactors
 
     def solve(self, r: Array, g: Array | float = 0.0) -> tuple[Array, Array]:
-        """`z` and `y`."""
+        """Solve the equations of `Elimination` for the right-hand sides `r` and `g`. Returns `z` and `y`."""
         (G, F, theta, kept, _, H), t, lu = self
         both = t * lapack.lu_solve(lu, (t * jnp.concatenate([matmul(theta * r, F) - g, r[kept]]))[None])[0]
         y = both[: len(H)]
@@ -69,8 +80,10 @@ class _EliminationFactors(NamedTuple):
 
 @struct
 class DiagonalPlusLowRank(System):
+    """The matrix `GG' + diag(d)`, with the stable factorisation. `woodbury` has the quick one."""
+
     Gt: Array
-    """`G'`, since a long last axis vectorises better."""
+    """`G'`, of shape `(rank, n)`. It is stored transposed since a long last axis vectorises better."""
     d: Array
 
     has_quick_factor = True
@@ -82,14 +95,14 @@ class DiagonalPlusLowRank(System):
         return self
 
     def entrywise(self, f: Callable[[Array], Array]) -> "DiagonalPlusLowRank":
-        """The terms of `apply`, which bound the entries of `M`."""
+        """Apply `f` to `|G|` and `|d|`, since `M` is never formed. `|G||G|' + |d|` bounds its entries."""
         return DiagonalPlusLowRank(f(jnp.abs(self.Gt)), f(jnp.abs(self.d)))
 
     def scaled(self, scale: Array, diagonal: Array) -> "DiagonalPlusLowRank":
         return DiagonalPlusLowRank(self.Gt * scale[None], scale * self.d * scale + diagonal)
 
     def pattern(self) -> "DiagonalPlusLowRank":
-        """As if all rows of `G` that are not zero met."""
+        """A pattern of rank one, which couples all the variables whose rows of `G` are not zero."""
         linked = jnp.any(self.Gt != 0, axis=-2).astype(self.d.dtype)
         return DiagonalPlusLowRank(linked[..., None, :], (1 - linked) * jnp.sign(jnp.abs(self.d)))
 
@@ -112,7 +125,10 @@ class DiagonalPlusLowRank(System):
         return factors.solve(r)[0]
 
     def is_monotone(self, scale: Array) -> Array:
-        """A few negative entries of `d` may be made up for by `G`, as the kept rows' complement shows."""
+        """True if `d >= 0`, or if `G` makes up for the few negative entries of `d`.
+
+        It does so if they all lie in kept rows, and the Schur complement of those rows is definite.
+        """
         sizes = scale * self.entrywise(jnp.abs).apply(scale)
         e = scale * self.d * scale + SEMIDEFINITE_SLACK * epsilon(scale) * jnp.max(sizes, initial=1)
         G, _, _, kept, _, H = self._eliminated(e, scale)

@@ -1,4 +1,8 @@
-"""The skew matrix of a Fisher market, never formed. It is factored through its smaller side."""
+"""The skew matrix of a Fisher market, which is never formed.
+
+A factorisation eliminates the allocation, and then the buyers or the goods, whichever are more. That leaves a
+dense matrix of the order of the smaller side.
+"""
 
 from collections.abc import Callable
 from dataclasses import field, replace
@@ -16,15 +20,19 @@ _FLOOR_EXPONENT = 0.72
 """The elimination divides by `d`, so `d` is kept above `eps ** 0.72`, where refinement still works."""
 
 _DOMINANT = 0.75
-"""Above a half, so that at most one term of a sum has this share."""
+"""A term dominates a sum if it has this share of it. The share is above a half, so at most one term does."""
 
 
 def by_buyer(v: Array) -> Array:
-    """Sums are products with ones, which are several times faster than reductions on a CPU."""
+    """Sum a `(goods, buyers)` matrix over the goods, which gives a number for each buyer.
+
+    The sum is a product with ones, which is several times faster than a reduction on a CPU.
+    """
     return matmul(jnp.ones_like(v, shape=v.shape[:1]), v)
 
 
 def by_good(v: Array) -> Array:
+    """Sum a `(goods, buyers)` matrix over the buyers, which gives a number for each good."""
     return matmul(v, jnp.ones_like(v, shape=v.shape[1:]))
 
 
@@ -32,16 +40,19 @@ class BuyersAndGoods(NamedTuple):
     """The equations for `(beta, p)` that are left when the allocation is eliminated, factored."""
 
     coupling: Array
-    """Shape `(smaller side, larger side)`, multiplied by `scale`."""
+    """The block that joins the sides, of shape `(smaller side, larger side)`, multiplied by `scale`."""
     scale: Array
     """The inverse square roots of the larger side's pivots. That side is eliminated next."""
     cholesky: Array
-    """Of the smaller side's Schur complement."""
+    """The lower Cholesky factor of the smaller side's Schur complement."""
 
     @staticmethod
     def factor(coupling: Array, buyers: tuple[Array, Array], goods: tuple[Array, Array]) -> "BuyersAndGoods":
-        """A side's diagonal is a vector plus the sums of a matrix. `coupling` is the geometric mean
-        of the two matrices."""
+        """Factor `[[diag(b), -coupling'], [-coupling, diag(g)]]`, where `coupling` is `(goods, buyers)`.
+
+        `buyers` and `goods` give the diagonals `b` and `g`, each as a vector and a matrix of terms whose sums
+        are added to it. `coupling` must be the entrywise geometric mean of those two matrices.
+        """
         (larger, larger_terms), (smaller, smaller_terms) = buyers, goods
         if len(larger) < len(smaller):
             return BuyersAndGoods.factor(coupling.T, (smaller, smaller_terms.T), (larger, larger_terms.T))
@@ -56,6 +67,7 @@ class BuyersAndGoods(NamedTuple):
         return BuyersAndGoods(coupling, scale, lax.linalg.cholesky(schur, symmetrize_input=False))
 
     def solve(self, buyers: Array, goods: Array) -> tuple[Array, Array]:
+        """Solve for the right-hand sides of the buyers and of the goods. Returns `beta` and `p`."""
         swap = len(buyers) < len(goods)
         larger, smaller = (goods, buyers) if swap else (buyers, goods)
         smaller = cho_solve((self.cholesky, True), smaller + matmul(self.coupling, self.scale * larger))
@@ -74,11 +86,12 @@ class Market(System):
     U: Array
     links: Array
     minus: int = field(default=-1, metadata=STATIC)
-    """1 in the system of magnitudes, which is symmetric."""
+    """The sign of the negative blocks: -1, or 1 in the system of magnitudes, which is symmetric."""
 
     always_balanced = True
 
     def unpack(self, v: Array) -> tuple[Array, Array, Array]:
+        """Split a vector into the parts for the `(goods, buyers)` allocation `X`, for `beta` and for `p`."""
         goods, buyers = self.U.shape
         pairs = goods * buyers
         return v[:pairs].reshape(goods, buyers), v[pairs : pairs + buyers], v[pairs + buyers :]
@@ -105,7 +118,7 @@ class Market(System):
         return jnp.asarray(False)
 
     def natural_scale(self, w: Array) -> Array:
-        """Sizes from a guess: each buyer spends on the goods in proportion to their utility."""
+        """Scale factors from a guess: each buyer spends on the goods in proportion to their utility."""
         budgets, U = self.unpack(w)[1], self.U
         budgets = jnp.where(budgets > 0, budgets, 1)
         p = matmul(U, divide(budgets, by_buyer(U)))

@@ -1,9 +1,9 @@
-"""The accelerations `a` of a mechanism beside the forces `x` of its soft constraints:
+"""The system that joins the accelerations `a` of a mechanism to the forces `x` of its soft constraints:
 
     (a, x)  maps to  (H a - J'x,  J a + softness x).
 
-It is factored by eliminating `x`. Stiff rows hold `a` nearly still, and its change as a sum of the changes of
-their forces would lose the digits by which they are stiff.
+It is factored by eliminating `x`, and not `a`. Stiff rows hold `a` nearly still, so recovering its change
+from the changes of their forces would lose as many digits as they are stiff.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from wlcp_jax._systems.system import System
 
 
 class Hessian(NamedTuple):
-    """`H + J' diag(theta) J`, factored in units that give it a unit diagonal."""
+    """The LU factors of `H + J' diag(theta) J`, equilibrated to a unit diagonal by `scale`."""
 
     scale: Array
     factors: lapack.LUFactors
@@ -31,6 +31,7 @@ class Hessian(NamedTuple):
 
     @staticmethod
     def of(K: Array) -> "Hessian":
+        """Equilibrate and factor a matrix `K` that is already formed."""
         scale = lax.rsqrt(diagonal_of(K))
         return Hessian(scale, lapack.lu(scale[:, None] * K * scale[None]))
 
@@ -40,15 +41,18 @@ class Hessian(NamedTuple):
 
 @struct
 class Mechanism(System):
+    """The system for an inertia matrix `H`, a constraint Jacobian `J`, and the `softness` of each row."""
+
     H: Array
     J: Array
     softness: Array
     minus: int = field(default=-1, metadata=STATIC)
-    """1 in the system of magnitudes."""
+    """The sign of the block `J'`: -1, or 1 in the system of magnitudes."""
 
     always_balanced = True
 
     def unpack(self, v: Array) -> list[Array]:
+        """Split a vector into the parts for `a` and for `x`."""
         return jnp.split(v, [len(self.H)])
 
     def apply(self, x: Array) -> Array:
@@ -66,7 +70,7 @@ class Mechanism(System):
         return jnp.concatenate([diagonal_of(self.H), self.softness])
 
     def natural_scale(self, w: Array) -> Array:
-        """The matrix then has a unit diagonal, so no softness is too small to count."""
+        """Scale to a unit diagonal, so that no softness is too small to count."""
         return lax.rsqrt(self.diagonal())
 
     def factor(self, d: Array, scale: Array) -> tuple[Array, Array, Hessian]:

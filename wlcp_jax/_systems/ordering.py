@@ -21,31 +21,41 @@ _DEGREES = 1, 2, 4, 8, 16, 32
 """The most neighbours of a pivot, in each phase of rounds. Each phase is compiled as one loop."""
 
 _LEAST_GAIN = 1 / 64
-"""A round must remove this share of the nodes."""
+"""A round must remove at least this share of the nodes that are left, or its phase ends."""
 
 _LEAST_WIDTH = 32
-"""A smaller dense block takes hardly less time."""
+"""The least width of a band, and the order at which rounds stop. A smaller block takes hardly less time."""
 
 INDEXED, _STEP, _BLOCK, _READ = 12, 1e5, 1e6, 5
-"""The time, in operations of a dense product, of an entry reached by index, of a step of a loop, of a
-block's calls to LAPACK, and of a dense entry read by a solve."""
+"""Estimated times, in units of one operation of a dense product.
+
+In order, they are those of an entry reached by index, a step of a loop, a block's calls to LAPACK, and a
+dense entry read by a solve.
+"""
 
 SOLVES = 8
 """About how many vectors are solved for with one factorisation."""
 
 
 class Round(NamedTuple):
+    """A set of nodes that are not joined to each other, and so can be eliminated together."""
+
     pivots: np.ndarray
     neighbours: np.ndarray
-    """`(pivots, degree)`, filled up with -1."""
+    """The neighbours of each pivot, with the shape `(pivots, degree)` and padded with -1."""
 
 
 class Core(NamedTuple):
+    """The nodes that the rounds leave, arranged as a block tridiagonal band with a dense border."""
+
     band: np.ndarray
+    """The nodes of the band, in their order of elimination."""
     width: int
+    """The order of a block, which is at least the bandwidth."""
     border: np.ndarray
 
     def time(self) -> float:
+        """The estimated time of a factorisation and `SOLVES` solves, in operations of a dense product."""
         blocks, b, c = self.blocks(), self.width, len(self.border)
         n = blocks * b
         factoring = 14 / 3 * n * b * b + c * n * (6 * b + 2 * c) + blocks * _BLOCK
@@ -55,12 +65,16 @@ class Core(NamedTuple):
         return math.ceil(len(self.band) / self.width)
 
     def entries(self) -> int:
+        """About how many numbers the blocks and their factors hold."""
         b, c = self.width, len(self.border)
         return self.blocks() * b * (5 * b + 3 * c) + 2 * c**2
 
 
 class Ordering(NamedTuple):
+    """A complete order of elimination, with estimates of the `time` and the `entries` that it takes."""
+
     phases: list[list[Round]]
+    """The rounds, grouped by their limit on the neighbours of a pivot."""
     core: Core
     links: tuple[np.ndarray, np.ndarray]
     """The pairs of different nodes that are joined in the core."""
@@ -69,6 +83,7 @@ class Ordering(NamedTuple):
 
 
 def dense_time(order: int) -> float:
+    """The estimated time of a dense LU factorisation and `SOLVES` solves, in the units of `Core.time`."""
     return 2 / 3 * order**3 + SOLVES * _READ * order**2
 
 
@@ -79,6 +94,10 @@ def choose(indices: np.ndarray, order: int) -> Ordering | None:
 
 
 def _options(indices: np.ndarray, order: int) -> Iterator[Ordering]:
+    """Yield the candidates: each of the `_cores`, before any round and after each phase of rounds.
+
+    Eliminating a node joins all its neighbours, so the graph gains that fill with each round.
+    """
     rows, columns = indices.T
     graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(order, order))
     nodes, has_diagonal = np.arange(order), graph.diagonal()
@@ -122,13 +141,17 @@ def _independent(graph: sp.csr_array, has_diagonal: np.ndarray, degree: int) -> 
 
 
 def _padded(links: sp.csr_array, names: np.ndarray, degree: int) -> np.ndarray:
+    """A `(pivots, degree)` table of the nodes that each row of `links` points to, padded with -1."""
     table = np.full((links.shape[0], degree), -1)
     table[np.arange(degree) < np.diff(links.indptr)[:, None]] = names[links.indices]
     return table
 
 
 def _cores(graph: sp.csr_array) -> Iterator[Core]:
-    """One dense block, and bands with ever larger borders."""
+    """Yield the candidates for the core: one dense block, and then bands with ever larger borders.
+
+    A border takes the nodes with more neighbours than a limit, which is halved each time.
+    """
     order, counts = graph.shape[0], np.diff(graph.indptr)
     yield Core(np.arange(0), 1, np.arange(order))
     limit, tried = counts.max(initial=0), -1

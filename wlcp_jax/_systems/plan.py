@@ -21,13 +21,21 @@ _DENSE_ORDER = 128
 """Up to this order the dense shortcuts are faster than any sparse factorisation."""
 
 _ADVANTAGE = 4
-"""Beyond it, they still need about this many times fewer factorisations."""
+"""How many times faster than a dense factorisation a sparse one must be, to be chosen.
+
+The dense shortcuts need about this many times fewer factorisations.
+"""
 
 _STEPS_PER_ROUND = 2
-"""All the steps of a phase have one width. This many a round, on average, keeps padding under half."""
+"""About how many steps a round is cut into, on average.
+
+All the steps of a phase have one width, and this many keeps the padding under a half.
+"""
 
 
 class Phase(NamedTuple):
+    """The index arrays for one loop of elimination steps. Each step takes `width` pivots."""
+
     neighbours: Values
     """`(steps, degree, width)`: the positions of each pivot's neighbours."""
     targets: Values
@@ -36,7 +44,7 @@ class Phase(NamedTuple):
 
 @struct
 class CorePlaces:
-    """The places of its entries in the flattened arrays of a `band.Matrix`."""
+    """Where each entry of the core goes in the flattened arrays of a `band.Matrix`, and their sizes."""
 
     in_blocks: Values
     beside_blocks: Values
@@ -47,17 +55,20 @@ class CorePlaces:
     border: int = field(metadata=STATIC)
 
     def parts(self) -> list:
+        """The places for each field of `band.Matrix`, in order. A block and its mirror image share theirs."""
         return [self.in_blocks, *[self.beside_blocks] * 2, *[self.in_border] * 2, self.in_corner]
 
 
 @struct
 class Plan:
+    """The symbolic factorisation of a sparsity pattern, which serves every matrix with that pattern."""
+
     slots: Values
-    """`(entries, 2)`: of each entry of the matrix, and of its mirror image."""
+    """`(entries, 2)`: the slot of each entry of the matrix, and the slot of its mirror image."""
     position: Values
-    """Of each node."""
+    """The position of each node."""
     node: Values
-    """At each position; the order of the matrix stands for padding."""
+    """The node at each position, or the order of the matrix where a position is padding."""
     diagonal: Values
     """The slot of each position's diagonal entry."""
     phases: list[Phase]
@@ -65,13 +76,17 @@ class Plan:
     size: int = field(metadata=STATIC)
     """The number of slots."""
     footprint: int = field(metadata=STATIC)
+    """About how many numbers a factorisation holds."""
     products: int = field(metadata=STATIC)
-    """How many steps of an iteration, for each vector, take as long as the factorisation."""
+    """About how many Krylov steps for each right-hand side take as long as factoring and solving."""
 
 
 def plan_for(indices: Values, order: int, dense_order: int | None = None) -> Plan | None:
-    """`None` if the pattern is traced, if its factor would be too large, or if a dense matrix of
-    `dense_order` would serve better."""
+    """Plan the factorisation of a matrix of this `order`, whose entries are at the `(entries, 2)` indices.
+
+    Returns `None` if the pattern is traced, if its factor would be too large, or if a dense matrix of
+    `dense_order` would serve better.
+    """
     if is_traced(indices) or not order:
         return None
     if dense_order is not None and (
@@ -83,6 +98,7 @@ def plan_for(indices: Values, order: int, dense_order: int | None = None) -> Pla
 
 @lru_cache(maxsize=8)
 def _plan(pattern: bytes, order: int, dense_order: int | None) -> Plan | None:
+    """Choose an ordering, and turn it into index arrays. The pattern comes as bytes, for the cache."""
     indices = np.frombuffer(pattern, np.int32).reshape(-1, 2)
     found = ordering.choose(indices, order)
     if found is None or (dense_order and _ADVANTAGE * found.time > ordering.dense_time(dense_order)):
@@ -111,6 +127,7 @@ def _plan(pattern: bytes, order: int, dense_order: int | None) -> Plan | None:
     keys = keys[by_key]
 
     def slot(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Look up the slots of the entries at the positions `(i, j)`. Padding gets the spare slot."""
         found = by_key[np.searchsorted(keys, i * (positions + 1) + j).clip(max=len(keys) - 1)]
         return np.where((i == positions) | (j == positions), len(keys), found)
 
@@ -130,7 +147,10 @@ def _plan(pattern: bytes, order: int, dense_order: int | None) -> Plan | None:
 
 
 def _steps(rounds: list[ordering.Round]) -> tuple[np.ndarray, np.ndarray]:
-    """`(steps, width)` pivots and their `(steps, degree, width)` neighbours, filled up with -1."""
+    """Cut the rounds of a phase into steps of one width.
+
+    Returns the `(steps, width)` pivots and their `(steps, degree, width)` neighbours, padded with -1.
+    """
     sizes = [len(each.pivots) for each in rounds]
     width = math.ceil(sum(sizes) / (_STEPS_PER_ROUND * len(rounds) - 1))
     table = np.concatenate(

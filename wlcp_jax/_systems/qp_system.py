@@ -1,4 +1,4 @@
-"""The optimality conditions of a QP. With the sides of each row joined, they leave
+"""The KKT systems of dense and sparse QPs. With the sides of each row merged as in `kkt`, they are
 
 [P  -A'      ] [ dx]   [r            ]
 [A  1 / theta] [-dy] = [-pull / theta].
@@ -19,12 +19,17 @@ from wlcp_jax._systems.sparse import Sparse
 
 
 def kept_rows(variables: int, rows: int) -> int:
-    """Eliminating an active row squares the condition. Even at a degenerate vertex, twice as many
-    rows as variables nearly always hold those that matter."""
+    """How many rows stay in the factored KKT system, while the others are eliminated.
+
+    Eliminating an active row squares the condition number. Even at a degenerate vertex, twice as many rows as
+    variables nearly always hold those that matter.
+    """
     return min(rows, 2 * variables)
 
 
 class _ReducedFactors(NamedTuple):
+    """The indices of the kept rows, and the scale factors and LU factors of their KKT system."""
+
     kept: Array
     scale: Array
     lu: lapack.LUFactors
@@ -32,7 +37,7 @@ class _ReducedFactors(NamedTuple):
 
 @struct
 class DenseProgram(KKT):
-    """Factored by LU, with its least active rows eliminated."""
+    """The KKT system of a dense QP. It is factored by LU, with its least active rows eliminated."""
 
     P: Dense
     A: Dense
@@ -67,7 +72,7 @@ class DenseProgram(KKT):
 
 
 def joint_pattern(P: Array, A: Array, variables: int) -> Array:
-    """The places of `P`, `-A'` and `A` in the whole matrix, from their own."""
+    """The indices of the entries of `P`, `-A'` and `A` in the KKT matrix, from those of `P` and of `A`."""
     xp = library(is_traced((P, A)))
     below = xp.stack([A[:, 0] + variables, A[:, 1]], axis=1)
     return xp.concatenate([P, below[:, ::-1], below])
@@ -75,7 +80,10 @@ def joint_pattern(P: Array, A: Array, variables: int) -> Array:
 
 @struct
 class SparseProgram(KKT):
-    """Solved as one sparse matrix, with this plan for its `joint_pattern`."""
+    """The KKT system of a sparse QP, which is solved as one sparse matrix.
+
+    `plan` is for its `joint_pattern`. Without one, it is solved by iteration.
+    """
 
     P: Sparse
     A: Sparse

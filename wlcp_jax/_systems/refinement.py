@@ -7,7 +7,7 @@ from wlcp_jax._arrays import divide, epsilon, euclidean, norm, select, some, tin
 from wlcp_jax._systems.system import Solver, System
 
 REGULARISATION = 8
-"""Epsilons added to a diagonal before it is factored: above rounding, so no pivot is zero."""
+"""The epsilons added to a diagonal before it is factored. That is above rounding, so no pivot is zero."""
 
 _GOAL_EXPONENT = 0.6
 """Refine to `eps ** 0.6` (4e-10 in float64), which a well-conditioned solve meets at once."""
@@ -19,20 +19,25 @@ _PROGRESS = 0.5
 """A correction that does not halve the residual has met rounding or a null space."""
 
 _KEPT = 8
-"""Directions that conjugate residuals remember, over twice as many solves. A nearly skew matrix in float32
-needs that many."""
+"""How many directions the method of conjugate residuals remembers. It may take twice as many solves.
+
+A nearly skew matrix in float32 needs that many.
+"""
 
 _LEAST_COSINE, _SETBACK = 0.1, 2.0
-"""Their residual only falls. A step that is nearly at right angles to it has met a null space, and one
-after which its largest entry doubles has met rounding."""
+"""The two tests that stop conjugate residuals, whose Euclidean residual can only fall.
+
+A step whose image is nearly at right angles to the residual has met a null space. One after which the
+residual's largest entry doubles has met rounding.
+"""
 
 
 def refine(apply: Solver, solve: Solver, r: Array, d: Array, conjugate: bool = False) -> tuple[Array, Array]:
     """Solve `apply(z) + d * z = r` with an inexact `solve`, for `r` of shape `(k, batch, n)`.
 
-    Gives `z` and its relative residual. A vector is corrected until that is small or stops falling. With
-    `conjugate`, a correction that gains little becomes a step of the generalised conjugate residuals of
-    Eisenstat, Elman and Schultz (1983).
+    Returns `z` and its relative residual, in the maximum norm with rows weighted by `1 / sqrt(1 + d)`. A
+    vector is corrected until that is small or stops falling. With `conjugate`, a correction that gains little
+    becomes a step of the generalised conjugate residuals of Eisenstat, Elman and Schultz (1983).
     """
     d = d[None]
     tol, weight = epsilon(r) ** _GOAL_EXPONENT, lax.rsqrt(1 + d)
@@ -44,6 +49,7 @@ def refine(apply: Solver, solve: Solver, r: Array, d: Array, conjugate: bool = F
         return z, residual, norm(weight * residual) / size
 
     def correct(carry: tuple) -> tuple:
+        """Take one correction, and keep it for each vector that gains by it. The first is always kept."""
         z, residual, error, going, count, kept = carry
         step = solve(residual)
         new_z, new_residual, new_error = plain = measured(z + step)
@@ -75,7 +81,10 @@ def refine(apply: Solver, solve: Solver, r: Array, d: Array, conjugate: bool = F
 
 
 def _orthogonal(pair: Array, kept: Array, residual: Array) -> tuple[Array, Array, Array]:
-    """A direction and its image, with that orthonormal to the kept ones; the step; and whether it gains."""
+    """Turn a `pair` of a direction and its image so that the image is orthonormal to the `kept` ones.
+
+    Returns the new pair, the step along it that minimises the residual, and whether that step gains enough.
+    """
     pair -= jnp.sum(total(kept[:, 1] * pair[1:])[:, None] * kept, axis=0)
     pair = divide(pair, euclidean(pair[1:]))
     length = total(pair[1] * residual)
@@ -83,7 +92,10 @@ def _orthogonal(pair: Array, kept: Array, residual: Array) -> tuple[Array, Array
 
 
 def refine_for(system: System, apply: Solver, solve: Solver, r: Array, d: Array) -> tuple[Array, Array]:
-    """`refine` as the system needs it. Sparse sides go in turn, so one that is zero costs no solve."""
+    """Call `refine` in the way that suits the system, with conjugate residuals if it raises its pivots.
+
+    A sparse system takes the right-hand sides one by one, so that one which is zero costs no solve.
+    """
     if not system.is_sparse:
         return refine(apply, solve, r, d)
     z, error = lax.map(lambda r: refine(apply, solve, r[None], d, system.raises_pivots), r)

@@ -23,9 +23,12 @@ from wlcp_jax._systems.system import System
 
 @dataclass(frozen=True)
 class Rotated(System):
+    """The system `left M right`, where `M` is `base`. A subclass for each kind of `M` factors it."""
+
     base: System
     frame: Frame
     in_magnitudes: bool = field(default=False, metadata=STATIC)
+    """Whether this is a system of magnitudes, so that the frame's terms are taken in absolute value too."""
 
     def _maps(self) -> tuple[BlockMap, BlockMap]:
         left, right = self.frame.left, self.frame.right
@@ -39,14 +42,14 @@ class Rotated(System):
         return replace(self, base=self.base.transposed(), frame=self.frame.transposed())
 
     def entrywise(self, f: Callable[[Array], Array]) -> Self:
-        """The terms of `apply`, which bound the entries."""
+        """Take the magnitudes of the three factors of `left M right`, whose product bounds its entries."""
         return replace(self, base=self.base.entrywise(f), in_magnitudes=True)
 
     def pattern(self) -> Self:
         return replace(self, base=self.base.pattern(), in_magnitudes=True)
 
     def diagonal(self) -> Array:
-        """Only its size, for units."""
+        """A stand-in for the diagonal that serves for scaling: the largest entry of `M`'s in each cone."""
         return self.frame.layout.spread(self.frame.layout.maxima(self.base.diagonal()))
 
     def footprint(self) -> int:
@@ -55,6 +58,8 @@ class Rotated(System):
 
 @struct
 class _RotatedDense(Rotated):
+    """Forms `left M right`, and factors it as `base` would."""
+
     base: Dense
 
     has_stable_factor = True
@@ -69,12 +74,12 @@ class _RotatedDense(Rotated):
 
 @struct
 class ConicSparse(Sparse):
-    """With a plan for its `joint_pattern` too."""
+    """A sparse `M` for a problem with cones. It also holds a plan for its `joint_pattern`."""
 
     joint_plan: Plan | None = None
 
     def transposed(self) -> Self:
-        """The pattern of the cones is its own transpose."""
+        """Transpose `joint_plan` too. Only the slots of `M` change, since the cones' pattern is symmetric."""
         plan = self.joint_plan
         if plan:
             own, of_cones = jnp.split(plan.slots, [self.indices.shape[-2]], axis=-2)
@@ -83,7 +88,7 @@ class ConicSparse(Sparse):
 
 
 def joint_pattern(indices: Values, layout: Layout) -> Values:
-    """The places of `M`, and of the two other blocks of the matrix that `_RotatedSparse` factors."""
+    """The indices of `M` and of the two blocks beside it, in the matrix that `_RotatedSparse` factors."""
     added = (len(layout.owner) - 1 + np.cumsum(layout.is_curved)).astype(np.int32)
     i, j = layout.pairs.T
     return library(is_traced(indices)).concatenate([indices, np.c_[i, added[j]], np.c_[added[i], j]])
@@ -91,10 +96,12 @@ def joint_pattern(indices: Values, layout: Layout) -> Values:
 
 @struct
 class _RotatedSparse(Rotated):
-    """Rotating `M` would fill it in. So with `y = d v` in the cones and `x = right v`, this is factored:
+    """Factors a larger sparse matrix, since rotating `M` itself would fill it in.
 
-    [ M           left^-1] [x]   [left^-1 r]
-    [-right^-1    1 / d  ] [y] = [0        ].
+    For the unknown `v`, put `x = right v`, and `y = d v` in the cones. Then
+
+        [ M           left^-1] [x]   [left^-1 r]
+        [-right^-1    1 / d  ] [y] = [0        ].
     """
 
     base: ConicSparse
@@ -113,6 +120,8 @@ class _RotatedSparse(Rotated):
 
     def factor(self, d: Array, scale: Array) -> tuple:
         layout, curved = self.frame.layout, np.flatnonzero(self.frame.layout.is_curved)
+        # The entries of a cone share the least of their scale factors, so that scaling commutes with
+        # rotation.
         common = 1 / layout.spread(layout.maxima(1 / scale))
         d = d * (common / scale) ** 2
         of_x, of_y = jnp.where(layout.is_curved, REGULARISATION * epsilon(d), d), jnp.minimum(1 / d, rigid(d))
@@ -133,14 +142,19 @@ class _RotatedSparse(Rotated):
 
 
 class _Diagonalised(NamedTuple):
-    """For the block diagonal `E = U left diag(own) right U + diag(d)`, a `T` with `T E = diag(e)`."""
+    """A matrix `T` that makes the cones' blocks diagonal, so that they can be eliminated entry by entry.
+
+    For the block diagonal `E = U left diag(own) right U + diag(d)`, it has `T E = diag(e)`. Here `own` is the
+    diagonal term of `M`, and `U` holds the scale factors.
+    """
 
     e: Array
     T: Array
-    """`(cones, size, size)`, for those of more than one entry."""
+    """The blocks of the curved cones, with the shape `(cones, size, size)`. Elsewhere `T` is the identity."""
 
     @staticmethod
     def of(frame: Frame, own: Array, d: Array, scale: Array) -> "_Diagonalised":
+        """Form the block of `E` for each cone, and invert it after equilibrating it by its diagonal."""
         index = frame.layout.blocks
         is_real, at = index < len(d), np.minimum(index, len(d) - 1)
         rows, columns = np.broadcast_arrays(at[:, :, None], at[:, None])
@@ -159,7 +173,7 @@ class _Diagonalised(NamedTuple):
         return _Diagonalised((scale * own * scale + d).at[index].set(e, mode="drop"), T)
 
     def times(self, layout: Layout, M: Array) -> Array:
-        """`T M`."""
+        """The product `T M`, for an `(n, k)` matrix `M`."""
         return M.at[layout.blocks].set(
             matmul(self.T, M.at[layout.blocks].get(mode="fill", fill_value=0)), mode="drop"
         )
@@ -167,6 +181,8 @@ class _Diagonalised(NamedTuple):
 
 @struct
 class _RotatedLowRank(Rotated):
+    """Rotates the factor `G` and diagonalises the cones' blocks, which leaves a low-rank `Elimination`."""
+
     base: DiagonalPlusLowRank
 
     def factor(self, d: Array, scale: Array) -> tuple:
@@ -189,6 +205,8 @@ class _RotatedLowRank(Rotated):
 
 @struct
 class _RotatedMechanism(Rotated):
+    """Rotates `J` and diagonalises the cones' blocks, and then eliminates the forces as `Mechanism` does."""
+
     base: Mechanism
 
     always_balanced = True
@@ -215,6 +233,7 @@ class _RotatedMechanism(Rotated):
 
 
 def rotated(system: System, frame: Frame) -> Rotated:
+    """The `system` in the axes of `frame`, as the subclass of `Rotated` that can factor it."""
     match system:
         case Dense():
             return _RotatedDense(system, frame)

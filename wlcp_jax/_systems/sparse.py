@@ -16,13 +16,19 @@ from wlcp_jax._systems.plan import Plan
 from wlcp_jax._systems.system import NOISE, SEMIDEFINITE_SLACK, SYMMETRY_EXPONENT, System
 
 _TOLERANCE_EXPONENT = 0.66
-"""A little tighter than the goal of the refinement around it, so one solve is usually enough."""
+"""The Krylov solver aims at a residual of `eps ** 0.66`.
+
+That is a little tighter than the goal of the refinement around it, so one solve is usually enough.
+"""
 
 _MAX_STEPS = 10_000
-"""Enough for a condition of about 1e6 after preconditioning."""
+"""The most Krylov steps in a solve. They suffice for a condition of about 1e6 after preconditioning."""
 
 _TRIAL_STEPS = 500
-"""Enough for a condition of about 1e3. Where a factorisation costs more than this, iteration goes first."""
+"""The most Krylov steps in a trial. They suffice for a condition of about 1e3.
+
+Where a factorisation costs more than this many steps, the iteration is tried first.
+"""
 
 _DIAGONAL_FLOOR = 1e-2
 """The preconditioner is at least this share of a row's sum, for rows with little on the diagonal."""
@@ -30,14 +36,18 @@ _DIAGONAL_FLOOR = 1e-2
 
 @struct
 class Sparse(System):
-    """Entries and their `(row, column)` pairs. No place has two entries that are not zero."""
+    """A matrix as its `entries` and their `(row, column)` pairs, the `indices`.
+
+    A pair may be repeated, but at most one of its entries is not zero.
+    """
 
     entries: Array
     indices: Array
     shape: tuple[int, int] = field(metadata=STATIC)
     plan: Plan | None = None
+    """How to factor the pattern. Without a plan, systems are solved by `krylov.bicg`."""
     trial: bool = field(default=False, metadata=STATIC)
-    """Whether the iteration gives up early, with NaN."""
+    """Whether the iteration gives up after `_TRIAL_STEPS`, and returns NaN if it has not converged."""
 
     is_sparse = True
 
@@ -50,6 +60,7 @@ class Sparse(System):
         return self.plan is not None and self.plan.products > _TRIAL_STEPS
 
     def on_trial(self) -> "Sparse":
+        """The same matrix, to be solved by a short iteration instead of a costly factorisation."""
         return replace(self, plan=None, trial=True)
 
     def dense(self) -> Array:
@@ -72,7 +83,10 @@ class Sparse(System):
         return replace(self, entries=f(jnp.abs(self.entries)))
 
     def scaled(self, scale: Array, diagonal: Array) -> "Sparse":
-        """The last entries must be spare ones, one for each place on the diagonal."""
+        """Scale the matrix, and write `diagonal` into its last `n` entries.
+
+        Those must be spare ones, one for each place on the diagonal.
+        """
         return replace(self, entries=self._scaled(scale).at[len(self.entries) - len(scale) :].set(diagonal))
 
     def pattern(self) -> "Sparse":
@@ -89,10 +103,12 @@ class Sparse(System):
         return jax.ops.segment_sum(jnp.where(rows == columns, self.entries, 0), rows, self.shape[0])
 
     def _scaled(self, scale: Array) -> Array:
+        """The entries of `diag(scale) M diag(scale)`."""
         rows, columns = self.indices.T
         return self.entries * elimination.at(scale, rows) * elimination.at(scale, columns)
 
     def factor(self, d: Array, scale: Array) -> tuple[PyTree, Array]:
+        """Equilibrate the matrix and factor it. Without a plan, only precondition it for `solve`."""
         if self.plan:
             t = lax.rsqrt(1 + d)
             return elimination.factor(self.plan, self._scaled(t * scale), d * t * t), t
@@ -119,7 +135,11 @@ class Sparse(System):
         return jnp.where(self.trial & ~result.converged, jnp.nan, t * result.z)
 
     def is_monotone(self, scale: Array) -> Array:
-        """Without a plan, only the diagonal and the directions of a short iteration are looked at."""
+        """Test the symmetric part by factoring it.
+
+        Without a plan, it tests only the diagonal and the curvature along the directions of a short
+        iteration, and so may miss a negative eigenvalue.
+        """
         K = replace(self, entries=self._scaled(scale))
         one = jnp.ones_like(scale)
         slack = SEMIDEFINITE_SLACK * epsilon(scale) * jnp.max(K.entrywise(jnp.abs).apply(one), initial=1)

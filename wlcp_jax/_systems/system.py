@@ -1,4 +1,4 @@
-"""What a system must offer, and the adapter that applies it to a chunk of problems."""
+"""`System`, the interface of a matrix, and `Stack`, which applies it to a chunk of problems."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,24 +16,33 @@ SYMMETRY_EXPONENT = 0.75
 """Asymmetry up to `eps ** 0.75` is rounding, and refinement removes its effect."""
 
 NOISE = 1e-15
-"""A coefficient under this share of the largest near it is what rounding in float64 left of a zero."""
+"""A coefficient under this share of the largest near it counts as a zero that rounding has disturbed.
+
+The value is for float64.
+"""
 
 NOISE_ROW = 1e-12
-"""Public problem files hold bounds of this share of their rows where 0 is meant."""
+"""A row whose magnitude is under this share of the largest row's counts as noise.
+
+Public problem files hold bounds of this share of their rows where 0 is meant.
+"""
 
 SEMIDEFINITE_SLACK = 16
 """Rounding moves an eigenvalue by a few epsilons of the matrix's norm; allow this many."""
 
 _SKEW_LIMIT = 100.0
-"""With a unit diagonal, a symmetric monotone `M` has entries up to 1. Past this mean size, the
-skew part dominates and the diagonal says little about the units."""
+"""The largest mean magnitude of a row's entries at which scaling to a unit diagonal counts as equilibration.
+
+With a unit diagonal, a symmetric monotone `M` has entries up to 1. Past this limit the skew part dominates,
+and the diagonal says little about the right scaling.
+"""
 
 
 class System:
     """The matrix `M` of one problem, as a pytree. Vectors have shape `(n,)`."""
 
     always_balanced: ClassVar[bool] = False
-    """Whether it has a `natural_scale`."""
+    """Whether the system equilibrates itself, by its `natural_scale`."""
     has_stable_factor: ClassVar[bool] = False
     """Whether `solve` is accurate enough for a Newton step without refinement."""
     has_exact_zeros: ClassVar[bool] = True
@@ -41,7 +50,7 @@ class System:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether a solve costs as much again for each right-hand side."""
+        """Whether the matrix is sparse, so that each further right-hand side costs as much as the first."""
         return False
 
     @property
@@ -51,7 +60,10 @@ class System:
 
     @property
     def raises_pivots(self) -> bool:
-        """Whether its factor does so in place of exchanging rows, and may be far off in a few directions."""
+        """Whether the factorisation raises small pivots instead of exchanging rows.
+
+        A solve may then be far off in a few directions, so it must be refined.
+        """
         return self.is_sparse and not self.iterative
 
     @property
@@ -60,7 +72,7 @@ class System:
         return False
 
     def stack(self) -> "Stack":
-        """For a chunk, where every leaf has a leading axis."""
+        """Wrap the systems of a chunk, whose leaves all have a leading axis, as a `Stack`."""
         return Stack(self)
 
     def apply(self, x: Array) -> Array:
@@ -74,7 +86,10 @@ class System:
         raise NotImplementedError
 
     def entrywise(self, f: Callable[[Array], Array]) -> Self:
-        """A system whose `apply` uses the entries `f(|M|)`. `f(0)` is 0."""
+        """A system whose `apply` uses the entries `f(|M|)`, for an `f` with `f(0) = 0`.
+
+        With `jnp.abs` this is the *system of magnitudes*, against which residuals are measured.
+        """
         raise NotImplementedError
 
     def scaled(self, scale: Array, diagonal: Array) -> Self:
@@ -82,7 +97,11 @@ class System:
         raise NotImplementedError
 
     def pattern(self) -> Self:
-        """1 for each entry that is more than `NOISE` beside the largest of its row or of its column."""
+        """The sparsity pattern, as a system whose entries are 1 or 0.
+
+        An entry counts if it is more than `NOISE` times the largest of its row or of its column. This default
+        counts every entry that is not zero.
+        """
         return self.entrywise(jnp.sign)
 
     def diagonal(self) -> Array:
@@ -93,10 +112,11 @@ class System:
         return every(self.diagonal() > 0)[0]
 
     def factor(self, d: Array, scale: Array) -> PyTree:
-        """Arrays with which to solve `diag(scale) M diag(scale) + diag(d)`, for `d > 0`."""
+        """Factor `diag(scale) M diag(scale) + diag(d)`, for `d > 0`. The result is for `solve` to read."""
         raise NotImplementedError
 
     def solve(self, factors: PyTree, r: Array) -> Array:
+        """Solve for the right-hand side `r` with the scaled and shifted matrix that `factor` was given."""
         raise NotImplementedError
 
     def solve_once(self, d: Array, r: Array) -> Array:
@@ -104,7 +124,10 @@ class System:
         return self.solve(self.factor(jnp.where(d > 0, d, epsilon(d)), jnp.ones_like(d)), r)
 
     def is_monotone(self, scale: Array) -> Array:
-        """False if `x'Mx < 0` for some `x`, beyond rounding. Asked only to explain a failure."""
+        """False if `x'Mx < 0` for some `x`, beyond rounding, once `M` is equilibrated by `scale`.
+
+        It serves to explain a failure or to choose a method, so a system that cannot tell answers True.
+        """
         return jnp.asarray(True)
 
     def is_curved_along(self, y: Array) -> Array:
@@ -112,7 +135,7 @@ class System:
         return jnp.asarray(False)
 
     def natural_scale(self, w: Array) -> Array:
-        """The system's own scaling of the variables, if it is `always_balanced`."""
+        """The system's own scale factors for the weights `w`. Only one that is `always_balanced` has them."""
         raise NotImplementedError
 
     def footprint(self) -> int:
@@ -121,7 +144,7 @@ class System:
 
 
 class Stack:
-    """A system for each row of `(batch, n)` vectors.
+    """The systems of a chunk: the methods of `System`, for `(batch, n)` vectors with a row for each problem.
 
     Every leaf of `system` has a leading axis, of length 1 where the problems share it.
     """
@@ -139,7 +162,7 @@ class Stack:
         return jax.vmap(f, axes)(*jax.tree.map(lambda v: jnp.squeeze(v, 0) if len(v) == 1 else v, tree))
 
     def each(self, f: Callable[..., Array], v: Array, *args: PyTree) -> Array:
-        """`f(system, *args, v)` for `(batch, n)` or `(k, batch, n)` vectors."""
+        """Evaluate `f(system, *args, v)` for each vector of `v`, which is `(batch, n)` or `(k, batch, n)`."""
         if v.ndim == 2:
             return self.map(f, *args, v)
         if len(v) == 1:
@@ -147,7 +170,7 @@ class Stack:
 
         def for_each(system: System, *rest: PyTree) -> Array:
             one = partial(f, system, *rest[:-1])
-            # An iteration goes in turn, so that none waits for another.
+            # An iterative solver takes the vectors one by one, so that none waits for another.
             return lax.map(one, rest[-1]) if system.iterative else jax.vmap(one)(rest[-1])
 
         return jnp.swapaxes(self.map(for_each, *args, jnp.swapaxes(v, 0, 1)), 0, 1)
@@ -162,7 +185,7 @@ class Stack:
         return self.system.entrywise(f).stack()
 
     def diagonal(self) -> Array:
-        """Shape `(batch, n)`, or `(1, n)` for a shared system."""
+        """The diagonals, with the shape `(batch, n)`, or `(1, n)` for a shared system."""
         return self.map(lambda system: system.diagonal())
 
     def factor(self, d: Array, scale: Array) -> Solver:
@@ -180,7 +203,11 @@ class Stack:
         return self.map(lambda system, y: system.is_curved_along(y), y)[:, None]
 
     def scale_factors(self, w: Array) -> tuple[Array, Array]:
-        """A cheap scaling of the variables, and whether it makes the rows of `M` comparable."""
+        """Cheap `(batch, n)` scale factors, and for each problem whether they equilibrate the rows of `M`.
+
+        Unless the system has a `natural_scale`, they give it a unit diagonal. That fails where the diagonal
+        is not positive, or where the skew part dominates.
+        """
         true = per_problem(w, True, bool)
         if self.system.always_balanced:
             return self.map(lambda system, w: system.natural_scale(w), w), true

@@ -1,4 +1,7 @@
-"""The quick solve with `GG' + diag(e)`. It eliminates every row, so it loses digits where `e` is small."""
+"""The quick solve with `GG' + diag(e)`, by the Woodbury identity.
+
+It eliminates every row, so it loses digits where `e` is small. `low_rank_system` has the stable solve.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,11 +15,13 @@ from wlcp_jax._systems import lapack
 from wlcp_jax._systems.low_rank_system import DiagonalPlusLowRank
 
 _TOGETHER = 8
-"""Rows that are added to the matrix in one pass over it. Its order is padded to a multiple of this too."""
+"""How many rows of `G` are added to the small matrix in one pass. Its order is padded to a multiple."""
 
 
 @struct
 class Woodbury(DiagonalPlusLowRank):
+    """Solves through the small matrix `I + G' diag(theta) G`, where `theta = 1 / e`."""
+
     def decompose(self, theta: Array) -> Array:
         """The upper Cholesky factor of `I + G' diag(theta) G`."""
         return lapack.cholesky(
@@ -24,10 +29,12 @@ class Woodbury(DiagonalPlusLowRank):
         )
 
     def substitute(self, root: Array, v: Array) -> Array:
+        """Solve with `I + G' diag(theta) G` for one vector, given its factor `root` from `decompose`."""
         return lapack.cholesky_solve(root, v[None])[0]
 
     def factor(self, d: Array, scale: Array) -> tuple[Array, Array, Array]:
         theta = scale / (scale * self.d * scale + d) * scale
+        # A row whose term is far below rounding gets an exact zero, which lets `RowByRow` skip it.
         felt = theta * self.lengths() > epsilon(d) ** 2
         return scale, theta, self.decompose(jnp.where(felt, theta, 0))
 
@@ -39,9 +46,16 @@ class Woodbury(DiagonalPlusLowRank):
 
 @struct
 class RowByRow(Woodbury):
-    """For one problem at a time, without LAPACK. A row with no `theta`, as an idle contact, is not read."""
+    """The same factorisation as plain loops, for one problem at a time and without LAPACK.
+
+    A row of `G` whose `theta` is zero, such as that of an idle contact, is not read.
+    """
 
     def decompose(self, theta: Array) -> Array:
+        """List the rows whose `theta` is not zero, add up their outer products, and factor the sum.
+
+        The factor has the shape `(rank, width)`, with its columns padded to a multiple of `_TOGETHER`.
+        """
         r, n = self.Gt.shape
         width = r + -r % _TOGETHER
         index = jnp.arange(width, dtype=jnp.int32)
