@@ -69,9 +69,9 @@ def scene(name, corpus):
 
 
 def make_elliptic(model, condim, impratio):
-    """Every contact that has friction gets this many dimensions."""
+    """Every contact gets this many dimensions."""
     model.opt.cone, model.opt.impratio = mujoco.mjtCone.mjCONE_ELLIPTIC, impratio
-    model.geom_condim[model.geom_condim > 1] = model.pair_dim[model.pair_dim > 1] = condim
+    model.geom_condim[:] = model.pair_dim[:] = condim
 
 
 def worst(found, known):

@@ -118,7 +118,7 @@ def least(v: Array) -> Array:
     return _fold(lax.min, np.iinfo(v.dtype).max, [v])[0]
 
 
-def smallest(v: Array) -> Array:
+def place_of_smallest(v: Array) -> Array:
     """The index of the entry of least magnitude in each row, or of the first one if there is a tie."""
     bits, index = _bits(v), jnp.arange(v.shape[1], dtype=jnp.int32)[None]
     return least(jnp.where(bits == least(bits), index, v.shape[1]))

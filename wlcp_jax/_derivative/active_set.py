@@ -77,7 +77,7 @@ class ActiveSet(NamedTuple):
     """The sum of the magnitudes of the terms in each row, `|M||x| + |q| + |s|`."""
 
 
-class _Sorting(NamedTuple):
+class _Classification(NamedTuple):
     """The engine's state: the active set so far, and a status that is `RUNNING` until that is final."""
 
     active: ActiveSet
@@ -89,7 +89,7 @@ def find(answer: Answer) -> ActiveSet:
     return batched(_WORK, answer)
 
 
-def _sort(answer: Answer) -> _Sorting:
+def _classify(answer: Answer) -> _Classification:
     """Classify the pairs of one problem, by comparing `x[i]` and `s[i]` with their uncertainties.
 
     A degenerate pair whose row involves other variables may be at a corner of a set of answers. The status is
@@ -120,7 +120,9 @@ def _sort(answer: Answer) -> _Sorting:
     is_idle = degenerate & alone & (magnitudes.apply_transposed(jnp.ones_like(x)) == row_sums)
     falls = is_pair & (w == 0) & ((degenerate & ~is_idle) | (row_sums > 0))
     status = first_code((some(degenerate & ~alone), RUNNING), otherwise=Status.SOLVED)
-    return _Sorting(ActiveSet(x_moves, is_pair & ~degenerate, falls, falls & is_idle, row_magnitude), status)
+    return _Classification(
+        ActiveSet(x_moves, is_pair & ~degenerate, falls, falls & is_idle, row_magnitude), status
+    )
 
 
 class _CornerPath(NamedTuple):
@@ -134,7 +136,7 @@ class _CornerPath(NamedTuple):
     steps: Array
 
 
-def _leave_corner(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
+def _leave_corner(answer: Answer, old: _Classification, prepared: None) -> _Classification:
     """Find the degenerate pairs of a chunk whose `x[i]` is positive in another answer, and let those move.
 
     With the Newton matrix `K`, the solutions of `Kv >= 0`, `v >= 0`, `v * Kv = 0` are the directions along
@@ -170,24 +172,24 @@ def _leave_corner(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
     first = _CornerPath(Point(one, one), stays=jnp.zeros_like(degenerate), running=steps == 0, steps=steps)
     stays = while_loop(lambda path: path.running, step, first, q.dtype).stays
     active = old.active._replace(x_moves=x_moves | (degenerate & stays))
-    return _Sorting(active, status=jnp.zeros_like(old.status))
+    return _Classification(active, status=jnp.zeros_like(old.status))
 
 
-def _sort_in_turn(answer: Answer, old: _Sorting, prepared: None) -> _Sorting:
-    """Run `_sort` as a stage of the engine, which hands it one problem at a time."""
-    return Stack(answer).map(_sort)
+def _classify_in_turn(answer: Answer, old: _Classification, prepared: None) -> _Classification:
+    """Run `_classify` as a stage of the engine, which hands it one problem at a time."""
+    return Stack(answer).map(_classify)
 
 
-def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _Sorting, Array]:
-    """Set up one problem for the engine. It is classified at once, unless `_sort_in_turn` is to do that."""
+def _begin(in_turn: bool, answer: Answer) -> tuple[Answer, _Classification, Array]:
+    """Set up one problem for the engine, and classify it unless `_classify_in_turn` is to do that."""
     none = jnp.zeros_like(answer.q, bool)
-    blank = _Sorting(ActiveSet(none, none, none, none, answer.q), jnp.int32(RUNNING))
-    return answer, blank if in_turn else _sort(answer), jnp.int32(0)
+    blank = _Classification(ActiveSet(none, none, none, none, answer.q), jnp.int32(RUNNING))
+    return answer, blank if in_turn else _classify(answer), jnp.int32(0)
 
 
 def _stages(in_turn: bool, answer: Answer, sharing: int, tuning: Tuning) -> list[Stage]:
     width = tuning.loop_chunk(answer.system.footprint(), first=False)
-    stages = [Stage(_sort_in_turn, IN_TURN)] * in_turn + [Stage(_leave_corner, width)]
+    stages = [Stage(_classify_in_turn, IN_TURN)] * in_turn + [Stage(_leave_corner, width)]
     return stages if answer.q.shape[-1] else []
 
 
@@ -208,7 +210,7 @@ class _ActiveSetWork:
     def run(self, answer: Answer, rank: int, tuning: Tuning, eager: bool) -> ActiveSet:
         """Find the active sets of a batch.
 
-        `_sort` reads each matrix five times. So a traced batch goes one problem at a time, or in small
+        `_classify` reads each matrix five times. So a traced batch goes one problem at a time, or in small
         blocks, which keeps the matrices in the cache meanwhile.
         """
         if eager:

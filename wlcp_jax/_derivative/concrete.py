@@ -34,7 +34,7 @@ class _Map(NamedTuple):
     rank: int
     moving: tuple[int, ...]
     """The indices of the leaves that have tangents."""
-    limit: int
+    block_size: int
     """The most problems that go through the backward pass together."""
 
     def split(self, operands: tuple) -> tuple[tuple, tuple]:
@@ -55,15 +55,15 @@ _primitive.multiple_results = True
 
 
 def tangent(
-    f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree, values: Tree, rank: int, limit: int
+    f: Callable[[PyTree], Tree], tree: PyTree, tangents: PyTree, values: Tree, rank: int, block_size: int
 ) -> Tree:
     """Return the tangent of `values`, which holds `f` of each problem in the batch `tree`.
 
-    `tangents` has symbolic zeros for the leaves that are constant. `limit` is the most problems that go
+    `tangents` has symbolic zeros for the leaves that are constant. `block_size` is the most problems that go
     through the backward pass together.
     """
     (leaves, structure), moving = jax.tree.flatten(tree), rule.moving_leaves(tangents)
-    linear = _Map(f, structure, rank, tuple(moving), limit)
+    linear = _Map(f, structure, rank, tuple(moving), block_size)
     types = tuple(map(jax.typeof, jax.tree.leaves(values)))
     results = _primitive.bind(*leaves, *moving.values(), linear=linear, types=types)
     return jax.tree.unflatten(jax.tree.structure(values), results)
@@ -95,10 +95,10 @@ def _backward_in_parts(linear: _Map, leaves: tuple, cotangents: list) -> list[Ar
     shared along that axis is the sum over the parts.
     """
     shape = batch.batch_shape(leaves, linear.rank)
-    if math.prod(shape) <= linear.limit:
+    if math.prod(shape) <= linear.block_size:
         return _backward_by_a_program(linear, leaves, cotangents)
     axis, whole = int(np.argmax(shape)), max(shape)
-    size = math.ceil(whole / math.ceil(math.prod(shape) / linear.limit))
+    size = math.ceil(whole / math.ceil(math.prod(shape) / linear.block_size))
 
     def cut(first: int, v: Values) -> Values:
         length = min(size, whole - first)

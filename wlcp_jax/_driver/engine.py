@@ -30,7 +30,7 @@ from wlcp_jax._status import RUNNING
 SAMPLE = 16
 """The most problems that a stage's `prepare` sees."""
 
-_LANES = 8
+_VECTOR_WIDTH = 8
 """Chunks of a multiple of this many problems fill a CPU's vector registers."""
 
 _PAYING_SHARE, _STRIDE = 0.25, 4
@@ -308,8 +308,8 @@ def _sweep(
 
 def _even_width(most: int, size: int) -> int:
     """Choose a width near `most` that leaves little of the last chunk empty, and fills vector registers."""
-    width = math.ceil(size / math.ceil(size / (most - most % _LANES or most)))
-    return width if width <= _LANES else min(math.ceil(width / _LANES) * _LANES, size)
+    width = math.ceil(size / math.ceil(size / (most - most % _VECTOR_WIDTH or most)))
+    return width if width <= _VECTOR_WIDTH else min(math.ceil(width / _VECTOR_WIDTH) * _VECTOR_WIDTH, size)
 
 
 def _visit_chunk(

@@ -34,7 +34,7 @@ def read_options(
     """Check the options, and fill in their defaults. With `record`, every iterate is to be kept."""
     methods = _check_methods(method, record)
     defaults = methods or (Method(),)
-    limit = (
+    tolerance = (
         min(m._tol or DEFAULT_TOL[dtype.name] for m in defaults) if tol is None else _check_tol(tol, dtype)
     )
     count = max(m._max_iter for m in defaults) if max_iter is None else _check_max_iter(max_iter)
@@ -42,7 +42,7 @@ def read_options(
         raise TypeError("max_iter sets the length of the history, so under jit it must be static")
     arguments: dict[str, PyTree] = dict(
         methods=tuple(_with_arguments(each, dtype) for each in methods),
-        tol=Argument(cast(limit, dtype), "tol", 0),
+        tol=Argument(cast(tolerance, dtype), "tol", 0),
         max_iter=Argument(cast(count, np.int32), "max_iter", 0),
     )
     return Options(**arguments, history_length=count + 1 if record else None)

@@ -44,9 +44,9 @@ def _merged(entries: Values, indices: Values, shape: tuple[int, int]) -> tuple[V
     A negative index counts from the end, and an entry whose index is out of range is padding, and is dropped.
     """
     xp = library(is_traced(indices))
-    indices, limits = xp.asarray(indices).astype(np.int32), np.array([shape], np.int32)
-    indices = xp.where(indices < 0, indices + limits, indices)
-    real = ((indices >= 0) & (indices < limits)).all(axis=1)
+    indices, lengths = xp.asarray(indices).astype(np.int32), np.array([shape], np.int32)
+    indices = xp.where(indices < 0, indices + lengths, indices)
+    real = ((indices >= 0) & (indices < lengths)).all(axis=1)
     if xp is jnp:
         indices = jnp.where(real[:, None], indices, 0)
         places, target = jnp.unique(indices, return_inverse=True, axis=0, size=len(indices), fill_value=0)

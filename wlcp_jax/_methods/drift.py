@@ -29,6 +29,6 @@ def find(problem: Problem, answer: Point, root_of_work: Array) -> tuple[Array, P
     nearest = task.domain.clip(jnp.zeros_like(size))
     level = jnp.sqrt(jnp.maximum(task.matrix.diagonal(), 0)) * root_of_work
     has_data = ~task.domain.is_no_data(jnp.abs(task.q), level)
-    anchored = problem.spread((data >= least) | (answer.x == nearest), has_data, size, least)
+    anchored = problem.reach((data >= least) | (answer.x == nearest), has_data, size, least)
     x = jnp.where(anchored, answer.x, nearest)
     return ~every(anchored | ~has_data), Point(x, task.matrix.apply(x) + task.q)

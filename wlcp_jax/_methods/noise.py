@@ -29,4 +29,4 @@ def find(problem: Problem, primal: Array, wanted: Array) -> Array:
     """
     is_real = ~primal & (jnp.abs(problem.q) > _NOISE)
     is_tiny = wanted & ~primal & ~is_real & (problem.q != 0)
-    return is_tiny & problem.spread(is_real, is_tiny, sizes=jnp.ones_like(problem.q), threshold=0)
+    return is_tiny & problem.reach(is_real, is_tiny, sizes=jnp.ones_like(problem.q), threshold=0)

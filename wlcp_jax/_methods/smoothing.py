@@ -135,9 +135,9 @@ def follow_path(given: Problem, z: Array, room: Array, outcome: Outcome, until_i
         has_gained = following.t < state.least_t / 2
         idle_steps = jnp.where(has_gained, 0, state.idle_steps + 1)
         # Once every row is nearly met, no tiny block is left that a smaller `t` would resolve.
-        least_t = jnp.where(candidate.backward_error <= problem.tol, eps * jnp.clip(extent, eps, 1), eps**2)
+        floor = jnp.where(candidate.backward_error <= problem.tol, eps * jnp.clip(extent, eps, 1), eps**2)
         stop = first_code(
-            (is_done | (idle_steps > _PATIENCE) | ~(t > least_t) | ~(extent < eps**-2), Status.STALLED),
+            (is_done | (idle_steps > _PATIENCE) | ~(t > floor) | ~(extent < eps**-2), Status.STALLED),
             (outcome.iterations + 1 >= problem.task.max_iter, Status.MAX_ITERATIONS),
             otherwise=RUNNING,
         )

@@ -14,7 +14,7 @@ from wlcp_jax._models.common import without_noise
 from wlcp_jax._problem.scaling import SWEEPS
 from wlcp_jax._systems import lapack
 
-ROUNDING = 16
+PIVOT_ROUNDING = 16
 """A pivot counts as zero if it is at most this many epsilons of the largest entry."""
 
 _NOISE = 2
@@ -27,7 +27,7 @@ _PREFER_S = 0.25
 """Solving for `s` often needs no elimination at all, so `x` must offer a pivot four times as large."""
 
 
-def balance(data: Array) -> tuple[Array, Array]:
+def equilibrate(data: Array) -> tuple[Array, Array]:
     """Equilibrate `data` by Ruiz's method, and return the factors for its rows and for its columns.
 
     They bring the largest entry of each row and column near 1. The method stays close to the given units, so
@@ -85,7 +85,7 @@ def choose_basis(data: Array, n: int) -> tuple[Array, Array]:
         return jnp.zeros(0, bool), jnp.asarray(False)
     none = jnp.zeros_like(data, bool, shape=len(data))
     (_, _, swapped), pivots = lax.scan(pivot, (pairs, none, none), index)
-    return swapped[m:], ~jnp.all(pivots > ROUNDING * epsilon(data))
+    return swapped[m:], ~jnp.all(pivots > PIVOT_ROUNDING * epsilon(data))
 
 
 def eliminate(basis: Array, *sides: Array) -> tuple[Array, ...]:

@@ -244,7 +244,7 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
     start = None
     if hints.start is not None:
         v = finite_or_zero(slack(hints.start))
-        x = rows.answer(v)[0] if counts.cones else jnp.clip(-v / d, lower, upper)
+        x = rows.forces(v)[0] if counts.cones else jnp.clip(-v / d, lower, upper)
         start = x, v + d * x
     free = equality if equality.any() else None
     bounds: dict[str, PyTree] = dict(lower=lower, upper=upper) if friction.any() else dict(free=free)
@@ -278,7 +278,7 @@ def _refine_acceleration(
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, _, steps = carry
-        x, theta = rows.answer(slack(a))
+        x, theta = rows.forces(slack(a))
         unbalanced = scene.force + matmul(x, scene.J) - matmul(scene.H, a)
         da = Hessian.of(scene.H + rows.stiffness(theta, scene.J)).solve(unbalanced)
         change, size = norms(da, a + da)

@@ -21,7 +21,7 @@ from wlcp_jax._entry.call import call
 from wlcp_jax._entry.conversion import ArrayLike
 from wlcp_jax._entry.inputs import Inputs
 from wlcp_jax._entry.options import Methods, Options, read_options
-from wlcp_jax._models.basis import ROUNDING, balance, choose_basis, eliminate
+from wlcp_jax._models.basis import PIVOT_ROUNDING, choose_basis, eliminate, equilibrate
 from wlcp_jax._models.common import (
     Check,
     constant_unless,
@@ -36,13 +36,16 @@ from wlcp_jax._pytrees import struct
 from wlcp_jax._results import Result, record
 from wlcp_jax._status import Fault, Status, is_usable
 from wlcp_jax._systems.dense import Dense
-from wlcp_jax._systems.system import NOISE_ROW, Stack
+from wlcp_jax._systems.system import Stack
 
 _CANCELLATION = 50
 """The residual of the equations may be this many times `tol`, relative to the size of the data.
 
 That limit matters where an equation is a small difference of large terms.
 """
+
+_NOISE_ROW = 1e-12
+"""An equation whose terms are under this share of the largest one's is what elimination left of zeros."""
 
 _LARGE = 1e4
 """The cap on the magnitude against which a row is judged to be noise.
@@ -148,7 +151,7 @@ class _Equations(Formulation):
         """Return the user's `x`, `s` and `y` for one answer, with zeros where `y` is only rounding."""
         magnitude = matmul(jnp.abs(self.y_slope), jnp.abs(answer.x)) + jnp.abs(self.y_offset)
         y = without_noise(
-            matmul(self.y_slope, answer.x) + self.y_offset, ROUNDING * epsilon(magnitude) * magnitude
+            matmul(self.y_slope, answer.x) + self.y_offset, PIVOT_ROUNDING * epsilon(magnitude) * magnitude
         )
         return *_swap(self.swapped, *answer), y
 
@@ -216,7 +219,7 @@ class _General(Model):
         # Without its noise, a degenerate form stays monotone and feasible.
         noise = lax.stop_gradient(noise_in(given))
         data = without_noise(given, noise)
-        rows, columns = balance(lax.stop_gradient(data))
+        rows, columns = equilibrate(lax.stop_gradient(data))
         data = rows[:, None] * data
         swapped, singular = choose_basis(lax.stop_gradient(data) * columns[None], n)
         P, Q, R = jnp.split(data, [n, 2 * n], axis=1)
@@ -271,7 +274,7 @@ def _row_errors(residual: Array, magnitude: Array) -> Array:
 
     A row of negligible magnitude is what elimination left of zeros, and its error counts as 0.
     """
-    noise = NOISE_ROW * jnp.minimum(norm(magnitude), _LARGE)
+    noise = _NOISE_ROW * jnp.minimum(norm(magnitude), _LARGE)
     return jnp.where(magnitude <= noise, 0, share(jnp.abs(residual), magnitude))
 
 

@@ -73,7 +73,7 @@ class Problem:
         bound = self.domain.nearer_bound(point.x)
         return bound.sign * point.s >= bound.slack(point.x)
 
-    def spread(self, marked: Array, sought: Array, sizes: Array, threshold: Array | float) -> Array:
+    def reach(self, marked: Array, sought: Array, sizes: Array, threshold: Array | float) -> Array:
         """Extend the mask `marked` through the entries of `M`, as a search of its graph does.
 
         A variable is marked once the terms `|M[i, k]| * sizes[k]` of marked ones in its row add up to more

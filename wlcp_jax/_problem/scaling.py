@@ -61,7 +61,7 @@ def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Proble
     answer `x` is given, no factor falls so low that the scaled entry of `x` exceeds 1.
     """
     matrix = task.matrix
-    magnitudes, entries = matrix.entrywise(jnp.abs), matrix.map(entries_in_rows, jnp.ones_like(task.q))
+    magnitudes, entries = matrix.entrywise(jnp.abs), matrix.map(_entries_in_rows, jnp.ones_like(task.q))
 
     def data_norm_in(factors: Array) -> Array:
         driving, inverse_of_least = norms(_driving_data(task, factors), divide(1.0, factors * task.q))
@@ -70,7 +70,7 @@ def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Proble
 
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         factors, data_norm, going, sweeps = carry
-        row_mean = divide(factors * symmetric_product(magnitudes, factors), entries)
+        row_mean = divide(factors * _symmetric_product(magnitudes, factors), entries)
         if not task.has_barrier:  # smoothing steps do best if no entry on the diagonal exceeds 1
             row_mean = jnp.maximum(row_mean, factors * jnp.abs(matrix.diagonal()) * factors)
         excess = task.domain.pooled(jnp.maximum(row_mean, factors * jnp.abs(task.q) / data_norm))
@@ -112,12 +112,12 @@ def unless_loose(problem: Problem, bound: Array, absent: float) -> Array:
     return jnp.where(jnp.sign(absent) * bound > _LOOSE * problem.data_norm, absent, bound)
 
 
-def symmetric_product(matrix: Stack, v: Array) -> Array:
+def _symmetric_product(matrix: Stack, v: Array) -> Array:
     """The product of the symmetric part of the matrix, `(M + M') / 2`, with `v`."""
     return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
 
 
-def entries_in_rows(system: System, ones: Array) -> Array:
+def _entries_in_rows(system: System, ones: Array) -> Array:
     """For each variable, the mean of the numbers of non-zeros in its row and in its column.
 
     Entries that are only noise are left out. If they were counted, there might be no scaling that gives

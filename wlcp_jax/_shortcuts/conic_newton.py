@@ -50,7 +50,7 @@ class ConeRows(NamedTuple):
     domain: SecondOrder
     d: Array
 
-    def answer(self, v: Array) -> tuple[Array, Slope]:
+    def forces(self, v: Array) -> tuple[Array, Slope]:
         """The `x` that is complementary to `s = v + d x`, and its slope in `v`.
 
         In units of `sqrt(d)` it is the projection of `-v` on the cone `radius <= width * head`. An entry
@@ -93,7 +93,7 @@ class ConeRows(NamedTuple):
 
 
 class _ConicState(NamedTuple):
-    """The iterate `y`, its `v = Gy + q`, and the `x` and the slope that `ConeRows.answer` gives there."""
+    """The iterate `y`, its `v = Gy + q`, and the `x` and the slope that `ConeRows.forces` gives there."""
 
     y: Array
     v: Array
@@ -163,12 +163,12 @@ def _iterate(system: Woodbury, q: Array, cones: ConeRows, v: Array, budget: Arra
         offset = jnp.where(old.spent == 0, old.v - q, 0)
         dv, dy = _solver(system, cones, old.slope)(old.x + cones.times_slope(old.slope, offset), old.y)
         dv -= offset
-        x, times_slope = cones.answer(old.v + dv)[0], cones.times_slope(old.slope, dv)
+        x, times_slope = cones.forces(old.v + dv)[0], cones.times_slope(old.slope, dv)
         model_error, size = norms(row_norm * (x - old.x + times_slope), row_norm * x)
         is_near = model_error <= _MARGIN * jnp.sqrt(tol) * size
 
         def along(length: Array) -> list[Array]:
-            x, slope = cones.answer(old.v + length * dv)
+            x, slope = cones.forces(old.v + length * dv)
             return totals(x * dv, cones.root(slope)(dv) ** 2)
 
         length = line_search(
@@ -176,10 +176,10 @@ def _iterate(system: Woodbury, q: Array, cones: ConeRows, v: Array, budget: Arra
         )
         y, v, spent = old.y + length * dy, old.v + length * dv, old.spent + 1
         running = ~is_near & ~every(v == old.v) & jnp.isfinite(model_error) & (spent < budget)
-        return select(old.running, _ConicState(y, v, *cones.answer(v), spent, running), old)
+        return select(old.running, _ConicState(y, v, *cones.forces(v), spent, running), old)
 
     y = jnp.zeros_like(q, shape=(len(q), system.Gt.shape[-2]))
-    first = _ConicState(y, v, *cones.answer(v), jnp.zeros_like(budget), running=budget > 0)
+    first = _ConicState(y, v, *cones.forces(v), jnp.zeros_like(budget), running=budget > 0)
     return while_loop(lambda state: state.running, advance, first, q.dtype)
 
 

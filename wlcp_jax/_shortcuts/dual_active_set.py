@@ -152,7 +152,7 @@ def resume(rows: RowLimits, vertex: Vertex, v: Array) -> Vertex:
 
 
 def pivot(
-    M: MatrixProduct, rows: RowLimits, vertex: Vertex, updates: Updates, limit: Array, on_cpu: bool
+    M: MatrixProduct, rows: RowLimits, vertex: Vertex, updates: Updates, limit: Array, branches_freely: bool
 ) -> tuple[Vertex, Updates]:
     """Pivot until no row is violated.
 
@@ -163,7 +163,7 @@ def pivot(
         vertex, updates = carry
         is_spent = (vertex.pivots >= limit) | (updates.length >= updates.weights.shape[1])
         vertex = vertex._replace(has_failed=vertex.has_failed | (vertex.is_running & is_spent))
-        column = _column(M, updates, vertex.subject, on_cpu)
+        column = _column(M, updates, vertex.subject, branches_freely)
         vertex, vector, weight = _step(rows, vertex, column)
         vectors, weights = (
             lax.dynamic_update_slice_in_dim(whole, new, updates.length, 1, allow_negative_indices=False)
@@ -174,18 +174,18 @@ def pivot(
     def several_passes(carry: tuple[Vertex, Updates]) -> tuple[Vertex, Updates]:
         return lax.scan(lambda carry, _: (one_pass(carry), None), carry, length=_PASSES_PER_TEST)[0]
 
-    advance = one_pass if on_cpu else several_passes
+    advance = one_pass if branches_freely else several_passes
     return lax.while_loop(lambda carry: some(carry[0].is_running), advance, (vertex, updates))
 
 
 def correction(
-    M: MatrixProduct, rows: RowLimits, vertex: Vertex, updates: Updates, v: Array, on_cpu: bool
+    M: MatrixProduct, rows: RowLimits, vertex: Vertex, updates: Updates, v: Array, branches_freely: bool
 ) -> Array:
     """The change of `y` that brings the active rows from the values `v` to their bounds."""
     is_active = jnp.abs(vertex.level) == 1
     excess = jnp.where(is_active, v - jnp.where(vertex.level > 0, rows.upper, rows.lower), 0)
     image = _less_updates(
-        reduce(times, M, excess), updates, lambda v: total(v * excess[:, None])[..., 0], on_cpu
+        reduce(times, M, excess), updates, lambda v: total(v * excess[:, None])[..., 0], branches_freely
     )
     return jnp.where(is_active, 2 * excess - image, 0)
 
@@ -198,20 +198,25 @@ def _at(v: Array, index: Array, axis: int = 1) -> Array:
     return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds")
 
 
-def _column(M: MatrixProduct, updates: Updates, j: Array, on_cpu: bool) -> Array:
+def _column(M: MatrixProduct, updates: Updates, j: Array, branches_freely: bool) -> Array:
     """Column `j` of the tableau, whose diagonal entry is too large by 2 if that row is active in it."""
     return _less_updates(
-        reduce(times, M[1:], _at(M[0], j)[:, 0]), updates, lambda vectors: _at(vectors, j, 2)[..., 0], on_cpu
+        reduce(times, M[1:], _at(M[0], j)[:, 0]),
+        updates,
+        lambda vectors: _at(vectors, j, 2)[..., 0],
+        branches_freely,
     )
 
 
-def _less_updates(image: Array, updates: Updates, against: Callable[[Array], Array], on_cpu: bool) -> Array:
+def _less_updates(
+    image: Array, updates: Updates, against: Callable[[Array], Array], branches_freely: bool
+) -> Array:
     """Turn `image = M u` into the tableau's product with `u`, by subtracting the stored updates.
 
     `against` maps `(batch, k, rows)` vectors to their `(batch, k)` inner products with `u`. A CPU reads only
     the updates made so far, and an accelerator takes the whole store in one product.
     """
-    if not on_cpu:
+    if not branches_freely:
         return image - times(updates.weights * against(updates.vectors), updates.vectors)
 
     def subtract(block: Array, image: Array) -> Array:

@@ -154,7 +154,9 @@ def propose(problem: Problem, budget: Array, dual: Dual, tuning: Tuning) -> Prop
     return Proposal(v, factoring - (-vertex.pivots // per_iteration))
 
 
-def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]) -> tuple[Array, Vertex]:
+def _solve(
+    capacity: int, branches_freely: bool, data: tuple, first: tuple[Array, Vertex]
+) -> tuple[Array, Vertex]:
     """Alternate pivoting with refinement, until no row is violated and `x` has settled.
 
     `data` is `(dual, rows, c, limit, tol)`, and `first` holds the starting `x` and vertex. Each round centres
@@ -165,11 +167,13 @@ def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]
 
     def one_round(carry: tuple) -> tuple:
         x, vertex, updates, _, rounds = carry
-        vertex, updates = dual_active_set.pivot(dual.factors, rows, vertex, updates, limit, on_cpu)
+        vertex, updates = dual_active_set.pivot(dual.factors, rows, vertex, updates, limit, branches_freely)
         centre = jnp.where(rounds > 0, x, 0)
         x = dual.stationary(x, c - dual.proximal * centre + Dense(dual.Ct).stack().apply(vertex.y))
         # Huge duals may round this change away, so `x` takes it directly.
-        dy = dual_active_set.correction(dual.factors, rows, vertex, updates, times(x, dual.Ct), on_cpu)
+        dy = dual_active_set.correction(
+            dual.factors, rows, vertex, updates, times(x, dual.Ct), branches_freely
+        )
         dx = -times(dy, dual.G)
         change, size, from_centre = norms(dx, jnp.where(is_proximal, x + dx, x), x + dx - centre)
         # If rows hold all of `x` at zero, only the rounding of this step is left.
@@ -184,7 +188,7 @@ def _solve(capacity: int, on_cpu: bool, data: tuple, first: tuple[Array, Vertex]
         start = *first, dual_active_set.no_updates(first[1], capacity), has_work, jnp.int32(0)
         return lax.while_loop(lambda carry: carry[3] & (carry[4] < _MAX_ROUNDS), one_round, start)[:2]
 
-    return lax.cond(has_work, rounds, lambda: first) if on_cpu else rounds()
+    return lax.cond(has_work, rounds, lambda: first) if branches_freely else rounds()
 
 
 def _rows(task: Task, scale: Array) -> RowLimits:

@@ -72,7 +72,7 @@ class LemkeUnlessMonotone(Lemke):
         return super()._propose(problem, budget, prepared, setting)
 
 
-def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
+def _plain(problem: Problem, budget: Array, branches_freely: bool) -> Proposal:
     """Solve an LCP whose variables are non-negative or free, and refine the answer once.
 
     The tableau's `z` is `x` and its `v` is `s`. The row of a free variable has both bounds at 0.
@@ -80,13 +80,13 @@ def _plain(problem: Problem, budget: Array, in_place: bool) -> Proposal:
     scale, q = problem.scale_factors, problem.q
     transposed = scale[:, :, None] * problem.task.system_as(Dense).M.mT * scale[:, None]
     lower, upper = jnp.zeros_like(q), jnp.where(problem.domain.is_bounded, jnp.full_like(q, jnp.inf), 0)
-    path = tableau.follow(transposed, q, lower, upper, budget, in_place)
+    path = tableau.follow(transposed, q, lower, upper, budget, branches_freely)
     x = path.z()
     x = _without_noise(x + path.correction(problem.apply(x) + q), q)
     return Proposal(Point(path.unless_cut_short(x), jnp.zeros_like(x)), path.iterations())
 
 
-def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
+def _within_bounds(problem: Problem, budget: Array, branches_freely: bool) -> Proposal:
     """Solve an LCP with general bounds on `x`.
 
     Each variable starts at the bound that is smaller in magnitude. It is then the tableau's `v`, and its `s`
@@ -107,7 +107,7 @@ def _within_bounds(problem: Problem, budget: Array, in_place: bool) -> Proposal:
 
     transposed = scale[:, :, None] * task.system_as(Dense).M.mT * scale[:, None]
     path = tableau.follow(
-        transposed, scale * (M.apply(scale * corner) + q), lower, upper, budget, in_place, side
+        transposed, scale * (M.apply(scale * corner) + q), lower, upper, budget, branches_freely, side
     )
     x = scale * jnp.where(free, path.z(), path.v(lower, upper))
     x = lax.fori_loop(0, _CORRECTIONS, lambda _, x: x + scale * path.correction(scale * (M.apply(x) + q)), x)

@@ -87,11 +87,11 @@ def _follow(market: Market, w: Array, tol: Array, max_iter: Array) -> tuple[Poin
         def slack_change(d_beta: Array, dp: Array) -> Array:
             return cost * dp[:, None] - links * d_beta[None]
 
-        # The predictor, in which `d_slack = share * slack` and so `dZ = -(1 + share) * Z`, but for damping.
+        # The predictor, in which `d_slack = ratio * slack` and so `dZ = -(1 + ratio) * Z`, but for damping.
         d_beta, dp = sides.solve(unspent / beta + utility, -sold - unsold)
-        share = slack_change(d_beta, dp) * over_damped
-        reach = 1 / _most(jnp.maximum(1 + share, -share), -d_beta / beta)
-        products, second_order = Z * slack, -(1 + share) * share
+        ratio = slack_change(d_beta, dp) * over_damped
+        reach = 1 / _most(jnp.maximum(1 + ratio, -ratio), -d_beta / beta)
+        products, second_order = Z * slack, -(1 + ratio) * ratio
         gap, curvature = jnp.sum(by_good(products)), jnp.sum(by_good(products * second_order))
         sigma = jnp.maximum((1 - reach + reach**2 * curvature / gap) ** 3, _LEAST_SIGMA)
 

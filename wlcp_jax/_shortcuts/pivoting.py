@@ -19,7 +19,7 @@ from wlcp_jax._methods.method import Schedule, Setting
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import POSITIVE_DIAGONAL, Outcome, Task
 from wlcp_jax._shortcuts import descent
-from wlcp_jax._shortcuts.rounding import check_proposal
+from wlcp_jax._shortcuts.proposals import check_proposal
 from wlcp_jax._shortcuts.shortcut import Proposal, Shortcut
 from wlcp_jax._systems.dense import Dense
 

@@ -51,7 +51,7 @@ class ScalarRows(NamedTuple):
     lower: Array
     upper: Array
 
-    def answer(self, v: Array) -> tuple[Array, Array]:
+    def forces(self, v: Array) -> tuple[Array, Array]:
         """The `x` that is complementary to `s = v + d x` at the weight `w`, and `theta = -dx / dv`."""
         d, w, lower, upper = self
         free, gap = -v / d, self.gap(v)
@@ -134,21 +134,21 @@ def _iterate(
         offset = jnp.where(old.spent == 0, old.v - q, 0)
         root, dy, dv = stack.map(newton, old.y, old.x + old.theta * offset, old.theta)
         dv -= offset
-        x, theta = rows.answer(old.v + dv)
+        x, theta = rows.forces(old.v + dv)
         # The step is exact if no row has left its linear model, or only one that is degenerate, by rounding.
         model_error, size = norms(scale * (x - old.x + old.theta * dv), scale * x)
         linear = (jnp.abs(theta - old.theta) <= jnp.sqrt(tol) * theta) & ((theta > 0) | (x == old.x))
         exact = every(linear) | (model_error <= _MARGIN * tol * size)
 
         def along(length: Array) -> list[Array]:
-            x, theta = rows.answer(old.v + length * dv)
+            x, theta = rows.forces(old.v + length * dv)
             return totals(x * dv, theta * dv * dv)
 
         wanted = old.running & ~exact & every(offset == 0)
         length = line_search(old.y, dy, total(old.theta * dv * dv), along, wanted)
         y, v = old.y + length * dy, old.v + length * dv
         moved = ~every(v == old.v) & jnp.isfinite(model_error)
-        (x, theta), spent = rows.answer(v), old.spent + 1
+        (x, theta), spent = rows.forces(v), old.spent + 1
         theta = jnp.where(exact & (rows.w == 0), old.theta, theta)  # as in the factor
         return select(
             old.running, _PrimalState(y, v, x, theta, root, spent, ~exact & moved & (spent < budget)), old
@@ -156,7 +156,7 @@ def _iterate(
 
     size = jax.eval_shape(lambda: stack.map(type(system).decompose, q)).size // len(q)
     y, root = (jnp.zeros_like(q, shape=(len(q), length)) for length in (r, size))
-    first = _PrimalState(y, v, *rows.answer(v), root, jnp.zeros_like(budget), running=budget > 0)
+    first = _PrimalState(y, v, *rows.forces(v), root, jnp.zeros_like(budget), running=budget > 0)
     return while_loop(lambda state: state.running, advance, first, q.dtype)
 
 

@@ -10,7 +10,7 @@ from wlcp_jax._methods.method import Method, Setting
 from wlcp_jax._problem import interior, scaling, termination
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome, Task
-from wlcp_jax._shortcuts.rounding import check_proposal
+from wlcp_jax._shortcuts.proposals import check_proposal
 from wlcp_jax._status import RUNNING, Status
 from wlcp_jax._systems.system import Stack
 

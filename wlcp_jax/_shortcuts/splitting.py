@@ -297,10 +297,10 @@ def prepare_linear(M: Array, d: Array, known: Array) -> Reflector:
 
 def solve_linear(shared: Reflector, d: Array, r: Array, tol: Array) -> Array:
     """Approximately solve `(M + diag(d)) z = r` for each column, all in the splitting's units."""
-    share, goal = 1 / (1 + d), jnp.maximum(_MARGIN * tol, 2 * epsilon(r))
+    damping, goal = 1 / (1 + d), jnp.maximum(_MARGIN * tol, 2 * epsilon(r))
 
     def reflect(u: Array) -> tuple[Array, Array]:
-        return 2 * share * (u + r) - u, 2 * share - 1
+        return 2 * damping * (u + r) - u, 2 * damping - 1
 
     u, _ = _iterate(shared.R, reflect, 0.0, jnp.zeros_like(r), goal, _MAX_STEPS, alone=False)
-    return share * (u + r)
+    return damping * (u + r)

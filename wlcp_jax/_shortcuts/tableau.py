@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, smallest, some
+from wlcp_jax._arrays import epsilon, generic_vector, matmul, norm, place_of_smallest, some
 
 _PIVOTS_PER_ITERATION = 1 / 3
 """The pivots that count as one iteration, as a share of the order.
@@ -155,13 +155,13 @@ def follow(
     lower: Array,
     upper: Array,
     budget: Array,
-    in_place: bool,
+    branches_freely: bool,
     side: Array | None = None,
 ) -> Path:
     """Follow the path from `t = 1`, until it reaches `t = 0`, ends on a ray or has spent its `budget`.
 
     `transposed` is `M'`, of shape `(batch, n, n)`, and the vectors are `(batch, n)`. All are scaled to about
-    1. `in_place` chooses the form of the loop that suits a CPU.
+    1. `branches_freely` chooses the form of the loop that suits a CPU.
 
     Where `side` is not 0 the two of a pair change places: `v` starts at that bound, its change is the
     argument of `M`, and `z` is the image.
@@ -183,7 +183,7 @@ def follow(
         value, side, rate, pivots, running = piece
         to_zero = jnp.where((side * rate < 0) & (lower < upper), side * value, jnp.inf)
         gap = jnp.maximum(jnp.where(side == 0, jnp.where(rate < 0, value - lower, upper - value), to_zero), 0)
-        p = smallest(jnp.where(rate == 0, jnp.inf, (gap + overshoot) / rate))
+        p = place_of_smallest(jnp.where(rate == 0, jnp.inf, (gap + overshoot) / rate))
         rate_p = _at(rate, p)
         step = _at(gap, p) / jnp.abs(rate_p)
         moves = running & (step < jnp.inf)
@@ -212,7 +212,7 @@ def follow(
 
     def one_pass(carry: tuple[Array, _Piece, Array]) -> tuple[Array, _Piece, Array]:
         T, piece, going = carry
-        if in_place:  # a branch ends all reading of T, which a CPU then updates without a copy
+        if branches_freely:  # a branch ends all reading of T, which a CPU then updates without a copy
             piece, updates = lax.cond(
                 going, pivots, lambda _, p: (p, [_Update(*p[:3])] * _TOGETHER), T, piece
             )
@@ -236,6 +236,6 @@ def follow(
     first = _Piece(
         value=value, side=side, rate=_pad(q - start, -1), pivots=jnp.zeros_like(limit), running=limit > 0
     )
-    advance = one_pass if in_place else several_passes
+    advance = one_pass if branches_freely else several_passes
     T, last, _ = lax.while_loop(lambda carry: carry[2], advance, (T, first, some(first.running)))
     return Path(T=T, value=last.value, side=last.side, first_side=side, pivots=last.pivots)

@@ -21,12 +21,6 @@ NOISE = 1e-15
 The value is for float64.
 """
 
-NOISE_ROW = 1e-12
-"""A row whose magnitude is under this share of the largest row's counts as noise.
-
-Public problem files hold bounds of this share of their rows where 0 is meant.
-"""
-
 SEMIDEFINITE_SLACK = 16
 """Rounding moves an eigenvalue by a few epsilons of the matrix's norm; allow this many."""
 
