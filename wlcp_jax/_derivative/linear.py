@@ -60,7 +60,10 @@ class RightHandSides(NamedTuple):
 
     r: Array
     if_singular: Array | None = None
-    """The right-hand side that takes the place of `r` if the matrix turns out to be singular."""
+    """The right-hand side that takes the place of `r` if the matrix turns out to be singular.
+
+    It leaves out the zero weights, whose effect `weights` then takes from their limit instead.
+    """
 
 
 class _LinearTask(NamedTuple):
@@ -312,7 +315,9 @@ def _stable(task: _LinearTask, prepared: None) -> _Attempt:
     """Solve with full equilibration and the system's own factorisation, as the last stage.
 
     A singular matrix gets a least-squares solution, unless the system is solved by iteration. The result is
-    always accepted, but it is NaN if its error exceeds the square root of the goal.
+    always accepted, but it is NaN if its backward error exceeds the square root of the goal: rounding can keep
+    a sound solve from the goal itself, but one with half the digits has failed. That error is componentwise
+    for an iterative solve, and normwise otherwise. This stage has nothing `prepared`.
     """
     answer, active, _, _ = task.equations
     matrix = answer.system.stack()
@@ -323,6 +328,7 @@ def _stable(task: _LinearTask, prepared: None) -> _Attempt:
     else:
         if_singular = r if task.sides.if_singular is None else scale[None] * task.sides.if_singular
         z, error, is_singular = newton.least_squares(r, if_singular, goal)
-    # The status is fixed by now, so NaN is the one way left to say that this failed.
+    # The forward solve has already returned its status, so NaN is the one way left to say that this failed.
+    # A right-hand side of zero still gives 0, so that a problem which a loss masks out does no harm.
     z = jnp.where(error <= jnp.sqrt(goal)[None], z, undefined.unless_zero(True, norm(r)))
     return scale[None] * z, jnp.ones_like(goal, bool), is_singular

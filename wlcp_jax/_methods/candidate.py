@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
     shows_interior: Array
     """Whether it is evidence of a strictly feasible point."""
     root_of_work: Array
-    """The size of the data that is in force at this answer; see `Outcome.root_of_work`."""
+    """The size of the data that this answer uses; see `Outcome.root_of_work`."""
 
 
 def assess(
@@ -75,7 +75,11 @@ def keep_best(old: Outcome, new: Candidate) -> Outcome:
     """Update the outcome with a candidate, keeping the better of their two answers.
 
     A final answer beats any other, then a usable one beats one that is not, and then the error decides. So a
-    final answer may replace one with a smaller error, which passed only because large terms cancel.
+    final answer may replace one with a smaller error, since that may be due only to large terms that cancel.
+    An `Outcome` holds the error of its answer as `residual`, the name that users see.
+
+    `root_of_work` is always that of the latest candidate. It sets the scale of the next attempt, and the
+    latest point knows best which data matters, even if an earlier one had a smaller error.
     """
     is_better = new.is_final | jnp.where(new.usable == old.usable, new.error < old.residual, new.usable)
     (x, s), residual, usable = select(

@@ -167,8 +167,11 @@ class Outcome(NamedTuple):
     usable: PyTree = None
     """Whether the robust method has found the answer to pass the test, or at least the normwise one."""
     root_of_work: PyTree = None
-    """The square root of `termination.Residuals.work`, in the user's units, at the end of the robust method's
-    last attempt. It measures the data that is in force at the answer."""
+    """The size of the data that `x` uses: `sqrt(|x|'(|q| + |s|))` for a plain WLCP, in the user's units.
+
+    It is that of the robust method's last candidate, and serves to rescale a new attempt and to detect drift.
+    See `termination.Residuals.work`.
+    """
     history: History | None = None
 
     def common(self) -> dict[str, Array]:

@@ -3,6 +3,9 @@
 Given `v = Gy + q`, each cone has `s = v + d x`. If its tail shares one `d`, then in units of `sqrt(d)` its
 `x` is the projection of `-v` on a circular cone. The slope of that projection is `-B'B` for a matrix `B` with
 a block for each cone, so the Hessian in `y` is `I + (BG)'(BG)`.
+
+MuJoCo's tails do share their `d`. Where one does not, the proposal fails the termination test, and the robust
+method takes the problem.
 """
 
 from collections.abc import Callable
@@ -76,7 +79,7 @@ class ConeRows(NamedTuple):
         )
         return self.domain.where_curved((x, slope), of_intervals)
 
-    def root(self, slope: Slope) -> BlockMap:
+    def B(self, slope: Slope) -> BlockMap:
         """The block diagonal matrix `B`."""
         layout, (diagonal, first, t) = self.domain.layout, slope
         heads = jnp.where(layout.place == 0, 1, jnp.zeros_like(t))
@@ -84,12 +87,12 @@ class ConeRows(NamedTuple):
 
     def stiffness(self, slope: Slope, J: Array) -> Array:
         """The term `J'B'BJ` that the cones add to a Hessian, for one problem."""
-        half = self.root(slope).times(J)
+        half = self.B(slope).times(J)
         return matmul(half.T, half)
 
     def times_slope(self, slope: Slope, dv: Array) -> Array:
         """`B'B dv`: to first order, the amount by which `x` falls when `v` rises by `dv`."""
-        return self.root(slope).T(self.root(slope)(dv))
+        return self.B(slope).T(self.B(slope)(dv))
 
 
 class _ConicState(NamedTuple):
@@ -142,7 +145,7 @@ def _solver(system: Woodbury, cones: ConeRows, slope: Slope) -> Callable[[Array,
 
     def decompose(system: Woodbury, cones: ConeRows, slope: Slope) -> Array:
         is_live = (slope.diagonal != 0) | (slope.first != 0)
-        return replace(system, Gt=cones.root(slope)(system.Gt)).decompose(is_live.astype(cones.d.dtype))
+        return replace(system, Gt=cones.B(slope)(system.Gt)).decompose(is_live.astype(cones.d.dtype))
 
     def substitute(system: Woodbury, root: Array, x: Array, y: Array) -> tuple[Array, Array]:
         dy = system.substitute(root, matmul(system.Gt, x) - y)
@@ -154,25 +157,29 @@ def _solver(system: Woodbury, cones: ConeRows, slope: Slope) -> Callable[[Array,
 def _iterate(system: Woodbury, q: Array, cones: ConeRows, v: Array, budget: Array, tol: Array) -> _ConicState:
     """Take Newton steps with a line search, from `y = 0` and the given `v`.
 
-    The `v` of a warm start is not `Gy + q` for that `y`. The first step removes the difference, so it is
-    taken in full.
+    A projection on a cone is not piecewise linear, so unlike those of `primal_newton` the steps never become
+    exact. They stop at an error of about `sqrt(tol)`, and `_polish` finds the remaining digits.
     """
-    row_norm = jnp.sqrt(system.diagonal())
+    # Forces are compared in the units that give `M` a unit diagonal.
+    scale = jnp.sqrt(system.diagonal())
 
     def advance(old: _ConicState) -> _ConicState:
+        # A warm start leaves `offset = v - (Gy + q)`. The step takes it away, so `dv = G dy - offset`.
+        # That step needs no line search.
         offset = jnp.where(old.spent == 0, old.v - q, 0)
-        dv, dy = _solver(system, cones, old.slope)(old.x + cones.times_slope(old.slope, offset), old.y)
+        solve = _solver(system, cones, old.slope)
+        dv, dy = solve(old.x + cones.times_slope(old.slope, offset), old.y)
         dv -= offset
-        x, times_slope = cones.forces(old.v + dv)[0], cones.times_slope(old.slope, dv)
-        model_error, size = norms(row_norm * (x - old.x + times_slope), row_norm * x)
+        x, predicted_drop = cones.forces(old.v + dv)[0], cones.times_slope(old.slope, dv)
+        model_error, size = norms(scale * (x - old.x + predicted_drop), scale * x)
         is_near = model_error <= _MARGIN * jnp.sqrt(tol) * size
 
-        def along(length: Array) -> list[Array]:
+        def rows_at(length: Array) -> list[Array]:
             x, slope = cones.forces(old.v + length * dv)
-            return totals(x * dv, cones.root(slope)(dv) ** 2)
+            return totals(x * dv, cones.B(slope)(dv) ** 2)
 
         length = line_search(
-            old.y, dy, total(times_slope * dv), along, old.running & ~is_near & every(offset == 0)
+            old.y, dy, total(predicted_drop * dv), rows_at, old.running & ~is_near & every(offset == 0)
         )
         y, v, spent = old.y + length * dy, old.v + length * dv, old.spent + 1
         running = ~is_near & ~every(v == old.v) & jnp.isfinite(model_error) & (spent < budget)

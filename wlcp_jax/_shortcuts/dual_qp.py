@@ -69,7 +69,7 @@ class Dual(NamedTuple):
     G: Array
     """`C P^-1`."""
     M: Array | None
-    """`G C'`, if a batch shares it. One problem reads too few of its rows to repay forming it."""
+    """`G C'`, or `None` if each problem has its own `P` or `A`, and would read too few rows to repay it."""
 
     @property
     def factors(self) -> tuple[Array, ...]:
@@ -102,22 +102,26 @@ def capacity(task: Task) -> int:
 
 
 def prepare(task: Task) -> Dual:
-    """Invert `P` and form the matrices of the dual problem, once for problems that share `P` and `A`."""
+    """Invert `P` and form the matrices of the dual problem.
+
+    It runs once for a block of problems that share `P` and `A`, and otherwise for each chunk.
+    """
     system = task.system_as(DenseProgram)
     (P, proximal, L), A = _made_definite(task), system.A.M
     eye = jnp.eye(P.shape[-1], dtype=P.dtype)
-    root = solve_triangular(L, jnp.broadcast_to(eye, P.shape), lower=True)
-    P_inverse = matmul(root.mT, root)
-    C, G = A, matmul(A, P_inverse[0] if len(P) == 1 else P_inverse)
-    if count_rows(task) > A.shape[1]:
+    shares_P, shares_A, has_bounds = len(P) == 1, len(A) == 1, count_rows(task) > A.shape[-2]
+    L_inverse = solve_triangular(L, jnp.broadcast_to(eye, P.shape), lower=True)
+    P_inverse = matmul(L_inverse.mT, L_inverse)
+    C, G = A, matmul(A, P_inverse[0] if shares_P else P_inverse)
+    if has_bounds:  # then C = [A; I] and G = [A P^-1; P^-1]
         C, G = (
-            join_by_updates([v, jnp.broadcast_to(corner, (len(v), *eye.shape))], 1)
-            for v, corner in ((C, eye), (G, P_inverse))
+            join_by_updates([v, jnp.broadcast_to(below, (len(v), *eye.shape))], 1)
+            for v, below in ((C, eye), (G, P_inverse))
         )
     diagonal = total(C * G)[..., 0]
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     Ct, G = scale[:, None] * C.mT, scale[..., None] * G
-    return Dual(P, proximal, P_inverse, scale, Ct, G, matmul(G, Ct) if len(P) == len(A) == 1 else None)
+    return Dual(P, proximal, P_inverse, scale, Ct, G, matmul(G, Ct) if shares_P and shares_A else None)
 
 
 def _made_definite(task: Task) -> tuple[Array, Array, Array]:

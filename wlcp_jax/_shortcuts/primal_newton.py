@@ -75,7 +75,7 @@ class ScalarRows(NamedTuple):
 
 
 class _PrimalState(NamedTuple):
-    """The iterate `y`, its `v = Gy + q`, and the `x` and `theta` that `ScalarRows.answer` gives there."""
+    """The iterate `y`, its `v = Gy + q`, and the `x` and `theta` that `ScalarRows.forces` gives there."""
 
     y: Array
     v: Array
@@ -123,6 +123,7 @@ def _iterate(
     The `v` of a warm start is not `Gy + q` for that `y`. The first step removes the difference, so it is
     taken in full.
     """
+    # Forces are compared in the units that give `M` a unit diagonal.
     stack, r, scale = system.stack(), system.Gt.shape[-2], jnp.sqrt(system.diagonal())
 
     def newton(system: Woodbury, y: Array, x: Array, theta: Array) -> tuple[Array, Array, Array]:
@@ -131,27 +132,31 @@ def _iterate(
         return root.ravel(), dy, matmul(dy, system.Gt)
 
     def advance(old: _PrimalState) -> _PrimalState:
+        # A warm start leaves `offset = v - (Gy + q)`. The step takes it away, so `dv = G dy - offset`.
         offset = jnp.where(old.spent == 0, old.v - q, 0)
         root, dy, dv = stack.map(newton, old.y, old.x + old.theta * offset, old.theta)
         dv -= offset
         x, theta = rows.forces(old.v + dv)
-        # The step is exact if no row has left its linear model, or only one that is degenerate, by rounding.
+        # The full step is the last if every row keeps its slope, and every clipped row its bound. It is also
+        # the last if the error of the linear model is negligible, as when rounding flips a degenerate row.
         model_error, size = norms(scale * (x - old.x + old.theta * dv), scale * x)
         linear = (jnp.abs(theta - old.theta) <= jnp.sqrt(tol) * theta) & ((theta > 0) | (x == old.x))
-        exact = every(linear) | (model_error <= _MARGIN * tol * size)
+        converged = every(linear) | (model_error <= _MARGIN * tol * size)
 
-        def along(length: Array) -> list[Array]:
+        def rows_at(length: Array) -> list[Array]:
             x, theta = rows.forces(old.v + length * dv)
             return totals(x * dv, theta * dv * dv)
 
-        wanted = old.running & ~exact & every(offset == 0)
-        length = line_search(old.y, dy, total(old.theta * dv * dv), along, wanted)
+        wanted = old.running & ~converged & every(offset == 0)
+        length = line_search(old.y, dy, total(old.theta * dv * dv), rows_at, wanted)
         y, v = old.y + length * dy, old.v + length * dv
         moved = ~every(v == old.v) & jnp.isfinite(model_error)
         (x, theta), spent = rows.forces(v), old.spent + 1
-        theta = jnp.where(exact & (rows.w == 0), old.theta, theta)  # as in the factor
+        # `_polish` uses `root` again, so a row that rounding has flipped keeps the slope that went into it.
+        # The slope of a weighted row is continuous, and cannot flip.
+        theta = jnp.where(converged & (rows.w == 0), old.theta, theta)
         return select(
-            old.running, _PrimalState(y, v, x, theta, root, spent, ~exact & moved & (spent < budget)), old
+            old.running, _PrimalState(y, v, x, theta, root, spent, ~converged & moved & (spent < budget)), old
         )
 
     size = jax.eval_shape(lambda: stack.map(type(system).decompose, q)).size // len(q)
