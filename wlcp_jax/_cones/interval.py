@@ -190,7 +190,11 @@ class Interval:
         """Make a pair exactly complementary, keeping `s` where `s_leads` and `x` elsewhere.
 
         The other member follows from the weight by a division. So a zero is exact, and a tiny value
-        has all its digits.
+        has all its digits. A free variable gets `s = 0`, and a fixed one keeps its `s`. The leading member
+        is first clipped to its range. If that leaves it at 0 despite a weight, the pair fails the test.
+
+        Between two bounds, what `s_leads` keeps is the dual of the nearer bound. `s` itself then shifts by
+        the change in the dual of the farther one.
         """
         (x, s), bounded = point, self.is_bounded
         if self.is_cone:
@@ -200,11 +204,12 @@ class Interval:
             return Point(x, jnp.where(bounded, jnp.where(s_leads, leading, following), 0))
         x, bound, s_leads = self.clip(x), self.nearer_bound(x), s_leads & bounded
         slack = bound.slack(x)
-        dual = jnp.maximum(bound.sign * s + _far_dual(w, slack, bound), 0)
-        slack = jnp.where(s_leads, jnp.minimum(divide(w, dual), bound.width), slack)
-        dual = jnp.where(w > 0, w / slack - _far_dual(w, slack, bound), jnp.where(s_leads, dual, 0))
+        near_dual = jnp.maximum(bound.sign * s + _far_dual(w, slack, bound), 0)
+        # A small dual must not carry `x` past the farther bound.
+        slack = jnp.where(s_leads, jnp.minimum(divide(w, near_dual), bound.width), slack)
+        net_dual = jnp.where(w > 0, w / slack - _far_dual(w, slack, bound), jnp.where(s_leads, near_dual, 0))
         return Point(
-            jnp.where(s_leads, bound.at_slack(slack), x), jnp.where(self.is_fixed, s, bound.sign * dual)
+            jnp.where(s_leads, bound.at_slack(slack), x), jnp.where(self.is_fixed, s, bound.sign * net_dual)
         )
 
     def rejoin(self, point: Point, w: Array, s_leads: Array) -> Point:

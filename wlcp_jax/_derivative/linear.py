@@ -315,9 +315,9 @@ def _stable(task: _LinearTask, prepared: None) -> _Attempt:
     """Solve with full equilibration and the system's own factorisation, as the last stage.
 
     A singular matrix gets a least-squares solution, unless the system is solved by iteration. The result is
-    always accepted, but it is NaN if its backward error exceeds the square root of the goal: rounding can keep
-    a sound solve from the goal itself, but one with half the digits has failed. That error is componentwise
-    for an iterative solve, and normwise otherwise. This stage has nothing `prepared`.
+    always accepted, but it is NaN if its backward error exceeds the square root of the goal: rounding can
+    keep a sound solve from the goal itself, but one with half the digits has failed. That error is
+    componentwise for an iterative solve, and normwise otherwise. This stage has nothing `prepared`.
     """
     answer, active, _, _ = task.equations
     matrix = answer.system.stack()

@@ -79,13 +79,18 @@ class PredictorCorrector(Iterative):
         return super()._schedule(task, setting)._replace(repeats=True)
 
     def _iterate(self, task: Task, old: Outcome) -> tuple[Outcome, Problem]:
-        """Run the attempt that is due for each problem, and decide its status or its next attempt."""
+        """Run the attempt that is due for each problem, and decide its status or its next attempt.
+
+        `task` is the user's problem, and `problem.task` is the one that this attempt poses.
+        """
         attempt = _due_attempt(task, old)
         problem = _pose(task, old, attempt)
         is_auxiliary = attempt >= Attempt.SEEK_INTERIOR
         seeking = attempt == Attempt.SEEK_INTERIOR
         iterations = jnp.where(seeking, 0, old.iterations)  # the search has a budget of its own
-        first = old._replace(
+        # An auxiliary problem must not compete with the user's best answer, which `_recover` puts back. The
+        # fields that are `None` are left as they were.
+        initial = old._replace(
             status=first_code(
                 (iterations >= problem.task.max_iter, Status.MAX_ITERATIONS), otherwise=RUNNING
             ),
@@ -97,11 +102,18 @@ class PredictorCorrector(Iterative):
             attempt=None,
         )
         path = path_following if task.has_barrier else smoothing
-        new = path.follow_path(problem, *_start(problem, old, attempt), first, until_interior=seeking)
+        new = path.follow_path(problem, *_start(problem, old, attempt), initial, until_interior=seeking)
         has_drifted, reset = drift.find(problem, Point(new.x, new.s), new.root_of_work)
+        # A nonlinear problem has no fixed `M` along which to drift; its `own_error` catches a runaway `x`.
         has_drifted &= new.usable & ~is_auxiliary & task.formulation.is_linear
-        discarded = *reset, jnp.full_like(new.residual, huge(new.residual)), jnp.zeros_like(new.usable)
-        x, s, residual, usable = select(has_drifted, discarded, (new.x, new.s, new.residual, new.usable))
+        # The reset point takes the place of a drifted answer, marked as unusable. `RESET` starts from it.
+        restart = (
+            reset.x,
+            reset.s,
+            jnp.full_like(new.residual, huge(new.residual)),
+            jnp.zeros_like(new.usable),
+        )
+        x, s, residual, usable = select(has_drifted, restart, (new.x, new.s, new.residual, new.usable))
         new = new._replace(x=x, s=s, residual=residual, usable=usable)
         return _recover(task, old, new, attempt, has_drifted, _is_noise(problem, new, attempt)), problem
 

@@ -40,22 +40,22 @@ class Progress(NamedTuple):
         )
 
     def after(self, system: NewtonSystem, predictor: Predictor, candidate: Candidate) -> "Progress":
-        """The progress after one more iteration. It is a gain if the merit has fallen or `x` has doubled."""
+        """Count the iterate at which `system` was factored. It gains if the merit fell or `x` doubled."""
         mu = system.mu
         residual, extent = norms(predictor.significant_residual * system.local_scale, system.iterate.x)
+        # In the local scale a residual has the units of `sqrt(x * s)`, so this makes it comparable with `mu`.
         merit = jnp.maximum(mu, residual * jnp.sqrt(mu))
         grew = extent > _GROWTH * self.extent
         gained = grew | (merit < _GAIN * self.merit)  # growth raises the merit, so gains then count afresh
 
-        # With a small backward error in every row, no tiny block is left to resolve. Large terms that cancel
-        # may still hide a better answer, but that comes to light before the barrier is an epsilon of their
-        # rounding.
-        is_near = candidate.backward_error <= system.problem.tol
+        # Once every row meets `tol`, no tiny block is left to resolve. So the floor on `mu` is raised to an
+        # epsilon of the products' rounding. A better answer that cancellation hides shows before then.
+        rows_are_met = candidate.backward_error <= system.problem.tol
         return Progress(
             merit=jnp.where(gained, merit, self.merit),
             extent=jnp.where(grew, extent, self.extent),
             idle_steps=jnp.where(gained, 0, self.idle_steps + 1),
-            least_mu=jnp.where(is_near, epsilon(mu) * system.rounding_of_products(), self.least_mu),
+            least_mu=jnp.where(rows_are_met, epsilon(mu) * system.rounding_of_products(), self.least_mu),
         )
 
     def has_diverged(self) -> Array:

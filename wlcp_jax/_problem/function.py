@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr
 from wlcp_jax._arrays import finite_or_zero
 from wlcp_jax._pytrees import STATIC, struct
 
-_texts: WeakKeyDictionary[Jaxpr, str] = WeakKeyDictionary()
+_fingerprints: WeakKeyDictionary[Jaxpr, str] = WeakKeyDictionary()
 """The lowered text of each traced function and its Jacobian, cached so that a jaxpr is lowered once."""
 
 
@@ -39,7 +39,10 @@ class Function:
 
     @staticmethod
     def trace(F: Callable[..., Array], like: jax.ShapeDtypeStruct, args: tuple) -> "Function":
-        """Trace `F(x, *args)` for an `x` like `like`. Raises unless it gives real numbers of that shape."""
+        """Trace `F(x, *args)` for an `x` like `like`. Raises unless it gives real numbers of that shape.
+
+        The lowered text of `F` serves as a fingerprint, by which equal functions share their compiled code.
+        """
         traced, output = jax.make_jaxpr(F, return_shape=True)(like, *args)
         if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != like.shape:
             given = (
@@ -51,11 +54,15 @@ class Function:
         if not jnp.issubdtype(output.dtype, jnp.floating):
             raise TypeError(f"F must return real numbers, but its result has dtype {output.dtype}")
         jaxpr = traced.jaxpr
-        if jaxpr not in _texts:
+        if jaxpr not in _fingerprints:
+            # The Jacobian is included since custom derivatives may differ where the values do not, and unused
+            # arguments since they are part of the signature. Only shapes are lowered, and nothing is run.
             both = jax.jit(lambda f, x: (f(x), f.jacobian(x)), keep_unused=True)
             draft = Function(list(traced.consts), jax.tree.leaves(args), _TracedFunction("", jaxpr))
-            _texts[jaxpr] = both.lower(jax.eval_shape(lambda: draft), like).as_text()
-        return Function(list(traced.consts), jax.tree.leaves(args), _TracedFunction(_texts[jaxpr], jaxpr))
+            _fingerprints[jaxpr] = both.lower(jax.eval_shape(lambda: draft), like).as_text()
+        return Function(
+            list(traced.consts), jax.tree.leaves(args), _TracedFunction(_fingerprints[jaxpr], jaxpr)
+        )
 
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)[0].astype(x.dtype)

@@ -160,8 +160,7 @@ def _iterate(system: Woodbury, q: Array, cones: ConeRows, v: Array, budget: Arra
     A projection on a cone is not piecewise linear, so unlike those of `primal_newton` the steps never become
     exact. They stop at an error of about `sqrt(tol)`, and `_polish` finds the remaining digits.
     """
-    # Forces are compared in the units that give `M` a unit diagonal.
-    scale = jnp.sqrt(system.diagonal())
+    scale = jnp.sqrt(system.diagonal())  # entries of `x` are compared in the units that make this 1
 
     def advance(old: _ConicState) -> _ConicState:
         # A warm start leaves `offset = v - (Gy + q)`. The step takes it away, so `dv = G dy - offset`.

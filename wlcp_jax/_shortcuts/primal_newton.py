@@ -123,8 +123,8 @@ def _iterate(
     The `v` of a warm start is not `Gy + q` for that `y`. The first step removes the difference, so it is
     taken in full.
     """
-    # Forces are compared in the units that give `M` a unit diagonal.
-    stack, r, scale = system.stack(), system.Gt.shape[-2], jnp.sqrt(system.diagonal())
+    stack, r = system.stack(), system.Gt.shape[-2]
+    scale = jnp.sqrt(system.diagonal())  # entries of `x` are compared in the units that make this 1
 
     def newton(system: Woodbury, y: Array, x: Array, theta: Array) -> tuple[Array, Array, Array]:
         root = system.decompose(theta)
@@ -132,7 +132,8 @@ def _iterate(
         return root.ravel(), dy, matmul(dy, system.Gt)
 
     def advance(old: _PrimalState) -> _PrimalState:
-        # A warm start leaves `offset = v - (Gy + q)`. The step takes it away, so `dv = G dy - offset`.
+        # At `y = 0` a warm start leaves `offset = v - q`. The step takes it away, so it starts from `x`
+        # linearised at `v = q`, and has `dv = G dy - offset`.
         offset = jnp.where(old.spent == 0, old.v - q, 0)
         root, dy, dv = stack.map(newton, old.y, old.x + old.theta * offset, old.theta)
         dv -= offset
@@ -140,8 +141,8 @@ def _iterate(
         # The full step is the last if every row keeps its slope, and every clipped row its bound. It is also
         # the last if the error of the linear model is negligible, as when rounding flips a degenerate row.
         model_error, size = norms(scale * (x - old.x + old.theta * dv), scale * x)
-        linear = (jnp.abs(theta - old.theta) <= jnp.sqrt(tol) * theta) & ((theta > 0) | (x == old.x))
-        converged = every(linear) | (model_error <= _MARGIN * tol * size)
+        same_piece = (jnp.abs(theta - old.theta) <= jnp.sqrt(tol) * theta) & ((theta > 0) | (x == old.x))
+        converged = every(same_piece) | (model_error <= _MARGIN * tol * size)
 
         def rows_at(length: Array) -> list[Array]:
             x, theta = rows.forces(old.v + length * dv)
@@ -150,17 +151,20 @@ def _iterate(
         wanted = old.running & ~converged & every(offset == 0)
         length = line_search(old.y, dy, total(old.theta * dv * dv), rows_at, wanted)
         y, v = old.y + length * dy, old.v + length * dv
-        moved = ~every(v == old.v) & jnp.isfinite(model_error)
+        can_continue = ~every(v == old.v) & jnp.isfinite(model_error)
         (x, theta), spent = rows.forces(v), old.spent + 1
-        # `_polish` uses `root` again, so a row that rounding has flipped keeps the slope that went into it.
-        # The slope of a weighted row is continuous, and cannot flip.
+        # `_polish` uses `root` again, so a row keeps the slope that went into it even if rounding has moved
+        # it across its bound. The slope of a weighted row is continuous, and needs no such care.
         theta = jnp.where(converged & (rows.w == 0), old.theta, theta)
         return select(
-            old.running, _PrimalState(y, v, x, theta, root, spent, ~converged & moved & (spent < budget)), old
+            old.running,
+            _PrimalState(y, v, x, theta, root, spent, ~converged & can_continue & (spent < budget)),
+            old,
         )
 
-    size = jax.eval_shape(lambda: stack.map(type(system).decompose, q)).size // len(q)
-    y, root = (jnp.zeros_like(q, shape=(len(q), length)) for length in (r, size))
+    # `q` stands in for `theta`, for its shape alone. Some systems pad their factor.
+    factor_size = jax.eval_shape(lambda: stack.map(type(system).decompose, q)).size // len(q)
+    y, root = (jnp.zeros_like(q, shape=(len(q), length)) for length in (r, factor_size))
     first = _PrimalState(y, v, *rows.forces(v), root, jnp.zeros_like(budget), running=budget > 0)
     return while_loop(lambda state: state.running, advance, first, q.dtype)
 
