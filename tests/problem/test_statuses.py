@@ -25,7 +25,7 @@ def manual():
 def solved_by_the_manual(solve, batch, dtype, error):
     """Check that the solved pass `error`, and that the others do not. Gives the results.
 
-    The solver adds the rounding of its own arithmetic as `doubt`. Here a verdict must not rest on NumPy's.
+    The solver adds the rounding of its own arithmetic as `guard`. Here a verdict must not rest on NumPy's.
     """
     batch, tol, eps = [v.astype(dtype) for v in batch], stress.TOL[dtype], float(np.finfo(dtype).eps)
     results = list(stress.each(quietly(solve, *batch)))
@@ -57,7 +57,7 @@ def generated(generate, rng, variations, dtype):
 def test_wlcps(rng, manual, dtype):
     def results(batch):
         return solved_by_the_manual(
-            wlcp.solve, batch, dtype, lambda p, r, *more: manual["residual"](*p, r.x, r.s, *more, doubt=0)
+            wlcp.solve, batch, dtype, lambda p, r, *more: manual["residual"](*p, r.x, r.s, *more, guard=0)
         )
 
     assert_share(results(stress.infeasible_batch(rng, "low_rank", N, BATCH)), wlcp.Status.INFEASIBLE, dtype)
@@ -98,7 +98,7 @@ def test_boxed_wlcps(rng, manual, dtype):
         w = w * (lower < upper) * np.isfinite(np.minimum(abs(lower), abs(upper)))
         force = abs(s) + 2 * w / np.maximum(x - lower, upper - x).clip(1e-300)
         inside = ((lower <= x) & (x <= upper)).all()
-        return manual["residual"](M, q, w, x, s, tol, eps, force, doubt=0) if inside else inf
+        return manual["residual"](M, q, w, x, s, tol, eps, force, guard=0) if inside else inf
 
     infeasible = stress.infeasible_boxed_batch(rng, "low_rank", N, BATCH)
     assert_share(results(infeasible), wlcp.Status.INFEASIBLE, dtype)
@@ -113,7 +113,7 @@ def test_qps(rng, manual, dtype):
     variations = [(4, 9, kind, twist) for kind in hard_models.QP_KINDS for twist in hard_models.TWISTS] * 4
     batch, verdicts = generated(hard_models.qp, rng, variations, dtype)
     results = solved_by_the_manual(
-        wlcp.solve_qp, batch, dtype, lambda p, r, *more: manual["qp_residual"](*p, r.x, r.y, *more, doubt=0)
+        wlcp.solve_qp, batch, dtype, lambda p, r, *more: manual["qp_residual"](*p, r.x, r.y, *more, guard=0)
     )
     assert_true(results, verdicts, dtype, share=0.98)
 
