@@ -6,73 +6,65 @@ slow as the usual one.
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from wlcp_jax._modelling.affine import Affine, Canonical
 
 _ROUNDING = 16
-"""An equality follows from others if taking them away leaves at most this many epsilons of it."""
+"""Epsilons that may be left of an equality once those from which it follows are taken away."""
 
 
 def without_redundant_rows(form: Canonical) -> Canonical:
-    """Drop the equalities that follow from others, and the inequalities that repeat another.
-
-    This is only for a small model, since it factors the equalities as a dense matrix.
-    """
-    equalities = _independent(form, np.arange(form.equalities))
-    inequalities = _distinct(form, form.equalities + np.arange(form.inequalities))
-    rows = np.r_[equalities, inequalities, form.equalities + form.inequalities : form.A.shape[0]].astype(int)
+    """Drop repeated inequalities and dependent equalities. The model must be small enough to be dense."""
+    coefficients, first_cone = _coefficients(form), form.equalities + form.inequalities
+    equalities = _independent(coefficients[: form.equalities])
+    inequalities = form.equalities + _distinct(coefficients[form.equalities : first_cone])
+    rows = np.r_[equalities, inequalities, first_cone : form.A.shape[0]].astype(int)
     return form._replace(
         A=form.A.part(rows), b=form.b.part(rows), equalities=len(equalities), inequalities=len(inequalities)
     )
 
 
-def _coefficients(form: Canonical, rows: np.ndarray) -> np.ndarray:
-    """Return these rows of `[A, b]`, with a column for each pair of a variable and an entry of a parameter.
+def _coefficients(form: Canonical) -> scipy.sparse.csr_array:
+    """The rows of `A` and `b`, with a column for each pair of a variable and an entry of a parameter.
 
-    A linear relation among the rows of this matrix holds whatever values the parameters take.
+    A relation among these rows holds whatever values the parameters take.
     """
 
-    def by_source(matrix: Affine) -> np.ndarray:
-        pairs, column = np.unique(np.stack([matrix.column, matrix.source]), axis=1, return_inverse=True)
-        dense = np.zeros((len(rows), pairs.shape[1]))
-        dense[matrix.row, column.ravel()] = matrix.coefficient
-        return dense
+    def by_source(matrix: Affine) -> scipy.sparse.csr_array:
+        pairs = matrix.column.astype(np.int64) * (sum(matrix.sizes) + 1) + matrix.source
+        distinct, column = np.unique(pairs, return_inverse=True)
+        shape = matrix.shape[0], len(distinct)
+        return scipy.sparse.csr_array((matrix.coefficient, (matrix.row, column)), shape)
 
-    return np.hstack([by_source(form.A.part(rows)), by_source(form.b.part(rows))])
-
-
-def _distinct(form: Canonical, rows: np.ndarray) -> np.ndarray:
-    """Return `rows` without exact repeats of an earlier row, such as a symmetric variable gives rise to."""
-    terms: dict[int, list[tuple]] = {row: [] for row in rows}
-    for name, matrix in (("A", form.A), ("b", form.b)):
-        for row, *term in zip(matrix.row, matrix.column, matrix.source, matrix.coefficient, strict=True):
-            terms.get(row, []).append((name, *term))
-    return np.sort(list({frozenset(terms[row]): row for row in rows[::-1]}.values())).astype(int)
+    return scipy.sparse.hstack([by_source(form.A), by_source(form.b)], format="csr").sorted_indices()
 
 
-def _independent(form: Canonical, rows: np.ndarray) -> np.ndarray:
-    """Return the equalities `rows` without those that follow from the others to within rounding.
+def _distinct(rows: scipy.sparse.csr_array) -> np.ndarray:
+    """The indices of the rows that repeat no earlier one. A symmetric variable has many that do."""
+    first: dict[tuple[bytes, bytes], int] = {}
+    for i in range(rows.shape[0]):
+        own = slice(*rows.indptr[i : i + 2])
+        first.setdefault((rows.indices[own].tobytes(), rows.data[own].tobytes()), i)
+    return np.fromiter(first.values(), int)
 
-    The last equality of a transport plan is an example.
+
+def _independent(rows: scipy.sparse.csr_array) -> np.ndarray:
+    """The indices of rows from which the others follow to within rounding, as a transport plan's last does.
+
+    A row that has a column to itself follows from no others. That spares most rows with parameters the dense
+    factorisation.
     """
-    # An equality that has a variable to itself, with a constant coefficient, follows from no others. Most of
-    # those with many parameters are such, and they are left out of the factorisation.
-    pattern = form.A.part(rows).pattern()
-    is_own = (np.bincount(pattern.indices, minlength=pattern.shape[1])[pattern.indices] == 1) & (
-        np.isfinite(pattern.data)
-    )
-    has_own = np.isin(np.arange(len(rows)), pattern.tocoo().row[is_own])
-    return np.sort(np.r_[rows[has_own], _basis(form, rows[~has_own])])
-
-
-def _basis(form: Canonical, rows: np.ndarray) -> np.ndarray:
-    """Return a largest independent subset of `rows`, found by a QR factorisation with column pivoting."""
-    matrix = _coefficients(form, rows)
+    is_alone = np.bincount(rows.indices, minlength=rows.shape[1]) == 1
+    is_kept = abs(rows) @ is_alone > 0
+    rest = np.flatnonzero(~is_kept)
+    matrix = rows[rest][:, np.unique(rows[rest].indices)].toarray()
     if not matrix.size or not np.isfinite(matrix).all():
-        return rows
-    for axis in (0, 1):  # so that no unit makes a row or a column look like rounding
+        return np.arange(rows.shape[0])
+    for axis in (0, 1):  # so that no choice of units makes a row or a column look like rounding
         largest = np.abs(matrix).max(axis, keepdims=True)
         matrix /= np.where(largest > 0, largest, 1)
     R, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)
     rank = (np.abs(np.diag(R)) > _ROUNDING * np.finfo(float).eps * np.abs(R[0, 0])).sum()
-    return rows[np.sort(order[:rank])]
+    is_kept[rest[order[:rank]]] = True
+    return np.flatnonzero(is_kept)
