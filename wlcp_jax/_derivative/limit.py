@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import as_chunk, epsilon, first_code, generic_vector, some
+from wlcp_jax._arrays import as_chunk, epsilon, first_code, generic_vector, norm, some
 from wlcp_jax._cones.points import Iterate, Point
 from wlcp_jax._derivative import centre, right_hand_sides
 from wlcp_jax._derivative.active_set import ActiveSet
@@ -34,6 +34,14 @@ _MARGIN_EXPONENT = -0.2
 """An entry's growth must also be `eps ** -0.2` times what the error of the centre could cause.
 
 Without this margin, the noise in an entry whose limit is zero could pass for growth.
+"""
+
+_MOST_CORRECTION, _LEAST_SIZE = 0.02, 0.1
+"""An entry is NaN if extrapolation changes it by more than the first share of the whole derivative.
+
+`centre` can judge only its own distance from the end, which a sensitive derivative magnifies. Up to half of
+such a correction may be error. A derivative may be zero, so in scaled units it counts as at least the second
+share of the tangent or cotangent that was given.
 """
 
 _SOLVES = 3
@@ -147,21 +155,25 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
         newton = _PathEquations.at(problem, end, multiple)
         return (newton.backward if transposed else newton.forward)(*given)
 
-    changes = map(_limit, lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype)))
+    least_size = _LEAST_SIZE * norm(jnp.concatenate(given, axis=-1))
+    changes = [_limit(v, least_size) for v in lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype))]
     if transposed:
         return tuple(changes)
     dx, ds = (scale * change for scale, change in zip(units, changes, strict=True))
     return problem.domain.unless_fixed(dx), jnp.where(problem.domain.is_bounded, ds, 0)
 
 
-def _limit(entries: _Entries) -> Array:
+def _limit(entries: _Entries, least_size: Array) -> Array:
     """Extrapolate linearly to `t = 0`, or give NaN for an entry that grows as `t` falls.
 
     The first axis of `entries` holds the values at `t` and at `2 t`.
     """
     (near, far), finite_part, noise = jnp.abs(entries.value), entries.finite_part, entries.noise[0]
     grows = near - far > jnp.maximum(_GROWS * near, epsilon(noise) ** _MARGIN_EXPONENT * noise)
-    return jnp.where(grows, jnp.nan, 2 * finite_part[0] - finite_part[1])
+    correction = finite_part[0] - finite_part[1]
+    limit = jnp.where(grows, 0, finite_part[0] + correction)
+    is_far = jnp.abs(correction) > _MOST_CORRECTION * jnp.maximum(norm(limit), least_size)
+    return jnp.where(grows | is_far, jnp.nan, limit)
 
 
 class _PathEquations(NamedTuple):

@@ -34,6 +34,7 @@ from wlcp_jax._arrays import (
     some,
     total,
 )
+from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._systems.dense import Dense
 
 MatrixProduct = tuple[Array, ...]
@@ -45,12 +46,8 @@ AT_PENALTY = 2
 _TOGETHER = 8
 """How many stored updates one pass over a column applies, on a CPU."""
 
-_ROUNDING = 64
-"""The epsilons that count as rounding, in two tests.
-
-A row may be violated by this many epsilons of the largest value. A row whose diagonal in the tableau is at
-most this many epsilons is taken to depend on the active ones.
-"""
+_DEPENDENT = 64
+"""A row depends on the active ones if the tableau leaves no more than this many epsilons of its diagonal."""
 
 _PASSES_PER_TEST = 8
 """How many steps an accelerator takes between tests for the end.
@@ -147,7 +144,7 @@ def resume(rows: RowLimits, vertex: Vertex, v: Array) -> Vertex:
     """
     if not v.size:
         return vertex
-    vertex = vertex._replace(v=v, allowance=_ROUNDING * epsilon(v) * norm(finite_or_zero(v)))
+    vertex = vertex._replace(v=v, allowance=ROUNDING * epsilon(v) * norm(finite_or_zero(v)))
     return _choose_driver(rows, vertex, wanted=vertex.direction == 0)
 
 
@@ -238,7 +235,7 @@ def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, A
     is_leaving = old.is_running & (old.subject != old.driver)
     is_driving = old.is_running & ~is_leaving
     diagonal = _at(column, old.subject)
-    is_independent = diagonal > _ROUNDING * epsilon(column)
+    is_independent = diagonal > _DEPENDENT * epsilon(column)
 
     # The step that would bring the driver to its bound.
     bound = jnp.where(
