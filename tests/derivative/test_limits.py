@@ -1,5 +1,6 @@
 """Zero weights at degenerate answers, stiff and tiny parts, and derivatives that do not exist."""
 
+import derivative_checks
 import hard_limits
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,32 @@ def test_the_duals_have_a_derivative_as_all_weights_grow_evenly():
         return wlcp.solve_qp(*CORNER, w, tol=1e-13).y
 
     np.testing.assert_allclose(jax.jacfwd(y)(0.0), (y(2e-5) - y(1e-5)) / 1e-5, atol=2e-4)
+
+
+@slow
+@pytest.mark.parametrize(("kind", "least_share"), [("redundant", 0.6), ("homogeneous", 0.95)])
+def test_a_limit_in_float32_is_that_of_float64_or_nan(kind, least_share):
+    """The QPs are nearly flat beside redundant equalities, or have rows that nearly leave no interior."""
+    rngs = [np.random.default_rng([0, seed]) for seed in range(12)]
+    cases = [derivative_checks.derivative_case(r, "qp", (5, 12), kind, False, False, "float32") for r in rngs]
+    data = [np.concatenate(v) for v in zip(*(case.arguments for case in cases), strict=True)]
+    pull = np.random.default_rng(0).standard_normal(data[1].shape)
+
+    def gradient(dtype):
+        *problem, w = (v.astype(dtype) for v in data)
+        return np.float64(jax.grad(lambda w: (wlcp.solve_qp(*problem, w).x * pull.astype(dtype)).sum())(w))
+
+    known, found = gradient(f64), gradient(f32)
+    errors = np.abs(found - known).max(axis=1) / np.maximum(np.abs(known).max(axis=1), 0.1)
+    assert not (errors > 0.01).any() and np.isfinite(errors).mean() > least_share
+
+
+@slow
+def test_a_slack_that_is_only_rounding_adds_no_logarithm_to_the_objective(rng):
+    """Three rows hold a point in the plane. The objective grows by the weight of each, as do their slacks."""
+    A, x = np.array([[1.0, 0.3], [0.2, 1], [0.7, 0.9]]), rng.uniform(1, 2, (20, 2))
+    gradient = jax.grad(lambda w: wlcp.solve_qp(0, A.sum(axis=0), A, x @ A.T, None, w).objective.sum())
+    np.testing.assert_allclose(gradient(np.zeros((20, 3))), 1, rtol=1e-5)
 
 
 @slow

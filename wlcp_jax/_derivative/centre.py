@@ -65,10 +65,10 @@ _USABLE_ERROR = 4e-3
 The true error has been up to twice this.
 """
 
-_RAY_ROUNDING, _MAX_RAYS = 8, 16
+_RAY_ROUNDING, _RAY_EXPONENT, _MAX_RAYS = 8, 0.75, 16
 """The tolerance of the test for a ray, and the most rays that are removed.
 
-A ray must satisfy each row to `_RAY_ROUNDING * sqrt(eps)` of the row's magnitude. Each ray that is found
+A ray must satisfy each row to `8 * eps ** 0.75` of the row's magnitude. Each ray that is found
 costs a new start of the path.
 """
 
@@ -96,6 +96,8 @@ class Centre(NamedTuple):
     """The value of `distance` when `t` was last cut."""
     softest: Array
     """The change of `x` that rounding brings about most easily, as far as the last step showed."""
+    heading: Array
+    """The last Newton step of `x` towards the path."""
     steps: Array
     running: Array
     escaped: Array
@@ -120,7 +122,7 @@ def find(problem: Problem) -> Centre:
 
     def follow_again(carry: tuple[Centre, Array]) -> tuple[Centre, Array]:
         old, starts = carry
-        domain = _find_ray(replace(problem, domain=old.domain), old.iterate.x)[0]
+        domain = _find_ray(replace(problem, domain=old.domain), old.iterate.x, old.heading)[0]
         domain = select(starts > 0, domain, old.domain)
         new = _follow(replace(problem, domain=domain), _start(problem, domain, old.escaped))
         return select(old.escaped, new, old), starts + 1
@@ -160,6 +162,7 @@ def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
         distance=one,
         distance_at_cut=0 * one,
         softest=one * generic_vector(problem.q.shape[1], one.dtype)[None],
+        heading=jnp.zeros_like(problem.q),
         steps=0 * one,
         running=running,
         escaped=false,
@@ -182,6 +185,7 @@ def _follow(problem: Problem, first: Centre) -> Centre:
         iterate, t = old.iterate, old.t
         system = NewtonSystem.factor(problem, iterate, t, old.local_scale)
         residual = unless_rounding(problem.residual(*iterate.point), system.row_magnitude)
+        residual += _pull_on_free_variables(system)
         falling = domain.on_each_side(jnp.where(problem.w > 0, 0, t))
         weights = domain.on_each_side(jnp.where(problem.w > 0, problem.w, t))
         magnitude = uneven * (system.row_magnitude + problem.apply_magnitudes(jnp.abs(old.softest)))
@@ -201,7 +205,7 @@ def _follow(problem: Problem, first: Centre) -> Centre:
         floor = jnp.maximum(rounding, ROUNDING * eps)
         is_far = _is_worth_a_cut(exponents, distance, old.distance_at_cut, rounding, floor)
         has_arrived = ~is_far & (off_path <= floor)
-        escaped = _find_ray(problem, iterate.x)[1]
+        escaped = _find_ray(problem, iterate.x, to_path.x)[1]
         running = ~has_arrived & ~escaped & (old.steps < _MAX_STEPS) & jnp.isfinite(off_path)
 
         is_near = off_path < _NEAR_PATH * jnp.minimum(distance, 1)
@@ -219,6 +223,7 @@ def _follow(problem: Problem, first: Centre) -> Centre:
             distance=distance,
             distance_at_cut=jnp.where(cut < 1, distance, old.distance_at_cut),
             softest=jnp.where(domain.is_bounded, divide(by_rounding.x, rounding), 0),
+            heading=to_path.x,
             steps=old.steps + 1,
             running=running,
             escaped=escaped,
@@ -226,6 +231,18 @@ def _follow(problem: Problem, first: Centre) -> Centre:
         return select(old.running, new, old)
 
     return while_loop(lambda centre: centre.running, step, first, problem.q.dtype)
+
+
+def _pull_on_free_variables(system: NewtonSystem) -> Array:
+    """A residual whose Newton step takes back what free variables have moved along a null space.
+
+    The duals of redundant equalities drift there in the first steps. Their terms would then set the rounding
+    and the regularisation of every row for the rest of the path. This is the regularisation times `x`, so
+    along any other direction it has an effect only once `t` is tiny, and it is dropped before that.
+    """
+    x, eps = system.iterate.x, epsilon(system.mu)
+    pull = REGULARISATION * eps * x / system.local_scale / system.local_scale
+    return jnp.where(~system.problem.domain.is_bounded & (system.mu > eps**0.5), pull, 0)
 
 
 def _is_worth_a_cut(exponents: Sides, distance: Array, at_cut: Array, rounding: Array, floor: Array) -> Array:
@@ -273,18 +290,20 @@ def _distance_from_limits(problem: Problem, exponents: Sides) -> Array:
     return distance
 
 
-def _find_ray(problem: Problem, change: Array) -> tuple[Interval, Array]:
+def _find_ray(problem: Problem, change: Array, heading: Array) -> tuple[Interval, Array]:
     """Look for a ray along which the answers go on for ever, which shows that some pairs have no interior.
 
-    The large entries of `change` are tried as its direction. An `x[i]` that grows along the ray becomes free,
-    and one whose `s[i]` grows becomes fixed. Returns the intervals with those changes, and whether the
-    direction is indeed a ray.
+    The direction is the `heading`, in the entries whose `change` has become large. It is much closer to a ray
+    than the change itself, and so tells one from a set of answers that is merely long.
+
+    An `x[i]` that grows along the ray becomes free, and one whose `s[i]` grows becomes fixed. Returns the
+    intervals with those changes, and whether the direction is indeed a ray.
     """
     domain = problem.domain
     is_large = (jnp.abs(change) > jnp.sqrt(norm(change))) & (problem.q == 0)
-    ray = domain.recession_cone().clip(jnp.where(is_large, change, 0))
+    ray = domain.recession_cone().clip(jnp.where(is_large, heading, 0))
     image = problem.apply(ray)
-    rounding = _RAY_ROUNDING * epsilon(ray) ** 0.5 * problem.apply_magnitudes(jnp.abs(ray))
+    rounding = _RAY_ROUNDING * epsilon(ray) ** _RAY_EXPONENT * problem.apply_magnitudes(jnp.abs(ray))
     image = jnp.where(jnp.abs(image) > rounding, domain.unless_fixed(image), 0)
     allowed = jnp.where(ray == 0, domain.clip_to_normal_cone(jnp.zeros_like(ray), image), 0)
     is_free, is_fixed = domain.is_bounded & (ray != 0), allowed != 0

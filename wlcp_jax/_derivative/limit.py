@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import as_chunk, epsilon, first_code, generic_vector, norm, some
+from wlcp_jax._arrays import as_chunk, epsilon, every, first_code, generic_vector, norm, some
 from wlcp_jax._cones.points import Iterate, Point
 from wlcp_jax._derivative import centre, right_hand_sides
 from wlcp_jax._derivative.active_set import ActiveSet
@@ -37,17 +37,21 @@ Without this margin, the noise in an entry whose limit is zero could pass for gr
 """
 
 _MOST_CORRECTION, _LEAST_SIZE = 0.02, 0.1
-"""An entry is NaN if extrapolation changes it by more than the first share of the whole derivative.
+"""A derivative is NaN if extrapolation changes an entry by more than the first share of the whole.
 
 `centre` can judge only its own distance from the end, which a sensitive derivative magnifies. Up to half of
 such a correction may be error. A derivative may be zero, so in scaled units it counts as at least the second
 share of the tangent or cotangent that was given.
 """
 
-_SOLVES = 3
+_MOST_LATE_CHANGE = 0.01
+"""It is NaN too if the second half of the refinement changes an entry by this share of that size."""
+
+_SOLVES = 20
 """The number of solves in iterative refinement.
 
-The regularisation may be a tenth of the barrier's Hessian, and each solve multiplies the error by that ratio.
+Each multiplies the error by the regularisation's share of the curvature. That is up to a tenth where the
+barrier gives the curvature, but may be most of it along a direction in which a QP is nearly flat.
 """
 
 _Vectors = tuple[Array, ...]
@@ -135,6 +139,8 @@ class _Entries(NamedTuple):
     value: Array
     finite_part: Array
     """The value without its term in `1 / t`, which rounding alone may bring in."""
+    late_change: Array
+    """How much the second half of the refinement changed `value`. The error that is left is its square."""
     noise: Array
     """An estimate of the error in `value`, from rounding and from the error of the centre."""
 
@@ -156,24 +162,32 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
         return (newton.backward if transposed else newton.forward)(*given)
 
     least_size = _LEAST_SIZE * norm(jnp.concatenate(given, axis=-1))
-    changes = [_limit(v, least_size) for v in lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype))]
+    limits = [_limit(v, least_size) for v in lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype))]
+    is_sound = every(jnp.concatenate([sound for _, sound in limits], axis=-1))
+    changes = [jnp.where(is_sound, limit, jnp.nan) for limit, _ in limits]
     if transposed:
         return tuple(changes)
     dx, ds = (scale * change for scale, change in zip(units, changes, strict=True))
     return problem.domain.unless_fixed(dx), jnp.where(problem.domain.is_bounded, ds, 0)
 
 
-def _limit(entries: _Entries, least_size: Array) -> Array:
+def _limit(entries: _Entries, least_size: Array) -> tuple[Array, Array]:
     """Extrapolate linearly to `t = 0`, or give NaN for an entry that grows as `t` falls.
 
-    The first axis of `entries` holds the values at `t` and at `2 t`.
+    The first axis of `entries` holds the values at `t` and at `2 t`. Also says which entries show no sign of
+    error. One that does casts doubt on all the others.
     """
     (near, far), finite_part, noise = jnp.abs(entries.value), entries.finite_part, entries.noise[0]
     grows = near - far > jnp.maximum(_GROWS * near, epsilon(noise) ** _MARGIN_EXPONENT * noise)
     correction = finite_part[0] - finite_part[1]
     limit = jnp.where(grows, 0, finite_part[0] + correction)
-    is_far = jnp.abs(correction) > _MOST_CORRECTION * jnp.maximum(norm(limit), least_size)
-    return jnp.where(grows | is_far, jnp.nan, limit)
+    size = jnp.maximum(norm(limit), least_size)
+    # Rounding gives an entry that is not unique a term in `1 / t`. Its correction is then noise along the set
+    # of answers, which cancels in whatever the answers have in common.
+    is_unique = jnp.abs(entries.value[0] - finite_part[0]) <= 2 * jnp.abs(correction)
+    is_far = is_unique & (jnp.abs(correction) > _MOST_CORRECTION * size)
+    is_unrefined = jnp.abs(entries.late_change[0]) > _MOST_LATE_CHANGE * jnp.maximum(size, near)
+    return jnp.where(grows, jnp.nan, limit), grows | ~(is_far | is_unrefined)
 
 
 class _PathEquations(NamedTuple):
@@ -222,9 +236,11 @@ class _PathEquations(NamedTuple):
         """Return the entries of `dx` and of `ds = M dx`."""
         problem, rhs = self.system.problem, self.by_weight * dw
         dx = self._entries(rhs, self.by_weight_slope * dw, jnp.abs(rhs))
-        value, finite_part = jnp.split(problem.apply(jnp.concatenate(dx[:2])), 2)
+        value, finite_part, late_change = jnp.split(problem.apply(jnp.concatenate(dx[:3])), 3)
         noise = problem.apply_magnitudes(dx.noise + epsilon(dw) * jnp.abs(dx.value))
-        return [dx, _Entries(value, finite_part, noise)]
+        # Free variables may drift along a null space as they are refined, so only their image is checked.
+        dx = dx._replace(late_change=jnp.where(problem.domain.is_bounded[None], dx.late_change, 0))
+        return [dx, _Entries(value, finite_part, late_change, noise)]
 
     def backward(self, x: Array, s: Array) -> list[_Entries]:
         """Return the entries of the cotangent of `w`, from the cotangents of `x` and `s`.
@@ -234,7 +250,8 @@ class _PathEquations(NamedTuple):
         problem = self.system.problem
         z = self._entries(x + problem.apply(s), 0.0, jnp.abs(x) + problem.apply_magnitudes(jnp.abs(s)))
         finite_part = self.by_weight * z.finite_part + self.by_weight_slope * z.value
-        return [_Entries(self.by_weight * z.value, finite_part, jnp.abs(self.by_weight) * z.noise)]
+        value, late_change = self.by_weight * z.value, self.by_weight * z.late_change
+        return [_Entries(value, finite_part, late_change, jnp.abs(self.by_weight) * z.noise)]
 
     def _entries(self, rhs: Array, rhs_slope: Array | float, rhs_magnitude: Array) -> _Entries:
         """Solve `K z = rhs`, and find the finite part and the noise of `z`.
@@ -242,7 +259,7 @@ class _PathEquations(NamedTuple):
         The finite part is `z + dz / dlog(t)`, in which a term in `1 / t` cancels. The noise is the response
         to two generic right-hand sides that are as large as the uncertainty of each row.
         """
-        z = self._solve(rhs)
+        z, halfway = self._solve(rhs)
         uncertainty = self.error * (rhs_magnitude + self.system.hessian[None] * jnp.abs(z))
         uncertainty += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
         uncertainty += jnp.abs(self._residual(rhs, z))  # all there is in a row whose terms should be zero
@@ -252,20 +269,21 @@ class _PathEquations(NamedTuple):
             uncertainty * generic[..., 1:],
             uncertainty * generic[..., :-1],
         )
-        finite_part, *noises = jnp.split(self._solve(jnp.concatenate(sides)), len(sides))
-        return _Entries(z, finite_part, jnp.hypot(*noises))
+        finite_part, *noises = jnp.split(self._solve(jnp.concatenate(sides))[0], len(sides))
+        return _Entries(z, finite_part, z - halfway, jnp.hypot(*noises))
 
     def _residual(self, rhs: Array, z: Array) -> Array:
         return rhs - self.system.problem.apply(z) - self.system.hessian[None] * z
 
-    def _solve(self, rhs: Array) -> Array:
-        """Solve `K z = rhs` with iterative refinement.
+    def _solve(self, rhs: Array) -> tuple[Array, Array]:
+        """Solve `K z = rhs` with iterative refinement. Also returns the `z` that it had halfway through.
 
         Near the end of the path the regularisation is no longer small beside the barrier's Hessian, so its
         effect has to be refined away.
         """
 
-        def refine(_: int, z: Array) -> Array:
-            return z + self.system.solve(self._residual(rhs, z))
+        def refine(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            z, halfway = carry
+            return z + self.system.solve(self._residual(rhs, z)), jnp.where(turn == _SOLVES // 2, z, halfway)
 
-        return lax.fori_loop(np.int32(0), np.int32(_SOLVES), refine, jnp.zeros_like(rhs))
+        return lax.fori_loop(np.int32(0), np.int32(_SOLVES), refine, (jnp.zeros_like(rhs),) * 2)

@@ -7,15 +7,16 @@ times its violation to the objective, which only bounds its duals by `penalty`. 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from wlcp_jax._arrays import divide, finite_or_zero
+from wlcp_jax._arrays import divide, epsilon, finite_or_zero
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._cones.second_order import SecondOrder
 from wlcp_jax._entry.inputs import INFINITE
 from wlcp_jax._models.common import Bounds, Check
 from wlcp_jax._problem.task import Task
+from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._status import Fault
 from wlcp_jax._systems.kkt import KKT
 
@@ -119,8 +120,13 @@ def cost_of_constraints(task: Task, answer: Point, is_x: Array) -> Array:
     """
     domain, w = task.domain, task.w
 
+    # At a degenerate vertex, a row that bears no force may have only rounding for its slack.
+    system, x, q = lax.stop_gradient((task.system, answer.x, task.q))
+    magnitude = jnp.where(is_x, jnp.abs(x), system.entrywise(jnp.abs).apply(jnp.abs(x)) + jnp.abs(q))
+    rounding = jnp.where(w > 0, 0, ROUNDING * epsilon(w) * magnitude)
+
     def log(slack: Array) -> Array:
-        return jnp.log(jnp.where(slack > 0, slack, 1))
+        return jnp.log(jnp.where(slack > rounding, slack, 1))
 
     if domain.is_cone:
         cost = -w * log(jnp.where(is_x, answer.x, answer.s))

@@ -184,6 +184,8 @@ def _solve(
         x = jnp.where(jnp.abs(x + dx) <= ROUNDING * epsilon(x) * change, 0, x + dx)
         vertex = dual_active_set.resume(rows, vertex._replace(y=vertex.y + dy), times(x, dual.Ct))
         is_rough = jnp.where(is_proximal, from_centre, change) > jnp.maximum(_MARGIN * tol, epsilon(x)) * size
+        # A proximal term costs the step its digits, so only a small one leaves `x` exact to rounding.
+        is_rough |= change > epsilon(x) ** _PROXIMAL_EXPONENT * size
         return x, vertex, updates, some(vertex.is_running | (is_rough & ~vertex.has_failed)), rounds + 1
 
     has_work = some(first[1].is_running | is_proximal)
@@ -222,7 +224,7 @@ def _variables(problem: Problem, x: Array, y: Array, level: Array) -> Array:
     m, scale = system.A.M.shape[1], system.unpack(problem.scale_factors)[0]
     y, (level, level_of_x) = y[:, :m], jnp.split(level, [m], axis=1)
     # An entry that rows hold at zero comes out as rounding, and those rows pass only if the zero is exact.
-    x = jnp.where(jnp.abs(x / scale) <= epsilon(x) * norm(x / scale), 0, x)
+    x = jnp.where(jnp.abs(x / scale) <= ROUNDING * epsilon(x) * norm(x / scale), 0, x)
     (x_lower, least_dual, _), (x_upper, *penalties) = _bounds(problem.task)
     if not domain.is_cone:
         y = jnp.where(
