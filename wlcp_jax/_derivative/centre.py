@@ -265,8 +265,12 @@ def _next_scale(system: NewtonSystem) -> Array:
     change of `x` has no data to settle that choice. So each pair's scale is drawn, by a geometric mean,
     towards the one at which its slack equals its dual.
     """
-    own = lax.rsqrt(jnp.where(system.hessian > 0, system.hessian, 1))
-    return jnp.where(system.hessian > 0, jnp.sqrt(system.local_scale) * jnp.sqrt(own), system.local_scale)
+    scale, hessian = system.local_scale, system.hessian
+    # A free variable may stand still along the path, by symmetry, and so never show its own size. It is drawn
+    # towards the scale at which the entries of its row add up to 1.
+    by_row = divide(1.0, system.problem.apply_magnitudes(scale), scale)
+    own = jnp.where(hessian > 0, lax.rsqrt(jnp.where(hessian > 0, hessian, 1)), by_row)
+    return jnp.sqrt(scale) * jnp.sqrt(own)
 
 
 def _relative_size(domain: Interval, iterate: Iterate, direction: Iterate) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wlcp_jax._arrays import as_chunk, epsilon, every, first_code, generic_vector, norm, some
+from wlcp_jax._arrays import as_chunk, epsilon, every, first_code, generic_vector, norm, norms, some
 from wlcp_jax._cones.points import Iterate, Point
 from wlcp_jax._derivative import centre, right_hand_sides
 from wlcp_jax._derivative.active_set import ActiveSet
@@ -25,6 +25,7 @@ from wlcp_jax._driver import engine
 from wlcp_jax._methods.newton_system import NewtonSystem
 from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.problem import Problem
+from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._status import RUNNING, Status
 
 _GROWS = 0.15
@@ -162,7 +163,10 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
         return (newton.backward if transposed else newton.forward)(*given)
 
     least_size = _LEAST_SIZE * norm(jnp.concatenate(given, axis=-1))
-    limits = [_limit(v, least_size) for v in lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype))]
+    # A free variable may drift along a null space, and its `s` is only rounding, so neither is checked.
+    is_checked = (problem.domain.is_bounded & ~problem.domain.is_fixed)[None]
+    outputs = lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype))
+    limits = [_limit(entries, is_checked, least_size) for entries in outputs]
     is_sound = every(jnp.concatenate([sound for _, sound in limits], axis=-1))
     changes = [jnp.where(is_sound, limit, jnp.nan) for limit, _ in limits]
     if transposed:
@@ -171,7 +175,7 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
     return problem.domain.unless_fixed(dx), jnp.where(problem.domain.is_bounded, ds, 0)
 
 
-def _limit(entries: _Entries, least_size: Array) -> tuple[Array, Array]:
+def _limit(entries: _Entries, is_checked: Array, least_size: Array) -> tuple[Array, Array]:
     """Extrapolate linearly to `t = 0`, or give NaN for an entry that grows as `t` falls.
 
     The first axis of `entries` holds the values at `t` and at `2 t`. Also says which entries show no sign of
@@ -181,13 +185,16 @@ def _limit(entries: _Entries, least_size: Array) -> tuple[Array, Array]:
     grows = near - far > jnp.maximum(_GROWS * near, epsilon(noise) ** _MARGIN_EXPONENT * noise)
     correction = finite_part[0] - finite_part[1]
     limit = jnp.where(grows, 0, finite_part[0] + correction)
-    size = jnp.maximum(norm(limit), least_size)
+    size, largest = norms(jnp.where(is_checked, limit, 0), near)
+    size = jnp.maximum(size, least_size)
     # Rounding gives an entry that is not unique a term in `1 / t`. Its correction is then noise along the set
     # of answers, which cancels in whatever the answers have in common.
     is_unique = jnp.abs(entries.value[0] - finite_part[0]) <= 2 * jnp.abs(correction)
     is_far = is_unique & (jnp.abs(correction) > _MOST_CORRECTION * size)
-    is_unrefined = jnp.abs(entries.late_change[0]) > _MOST_LATE_CHANGE * jnp.maximum(size, near)
-    return jnp.where(grows, jnp.nan, limit), grows | ~(is_far | is_unrefined)
+    is_unrefined = jnp.abs(entries.late_change[0]) > jnp.maximum(
+        _MOST_LATE_CHANGE * jnp.maximum(size, near), ROUNDING * epsilon(size) * largest
+    )
+    return jnp.where(grows, jnp.nan, limit), grows | ~is_checked | ~(is_far | is_unrefined)
 
 
 class _PathEquations(NamedTuple):
@@ -238,8 +245,6 @@ class _PathEquations(NamedTuple):
         dx = self._entries(rhs, self.by_weight_slope * dw, jnp.abs(rhs))
         value, finite_part, late_change = jnp.split(problem.apply(jnp.concatenate(dx[:3])), 3)
         noise = problem.apply_magnitudes(dx.noise + epsilon(dw) * jnp.abs(dx.value))
-        # Free variables may drift along a null space as they are refined, so only their image is checked.
-        dx = dx._replace(late_change=jnp.where(problem.domain.is_bounded[None], dx.late_change, 0))
         return [dx, _Entries(value, finite_part, late_change, noise)]
 
     def backward(self, x: Array, s: Array) -> list[_Entries]:
