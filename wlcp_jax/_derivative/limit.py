@@ -164,7 +164,7 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
 
     least_size = _LEAST_SIZE * norm(jnp.concatenate(given, axis=-1))
     # A free variable may drift along a null space, and its `s` is only rounding, so neither is checked.
-    is_checked = (problem.domain.is_bounded & ~problem.domain.is_fixed)[None]
+    is_checked = jnp.expand_dims(problem.domain.is_bounded & ~problem.domain.is_fixed, 0)
     outputs = lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype))
     limits = [_limit(entries, is_checked, least_size) for entries in outputs]
     is_sound = every(jnp.concatenate([sound for _, sound in limits], axis=-1))
