@@ -7,7 +7,7 @@ import stress
 from problems import assert_close, planted, tangent
 
 import wlcp_jax as wlcp
-from wlcp_jax._driver.lanes import _Layout
+from wlcp_jax._driver.lanes import _LaneLayout
 
 pytestmark = pytest.mark.slow
 
@@ -23,7 +23,7 @@ def test_the_layout_changes_no_result(rng, n):
         return jax.lax.cond(x.sum() > 0, lambda: x + M[:, 0], lambda: x - M[..., 0]), rows
 
     arguments = [rng.standard_normal(shape) for shape in ((8, n, n), (n, n), (8, n))]
-    found = jax.jit(lambda *v: _Layout(8).run(jax.make_jaxpr(f)(*v), v))(*arguments)
+    found = jax.jit(lambda *v: _LaneLayout(8).run(jax.make_jaxpr(f)(*v), v))(*arguments)
     for actual, expected in zip(found, jax.jit(f)(*arguments), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-9)
 
