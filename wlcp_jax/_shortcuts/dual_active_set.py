@@ -49,6 +49,9 @@ _TOGETHER = 8
 _DEPENDENT = 64
 """A row depends on the active ones if the tableau leaves no more than this many epsilons of its diagonal."""
 
+_SUMMED = 4
+"""If no pivot can mend such a row, it may stay violated by this many times the usual allowance."""
+
 _PASSES_PER_TEST = 8
 """How many steps an accelerator takes between tests for the end.
 
@@ -255,6 +258,10 @@ def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, A
     moves = is_driving & (length < jnp.inf)
     enters, length = moves & (full <= length), jnp.where(moves, length, 0)
     is_blocked = moves & ~enters
+    # A row that depends on the active ones sums up their rounding, which no pivot removes. It then gives up
+    # driving, and the allowance grows to cover it.
+    is_stuck = is_driving & ~moves
+    is_excused = is_stuck & (jnp.abs(_at(old.v, old.driver) - bound) <= _SUMMED * old.allowance)
     stops = is_blocked & (index == blocker)
     end = jnp.where(meets_zero, 0, jnp.sign(rate))
     new = old._replace(
@@ -264,9 +271,11 @@ def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, A
             jnp.where(is_odd, old.y + length * rate, old.y),
         ),
         v=jnp.where(is_independent, old.v - length * old.direction * column, old.v),
-        level=jnp.where(stops, AT_PENALTY * end, old.level),
+        level=jnp.where(stops, AT_PENALTY * end, old.level)
+        - jnp.where(is_excused & is_driver, old.direction, 0),
+        allowance=jnp.where(is_excused, _SUMMED * old.allowance, old.allowance),
         subject=jnp.where(is_blocked, blocker, old.driver),
-        has_failed=old.has_failed | (is_driving & ~moves),
+        has_failed=old.has_failed | (is_stuck & ~is_excused),
     )
     # An active row rests exactly at its bound.
     resting = is_odd & (~is_driver | enters)
@@ -282,7 +291,8 @@ def _step(rows: RowLimits, old: Vertex, column: Array) -> tuple[Vertex, Array, A
     new = new._replace(
         diagonal=old.diagonal - weight * vector * vector, pivots=old.pivots + counts.astype(jnp.int32)
     )
-    return _choose_driver(rows, new, wanted=enters | (is_blocked & (blocker == old.driver))), vector, weight
+    wanted = enters | is_excused | (is_blocked & (blocker == old.driver))
+    return _choose_driver(rows, new, wanted), vector, weight
 
 
 def _choose_driver(rows: RowLimits, old: Vertex, wanted: Array) -> Vertex:
