@@ -48,7 +48,7 @@ share of the tangent or cotangent that was given.
 _MOST_LATE_CHANGE = 0.01
 """It is NaN too if the second half of the refinement changes an entry by this share of that size."""
 
-_SOLVES = 20
+_SOLVES = 48
 """The number of solves in iterative refinement.
 
 Each multiplies the error by the regularisation's share of the curvature. That is up to a tenth where the
