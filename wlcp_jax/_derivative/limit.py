@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from wlcp_jax._arrays import as_chunk, epsilon, every, first_code, generic_vector, norm, norms, some
@@ -27,6 +26,7 @@ from wlcp_jax._methods.tuning import Tuning
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._status import RUNNING, Status
+from wlcp_jax._systems.refinement import Refinement, iterate
 
 _GROWS = 0.15
 """An entry counts as growing if doubling `t` takes this share of it away. `1 / sqrt(t)` loses 0.29."""
@@ -264,31 +264,33 @@ class _PathEquations(NamedTuple):
         The finite part is `z + dz / dlog(t)`, in which a term in `1 / t` cancels. The noise is the response
         to two generic right-hand sides that are as large as the uncertainty of each row.
         """
-        z, halfway = self._solve(rhs)
+        z, residual, *_, halfway = self._solve(rhs)
         uncertainty = self.error * (rhs_magnitude + self.system.hessian[None] * jnp.abs(z))
         uncertainty += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
-        uncertainty += jnp.abs(self._residual(rhs, z))  # all there is in a row whose terms should be zero
+        uncertainty += jnp.abs(residual)  # all there is in a row whose terms should be zero
         generic = generic_vector(z.shape[-1] + 1, z.dtype)[None, None]
         sides = (
             rhs + rhs_slope - self.hessian_slope * z,
             uncertainty * generic[..., 1:],
             uncertainty * generic[..., :-1],
         )
-        finite_part, *noises = jnp.split(self._solve(jnp.concatenate(sides))[0], len(sides))
+        finite_part, *noises = jnp.split(self._solve(jnp.concatenate(sides)).z, len(sides))
         return _Entries(z, finite_part, z - halfway, jnp.hypot(*noises))
 
-    def _residual(self, rhs: Array, z: Array) -> Array:
-        return rhs - self.system.problem.apply(z) - self.system.hessian[None] * z
-
-    def _solve(self, rhs: Array) -> tuple[Array, Array]:
-        """Solve `K z = rhs` with iterative refinement. Also returns the `z` that it had halfway through.
+    def _solve(self, rhs: Array) -> Refinement:
+        """Solve `K z = rhs` with iterative refinement. The result's `memory` is the `z` of halfway through.
 
         Near the end of the path the regularisation is no longer small beside the barrier's Hessian, so its
-        effect has to be refined away.
+        effect has to be refined away. Along a nearly flat direction the residual is rounding long before `z`
+        is right, so no error is measured, and the number of solves is fixed.
         """
+        zero, no_error = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
 
-        def refine(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            z, halfway = carry
-            return z + self.system.solve(self._residual(rhs, z)), jnp.where(turn == _SOLVES // 2, z, halfway)
+        def measure(z: Array) -> tuple[Array, Array]:
+            return rhs - self.system.problem.apply(z) - self.system.hessian[None] * z, no_error
 
-        return lax.fori_loop(np.int32(0), np.int32(_SOLVES), refine, (jnp.zeros_like(rhs),) * 2)
+        def rule(old: Refinement, new: Refinement, step: Array) -> Refinement:
+            return new._replace(memory=jnp.where(old.solves == _SOLVES // 2, old.z, old.memory))
+
+        first = Refinement(zero, rhs, no_error, going=jnp.asarray(True), memory=zero)
+        return iterate(self.system.solve, measure, rule, first, _SOLVES)

@@ -306,7 +306,7 @@ def _quick(task: _LinearTask, tuning: Tuning) -> _Attempt:
     matrix = tuning.quick_stack(task.equations.answer.system)
     scale, balanced = matrix.scale_factors(task.equations.answer.w)
     newton, r, goal = task.newton(matrix, scale)
-    z, error, *_ = newton.solve(newton.factor(), newton.with_probe(r), goal)
+    z, _, error, *_ = newton.solve(newton.factor(), newton.with_probe(r), goal)
     regular = REGULARISATION * epsilon(z) * norm(z[-1]) < _DOUBTFUL
     return scale[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal), None
 
@@ -324,7 +324,7 @@ def _stable(task: _LinearTask, prepared: None) -> _Attempt:
     scale = answer.scaled(active.row_magnitude).scale_factors
     newton, r, goal = task.newton(matrix, scale)
     if answer.system.iterative:
-        (z, error, *_), is_singular = newton.solve(newton.factor(), r, goal), None
+        (z, _, error, *_), is_singular = newton.solve(newton.factor(), r, goal), None
     else:
         if_singular = r if task.sides.if_singular is None else scale[None] * task.sides.if_singular
         z, error, is_singular = newton.least_squares(r, if_singular, goal)

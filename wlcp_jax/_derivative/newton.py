@@ -3,13 +3,14 @@
 There are two ways to solve with it: iterative refinement, and least squares for a `K` that may be singular.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, generic_vector, norm, norms, rigid, share, some
-from wlcp_jax._systems.refinement import REGULARISATION, refine_for
+from wlcp_jax._systems.refinement import REGULARISATION, Refinement, iterate, refine_for
 from wlcp_jax._systems.system import Solver, Stack
 
 _MAX_SOLVES = 8
@@ -30,17 +31,6 @@ _FILTER_EXPONENT, _FILTER_ORDER, _FILTER_PASSES = 2 / 3, 4, 3
 Eigenvalues far below `eps ** (2 / 3)` are dropped, and those above it are kept. The order makes the filter
 flat above that level, and the passes make it flat below.
 """
-
-
-class Solved(NamedTuple):
-    """The result of iterative refinement. Vectors have shape `(k, batch, n)`, and numbers `(k, batch, 1)`."""
-
-    z: Array
-    error: Array
-    """The componentwise backward error of `z`."""
-    change: Array
-    """The norm of the last correction, relative to that of `z`."""
-    residual: Array
 
 
 class NewtonMatrix(NamedTuple):
@@ -100,29 +90,26 @@ class NewtonMatrix(NamedTuple):
         row_magnitude = magnitudes.product(size) + d * size + jnp.abs(r) + self.floor[None] * norm(z)
         return residual, norm(share(jnp.abs(residual), row_magnitude))
 
-    def solve(self, solver: Solver, r: Array, goal: Array, least: int = 1) -> Solved:
+    def solve(self, solver: Solver, r: Array, goal: Array, least: int = 1) -> Refinement:
         """Solve `K z = r` by iterative refinement, until the backward error meets `goal` or progress stops.
 
         It makes at least `least` solves. `refinement.refine` stops on a norm of the residual, which saves a
         product but hides a small row. Here each row has its own error. The error of a row whose terms should
-        all be zero stays near 1 while they shrink, so progress is measured by the corrections.
+        all be zero stays near 1 while they shrink, so progress is measured by the corrections. The result's
+        `memory` is the norm of the last one, relative to that of `z`.
         """
 
-        def correct(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
-            old, going, count = carry
-            step = solver(old.residual)
-            z = jnp.where(going, old.z + step, old.z)
-            residual, error = self.residual(r, z)
-            change = jnp.where(going, divide(*norms(step, z)), old.change)
-            gaining = (change < old.change) | (change < _SINGULAR)
-            going &= (count + 1 < least) | ((error > goal[None]) & gaining & (count + 1 < _MAX_SOLVES))
-            return Solved(z, error, change, residual), going, count + 1
+        def rule(old: Refinement, new: Refinement, step: Array) -> Refinement:
+            change = jnp.where(old.going, divide(*norms(step, new.z)), old.memory)
+            is_gaining = (change < old.memory) | (change < _SINGULAR)
+            going = old.going & ((old.solves + 1 < least) | ((new.error > goal[None]) & is_gaining))
+            return new._replace(going=going, memory=change)
 
         unknown = jnp.full_like(r[..., :1], jnp.inf)
-        first = Solved(jnp.zeros_like(r), unknown, unknown, r), unknown > 0, jnp.int32(0)
-        return lax.while_loop(lambda carry: some(carry[1]), correct, first)[0]
+        first = Refinement(jnp.zeros_like(r), r, error=unknown, going=unknown > 0, memory=unknown)
+        return iterate(solver, partial(self.residual, r), rule, first, _MAX_SOLVES)
 
-    def _normwise_error(self, r: Array, solved: Solved) -> Array:
+    def _normwise_error(self, r: Array, solved: Refinement) -> Array:
         """Return the normwise backward error, with rows weighted so that a huge `d` does not dominate it."""
         weight = lax.rsqrt(1 + self.d)[None]
         residual, given, size = norms(weight * solved.residual, weight * r, solved.z)
@@ -169,7 +156,7 @@ class NewtonMatrix(NamedTuple):
             side = without(lambda v: shift[None] * solver(v), jnp.where(singular[None], if_singular, r))
             solved = self.solve(solver, side, goal, least=2)
             z = without(lambda v: solver(shift[None] * v), solved.z)
-            return z, self._normwise_error(r, solved), singular | ~(solved.change[-1] < _SINGULAR), count + 1
+            return z, self._normwise_error(r, solved), singular | ~(solved.memory[-1] < _SINGULAR), count + 1
 
         first = r, r[..., :1], jnp.zeros_like(goal, bool), jnp.int32(0)
         z, error, singular, _ = lax.while_loop(

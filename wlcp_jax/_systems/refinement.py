@@ -1,9 +1,12 @@
-"""Iterative refinement of a linear solve."""
+"""Iterative refinement of a linear solve: the one loop, and the stopping rules of a Newton step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wlcp_jax._arrays import divide, epsilon, euclidean, norm, select, some, tiny, total
+from wlcp_jax._arrays import PyTree, divide, epsilon, euclidean, norm, select, some, tiny, total
 from wlcp_jax._systems.system import Solver, System
 
 REGULARISATION = 8
@@ -32,6 +35,40 @@ residual's largest entry doubles has met rounding.
 """
 
 
+class Refinement(NamedTuple):
+    """The state of iterative refinement. Vectors have shape `(k, batch, n)`, and numbers `(k, batch, 1)`."""
+
+    z: Array
+    residual: Array
+    error: Array
+    """The size of the residual, in the caller's own measure."""
+    going: Array
+    """Whether each vector is to be corrected again."""
+    solves: Array | int = 0
+    """The number of solves so far. A stopping rule sees it without the solve that it is judging."""
+    memory: PyTree = None
+    """Whatever else the stopping rule carries from one solve to the next."""
+
+
+Measure = Callable[[Array], tuple[Array, Array]]
+"""Maps an approximate solution to its residual and its error."""
+
+StoppingRule = Callable[[Refinement, Refinement, Array], Refinement]
+"""Takes the states before and after a correction, and that correction. Returns the state to go on from."""
+
+
+def iterate(solve: Solver, measure: Measure, rule: StoppingRule, first: Refinement, most: int) -> Refinement:
+    """Repeat `z += solve(residual)` until the `rule` has stopped every vector, or at `most` so many times."""
+
+    def correct(old: Refinement) -> Refinement:
+        step = solve(old.residual)
+        z = jnp.where(old.going, old.z + step, old.z)
+        new = rule(old, Refinement(z, *measure(z), old.going, old.solves, old.memory), step)
+        return new._replace(solves=old.solves + 1)
+
+    return lax.while_loop(lambda state: some(state.going & (state.solves < most)), correct, first)
+
+
 def refine(apply: Solver, solve: Solver, r: Array, d: Array, conjugate: bool = False) -> tuple[Array, Array]:
     """Solve `apply(z) + d * z = r` with an inexact `solve`, for `r` of shape `(k, batch, n)`.
 
@@ -44,40 +81,44 @@ def refine(apply: Solver, solve: Solver, r: Array, d: Array, conjugate: bool = F
     given = norm(weight * r)
     size = jnp.maximum(given, tiny(r))
 
-    def measured(z: Array) -> tuple[Array, Array, Array]:
+    def measure(z: Array) -> tuple[Array, Array]:
         residual = r - apply(z) - d * z
-        return z, residual, norm(weight * residual) / size
+        return residual, norm(weight * residual) / size
 
-    def correct(carry: tuple) -> tuple:
-        """Take one correction, and keep it for each vector that gains by it. The first is always kept."""
-        z, residual, error, going, count, kept = carry
-        step = solve(residual)
-        new_z, new_residual, new_error = plain = measured(z + step)
+    def while_it_halves(old: Refinement, new: Refinement, step: Array) -> Refinement:
+        is_first = old.solves == 0
+        going = old.going & (new.error > tol) & ((new.error < _PROGRESS * old.error) | is_first)
+        return _kept_if((new.error < old.error) | is_first, old, new._replace(going=going))
 
-        if conjugate:
-            slow = going & (count > 0) & ~(new_error < _PROGRESS * error)
+    def by_conjugate_residuals(old: Refinement, new: Refinement, step: Array) -> Refinement:
+        is_slow = old.going & (old.solves > 0) & ~(new.error < _PROGRESS * old.error)
+        plain = new.z, new.residual, new.error
 
-            def turn() -> tuple:
-                pair = jnp.stack([step, weight * (apply(step) + d * step)])
-                pair, length, gaining = _orthogonal(jnp.where(slow[None], pair, 0), kept, weight * residual)
-                return select(slow, measured(z + length * pair[0]), plain), pair, gaining | ~slow
+        def turn() -> tuple:
+            pair = jnp.where(is_slow[None], jnp.stack([step, weight * (apply(step) + d * step)]), 0)
+            pair, length, is_gaining = _orthogonal(pair, old.memory, weight * old.residual)
+            z = old.z + length * pair[0]
+            return select(is_slow, (z, *measure(z)), plain), pair, is_gaining | ~is_slow
 
-            new, pair, gaining = lax.cond(some(slow), turn, lambda: (plain, jnp.zeros_like(kept[0]), going))
-            new_z, new_residual, new_error = new
-            kept = lax.dynamic_update_index_in_dim(kept, pair, count % _KEPT, 0)
-            keep = going & gaining & ((new_error < _SETBACK * error) | (count == 0))
-            going = keep & (new_error > tol)
-        else:
-            keep = going & ((new_error < error) | (count == 0))
-            going &= (new_error > tol) & ((new_error < _PROGRESS * error) | (count == 0))
-        z, error = jnp.where(keep, new_z, z), jnp.where(keep, new_error, error)
-        return z, new_residual, error, going, count + 1, kept
+        (z, residual, error), pair, is_gaining = lax.cond(
+            some(is_slow), turn, lambda: (plain, jnp.zeros_like(old.memory[0]), old.going)
+        )
+        memory = lax.dynamic_update_index_in_dim(old.memory, pair, old.solves % _KEPT, 0)
+        keep = old.going & is_gaining & ((error < _SETBACK * old.error) | (old.solves == 0))
+        return _kept_if(keep, old, Refinement(z, residual, error, keep & (error > tol), old.solves, memory))
 
-    kept = jnp.zeros_like(r, shape=(_KEPT, 2, *r.shape)) if conjugate else None
-    most = 2 * _KEPT if conjugate else _MAX_SOLVES
-    start = jnp.zeros_like(r), r, (given > 0).astype(r.dtype), given > 0, 0, kept
-    z, _, error, *_ = lax.while_loop(lambda c: some(c[3] & (c[4] < most)), correct, start)
-    return z, error
+    first = Refinement(jnp.zeros_like(r), r, error=(given > 0).astype(r.dtype), going=given > 0)
+    if conjugate:
+        first = first._replace(memory=jnp.zeros_like(r, shape=(_KEPT, 2, *r.shape)))
+    rule, most = (by_conjugate_residuals, 2 * _KEPT) if conjugate else (while_it_halves, _MAX_SOLVES)
+    last = iterate(solve, measure, rule, first, most)
+    return last.z, last.error
+
+
+def _kept_if(keep: Array, old: Refinement, new: Refinement) -> Refinement:
+    """Take back the correction of each vector that does not `keep` it. Such a vector must have stopped."""
+    keep &= old.going
+    return new._replace(z=jnp.where(keep, new.z, old.z), error=jnp.where(keep, new.error, old.error))
 
 
 def _orthogonal(pair: Array, kept: Array, residual: Array) -> tuple[Array, Array, Array]:
