@@ -96,7 +96,7 @@ class Layer:
                 else entries
             )
             layout, free = Layout((1,) * (len(q) - sum(cones)) + cones), presolve.free_variables()
-            solution = solve_cone_program(M, q, w, bounds, free, layout, n, **options)
+            solution = solve_cone_program(M, q, w, bounds if free is None else free, layout, n, **options)
         else:
             lower = jnp.where(np.arange(len(data.b)) < presolve.equalities, data.b, -np.inf)
             P, A = presolve.matrices(data)

@@ -35,8 +35,7 @@ def solve_cone_program(
     M: ArrayLike,
     q: Array,
     w: ArrayLike,
-    bounds: tuple[Array, Array],
-    free: np.ndarray | None,
+    bounds: tuple[Array, Array] | np.ndarray,
     layout: Layout,
     variables: int,
     *,
@@ -51,13 +50,13 @@ def solve_cone_program(
         M, q: `[[P, A'], [-A, 0]]` and `[c, b]`.
         w: the weights.
         bounds: the lower and upper bounds on `(x, y)`. They count for `x` and for the duals of scalar rows.
-        free: if each of those is either `>= 0` or free, a mask of the free ones may be given. It then takes
-            the place of `bounds`.
+            If each of those is either `>= 0` or free, this may be a mask of the free ones, which is faster.
         layout: the cones of `(x, y)`, in which every scalar is a cone of size 1.
         variables: the length of `x`.
         method, start, tol, max_iter: as for `solve_qp`.
     """
-    inputs = Inputs(("M",), M=M, q=q, w=w, lower=bounds[0], upper=bounds[1])
+    free, (lower, upper) = (None, bounds) if isinstance(bounds, tuple) else (bounds, (None, None))
+    inputs = Inputs(("M",), M=M, q=q, w=w, lower=lower, upper=upper)
     matrix = for_cones(read_matrix(inputs), layout)
     inputs.lengths |= {"variables": variables, "rows": inputs.lengths["n"] - variables}
     model = _ConeProgram(
