@@ -53,6 +53,10 @@ BALL = """<mujoco><worldbody><geom type="plane" size="5 5 1"/>
   <body pos="0 0 0.11"><joint type="slide" axis="1 0 0" frictionloss="0.3"/><joint type="slide"/>
     <geom size="0.1" friction="0.4" margin="0.02"/></body></worldbody></mujoco>"""
 
+HOVERING = """<mujoco><option gravity="0 0 0" cone="{cone}"/><worldbody><geom type="plane" size="5 5 1"/>
+  <body pos="0 0 0.1195"><joint type="slide"/><geom size="0.1" mass="1" margin="0.02"/></body>
+  </worldbody></mujoco>"""
+
 BOX = """<mujoco><default><geom friction="0.01"/></default><worldbody><geom type="plane" size="5 5 1"/>
   <body pos="0 0 0.0995"><freejoint/><geom type="box" size="0.1 0.1 0.1"/></body></worldbody></mujoco>"""
 
@@ -200,6 +204,26 @@ def test_a_weight_adds_no_jump_at_the_edge_of_the_margin():
     x, s = result.x[:, -4:], result.s[:, -4:]
     assert result.converged.all() and not x[0].any() and 0 < x[1].max() < 1e-6
     np.testing.assert_allclose(x[2] * s[2], 100)
+
+
+@slow
+@pytest.mark.parametrize("cone", ["pyramidal", "elliptic"])
+def test_a_zero_weight_at_a_kink_has_no_derivative_and_harms_no_other(cone):
+    robot = mujoco.MjModel.from_xml_string(HOVERING.format(cone=cone))
+    model, blank, data = mjx.put_model(robot), mjx.make_data(robot), mujoco.MjData(robot)
+    mujoco.mj_forward(robot, data)
+    # The first lift gives the unit mass just the acceleration that the contact asks for: `x = s = 0`.
+    lifts = data.efc_aref[0] * np.array([1.0, 2.0])
+
+    def acceleration(w, qpos, lift):
+        return ours.forward(model, blank.replace(qpos=qpos, qfrc_applied=lift[None]), w)[0].qacc[0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(acceleration, (0, 1, 2)), (None, None, 0)))
+    by_w, by_height, by_lift = slopes(0.0, blank.qpos, lifts)
+    assert np.isnan(by_w[0]) and np.isfinite(by_height).all()
+    np.testing.assert_allclose(by_lift, 1)
+    np.testing.assert_allclose(by_w[1], slopes(1e-9, blank.qpos, lifts)[0][1], rtol=1e-6)
+    assert by_w[1] > 0
 
 
 @slow

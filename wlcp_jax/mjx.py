@@ -98,7 +98,8 @@ def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.D
         aim=rows.efc_aref,
         softness=1 / rows.efc_D,
         friction=rows.efc_frictionloss,
-        w=jnp.asarray(w, H.dtype) * _fade(data) if weighted else None,
+        w=jnp.broadcast_to(jnp.asarray(w, H.dtype), rows.efc_D.shape) if weighted else None,
+        share=_fade(data) if weighted else None,
     )
     if scale is not None:
         scene = scene._replace(

@@ -45,6 +45,12 @@ def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
     return _unless_it_needs_a_limit(answer, equations.active, is_singular, changes.w, change)
 
 
+def active_pairs(answer: Answer) -> ActiveSet:
+    """Find the active set of the scalar pairs along the axes of the cones."""
+    pairs = _along_axes(answer)
+    return _linearise(pairs, active_set.find(pairs))[0].active
+
+
 def _cones(answer: Answer) -> SecondOrder:
     assert isinstance(answer.domain, SecondOrder)
     return answer.domain

@@ -104,6 +104,16 @@ def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
     return _changes(equations, du, (by_weight, by_bounds), None)
 
 
+def zero_weights_at_kinks(answer: Answer) -> Array:
+    """Return a mask of the pairs whose weight, `x[i]` and `s[i]` are all zero.
+
+    If `M` is definite, these are the weights whose limit is infinite, and no other weight needs a limit.
+    """
+    answer = lax.stop_gradient(answer)
+    active = cone_rule.active_pairs(answer) if answer.domain.is_curved else active_set.find(answer)
+    return active.falls & ~active.paired & (answer.w == 0)
+
+
 @compiled
 def _equations(answer: Answer, active: ActiveSet, changes: Changes) -> tuple:
     """Assemble the rule's linear system.

@@ -107,7 +107,13 @@ class Scene(NamedTuple):
     friction: Array
     """`(rows,)`: the largest force of each friction-loss row."""
     w: Array | None
-    """`(rows,)`: the weights, or `None` if they are known to be zero."""
+    """`(rows,)`: the user's weights, or `None` if they are known to be zero."""
+    share: Array | None
+    """`(rows,)`: the share of its weight that each row gets, or `None` if `w` is."""
+
+    def weights(self, idle: Array) -> Array | None:
+        """Return the weight of each row, which is zero in an `idle` one."""
+        return None if self.w is None or self.share is None else jnp.where(idle, 0, self.w * self.share)
 
 
 class Hints(NamedTuple):
@@ -145,9 +151,9 @@ def _constrain(counts: Counts, scene: Scene, hints: Hints) -> _Motion:
     def pack(v: Array, idle: float = 0) -> Array:
         return v.at[index].get(mode="fill", fill_value=idle)
 
-    w = None if scene.w is None else pack(scene.w)
+    w, share = jax.tree.map(pack, (scene.w, scene.share))
     J, aim, softness, friction = pack(scene.J), pack(scene.aim), pack(scene.softness, 1), pack(scene.friction)
-    packed = scene._replace(J=J, aim=aim, softness=softness, friction=friction, w=w)
+    packed = scene._replace(J=J, aim=aim, softness=softness, friction=friction, w=w, share=share)
     cones = tuple(group.size for group in groups[1:] for _ in range(group.room))
     method = (ConicNewton() if w is None else SmoothingPath()) if cones else PrimalNewton()
     a, force, part = _solve(counts._replace(cones=cones), packed, hints, method)
@@ -234,7 +240,8 @@ def _solve(counts: Counts, scene: Scene, hints: Hints, method: Methods = None) -
         """Return `J a - aim`, which is `s` without the term in the row's own force."""
         return jnp.where(idle, _idle_slack(counts, d, len(d)), matmul(J, a) - scene.aim)
 
-    w = 0.0 if scene.w is None else jnp.where(idle, 0, scene.w)
+    weights = scene.weights(idle)
+    w = 0.0 if weights is None else weights
     layout, limit = counts.layout(len(J)), jnp.where(friction, upper, jnp.inf)
     rows = (
         ConeRows(SecondOrder(lower, limit, layout), d)
@@ -303,14 +310,16 @@ def _idle(counts: Counts, scene: Scene) -> Array:
 @partial(_constrain.defjvp, symbolic_zeros=True)
 def _constrain_jvp(counts: Counts, primals: tuple, tangents: tuple) -> tuple:
     """Differentiate `_constrain` by differentiating `_differentiable`, which has the same values."""
+    (scene, hints), w_moves = primals, bool(rule.moving_leaves(tangents[0].w))
     with undisturbed(primals):
-        return rule.jvp_of_moving(partial(_differentiable, counts, primals[1]), primals[0], tangents[0])
+        return rule.jvp_of_moving(partial(_differentiable, counts, hints, w_moves), scene, tangents[0])
 
 
-def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Motion:
+def _differentiable(counts: Counts, hints: Hints, w_moves: bool, scene: Scene) -> _Motion:
     """Return the results of `_constrain`, with the derivative of the problem in `a` and `x` together.
 
-    In that problem `a` is free, and its rows are `H a - J'x - force = 0`.
+    In that problem `a` is free, and its rows are `H a - J'x - force = 0`. `w_moves` says whether the
+    derivative is taken in the user's weights.
     """
     a, force, solution = _constrain(counts, lax.stop_gradient(scene), hints)
     (equality, friction), idle, zero = counts.masks(len(scene.J)), _idle(counts, scene), jnp.zeros_like(a)
@@ -322,22 +331,25 @@ def _differentiable(counts: Counts, hints: Hints, scene: Scene) -> _Motion:
     upper = jnp.where(friction & (solution.s <= 0), scene.friction, jnp.inf)
     system, usable = Mechanism(scene.H, scene.J, scene.softness), is_usable(solution.status)
     bounds = jnp.concatenate([zero - jnp.inf, lower]), jnp.concatenate([zero + jnp.inf, upper])
+    weights, layout = scene.weights(idle), counts.layout(len(a) + len(idle))
     answer = Answer(
         system=system,
         q=jnp.concatenate([-scene.force, jnp.where(idle, _idle_slack(counts, a, len(idle)), -scene.aim)]),
-        w=jnp.concatenate(
-            [zero, jnp.where(idle, 0, jnp.zeros_like(scene.aim) if scene.w is None else scene.w)]
-        ),
-        domain=SecondOrder(*bounds, counts.layout(len(a) + len(idle))) if counts.cones else Interval(*bounds),
+        w=jnp.concatenate([zero, jnp.zeros_like(scene.aim) if weights is None else weights]),
+        domain=SecondOrder(*bounds, layout) if counts.cones else Interval(*bounds),
         point=Point(jnp.concatenate([a, solution.x]), jnp.concatenate([zero, solution.s])),
         tol=jnp.asarray(DEFAULT_TOL[a.dtype.name], a.dtype),
         usable=usable,
     )
-    # No limit in zero weights is taken, since a row's weight is zero because its contact is open, or because
-    # it is no contact.
+    # The forces are unique, so a zero weight needs its limit only at a kink, and there that is infinite.
     (a, x), (_, s) = map(system.unpack, rule.attach(answer, takes_limit=False))
     H, applied, moving = jax.tree.map(lambda v: jnp.where(usable, v, 0), (scene.H, scene.force, a))
     balance = matmul(H, moving) - applied  # this is `J'x`, without the rounding of huge forces
     values = a, force + (balance - lax.stop_gradient(balance)), x, s
+    if w_moves:
+        assert scene.w is not None and scene.share is not None
+        at_kink = layout.spread(layout.maxima(rule.zero_weights_at_kinks(answer)))
+        at_kink = system.unpack(at_kink)[1] & (scene.share > 0)
+        values = undefined.where(at_kink.any(), values, undefined.movement_of(jnp.where(at_kink, scene.w, 0)))
     a, force, x, s = undefined.where(~usable, values, undefined.movement_of(scene))
     return a, force, replace(solution, x=x, s=s)
