@@ -74,6 +74,15 @@ def test_a_large_sparse_model_stays_sparse(rng):
 
 
 @slow
+def test_a_symmetric_parameter_counts_by_its_symmetric_part_and_a_call_stays_on_the_device(rng):
+    X, target = cp.Variable((3, 3), nonneg=True), cp.Parameter((3, 3), symmetric=True)
+    f = layer(cp.Problem(cp.Minimize(cp.sum_squares(X - target))), [target], [X])
+    Y = rng.standard_normal((3, 3))
+    np.testing.assert_allclose(f(Y)[0][0], ((Y + Y.T) / 2).clip(0), atol=1e-9)
+    assert "callback" not in str(jax.make_jaxpr(jax.grad(lambda Y: f(Y)[0][0].sum()))(Y))
+
+
+@slow
 def test_a_model_without_parameters_is_a_function_of_its_weight():
     x = cp.Variable(2, nonneg=True)
     f = layer(cp.Problem(cp.Minimize(cp.sum_squares(x) / 2)), [], [x])
@@ -109,11 +118,14 @@ def test_a_zero_weight_beside_a_long_cone_has_its_derivative(rng):
 def test_a_model_that_cannot_be_taken_is_refused_by_its_cause():
     x, a, b = cp.Variable(2, name="x"), cp.Parameter(2, name="a"), cp.Parameter(name="b")
     whole, matrix = cp.Variable(2, integer=True), cp.Variable((2, 2), PSD=True)
+    imaginary = cp.Variable(2, complex=True)
     for objective, parameters, variable, cause in (
         (cp.sum_squares(x) + b * (a @ x), [a, b], x, "DPP"),
         (-cp.sum_squares(x - a), [a], x, "DCP"),
         (cp.sum_squares(whole - a), [a], whole, "integer"),
+        (cp.sum(cp.abs(imaginary - a)), [a], imaginary, "complex"),
         (cp.log_sum_exp(x - a), [a], x, "exponential"),
+        (cp.sum(cp.power(x - a, 1.5, approx=False)), [a], x, "power"),
         (cp.trace(matrix), [], matrix, "semidefinite"),
         (cp.sum_squares(x - a) + b, [a], x, "lacks b"),
         (cp.sum_squares(x - a), [a, b], x, "has b"),

@@ -32,6 +32,14 @@ def test_a_shared_matrix_is_not_copied_for_each_problem():
     assert memory.temp_size_in_bytes < 8 * batch * n * n / 3
 
 
+@pytest.mark.slow
+def test_temporaries_stay_within_the_manuals_bound():
+    n, batch = 32, 1_000_000
+    M, q = jax.ShapeDtypeStruct((batch, n, n), np.float32), jax.ShapeDtypeStruct((batch, n), np.float32)
+    memory = jax.jit(wlcp.solve).lower(M, q, q).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2e9 + 3 * (memory.argument_size_in_bytes + memory.output_size_in_bytes)
+
+
 def test_the_shapes_of_nested_vmaps():
     solve = jax.vmap(jax.vmap(wlcp.solve, (None, 1, None)), (0, None, 0))
     result = jax.eval_shape(solve, np.ones((2, N, N)), np.ones((N, 3)), np.ones(2))

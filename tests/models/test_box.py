@@ -70,6 +70,25 @@ def test_bad_bounds_are_the_status_of_their_own_problem(rng):
         result.raise_for_status()
 
 
+def test_a_fixed_variable_ignores_its_weight_and_its_bounds_share_its_derivative(rng):
+    M = np.stack([hard_problems.matrix(rng, "non_symmetric", N) + np.eye(N) for _ in range(BATCH)])
+    q, first = rng.standard_normal((BATCH, N)), np.tile(np.eye(N)[0], (BATCH, 1))
+    lower, upper = np.where(first, 0.3, -1e20), np.where(first, 0.3, 1e20)
+
+    def x(M, q, w, lower, upper):
+        return wlcp.solve(M, q, w, lower=lower, upper=upper).x
+
+    # The other variables have no bounds, so they follow the fixed one through their own equations.
+    def following(rest):
+        return -np.linalg.solve(M[:, 1:, 1:], rest[..., None])[..., 0]
+
+    for moves in (first, 0 * first), (0 * first, first):
+        found, change = jax.jvp(x, (M, q, 5 * first, lower, upper), (0 * M, 0 * q, first, *moves))
+        assert (found[:, 0] == 0.3).all() and (change[:, 0] == 0.5).all()
+        assert_close(found[:, 1:], following(q[:, 1:] + 0.3 * M[:, 1:, 0]), 1e-7)
+        assert_close(change[:, 1:], following(0.5 * M[:, 1:, 0]), 1e-7)
+
+
 def test_the_papers_methods_refuse_bounds():
     with pytest.raises(ValueError, match="FullNewtonTheta cannot take lower or upper"):
         wlcp.solve(np.eye(2), np.ones(2), upper=1, method=wlcp.FullNewtonTheta(0.5))
