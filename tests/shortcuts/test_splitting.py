@@ -1,7 +1,8 @@
-"""Batches that share a large matrix."""
+"""Batches that share a matrix."""
 
 import common
 import jax
+import numpy as np
 import pytest
 import workloads
 
@@ -17,3 +18,10 @@ def test_a_near_miss_is_finished_and_not_started_again(rng, solve):
     assert solution.converged.all()
     assert common.worst_error(M, q, w, solution.x) < 1e-8
     assert solution.iterations.max() <= 2
+
+
+@pytest.mark.slow
+def test_a_stiff_matrix_of_small_order_is_inverted_well_enough(rng):
+    M, q, w = workloads.triangular(rng, 100, 64)
+    solution = wlcp.solve(M, q, w)
+    assert np.median(solution.iterations) == 0 and np.median(solution.residual) < 1e-10

@@ -119,9 +119,16 @@ def _reflector(M: Array, scale: Array) -> Reflector:
     """Form `R` for the `(n, n)` matrix `M` with these scale factors."""
     eye = jnp.eye(len(M), dtype=M.dtype)
     K = scale * M * scale.T + eye
-    # `K` is definite, so it needs no exchange of rows. OpenBLAS would start threads even for a small inverse.
+
+    def by_gauss_jordan() -> Array:
+        # `K` is definite, so it needs no exchange of rows. But a large pivot costs this inverse digits that
+        # the splitting cannot win back, so a step of Newton's method restores them.
+        inverse = Inverted(K).decompose(K)
+        return inverse + matmul(inverse, eye - matmul(K, inverse))
+
+    # OpenBLAS would start threads even for a small inverse.
     by_lapack = partial(jnp.linalg.inv, K)
-    on_cpu = partial(Inverted(K).decompose, K) if len(M) <= _SMALL_ORDER else by_lapack
+    on_cpu = by_gauss_jordan if len(M) <= _SMALL_ORDER else by_lapack
     return Reflector(scale, 2 * lax.platform_dependent(cpu=on_cpu, default=by_lapack) - eye)
 
 
