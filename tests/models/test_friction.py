@@ -69,7 +69,13 @@ def test_derivatives_against_differences_even_without_friction(rng, convex, form
 
 
 @pytest.mark.parametrize(
-    ("mu", "message"), [(0.5, "an entry for each contact"), (np.ones(4), "4 contacts"), (np.ones(6), "twice")]
+    ("mu", "message"),
+    [
+        (0.5, "an entry for each contact"),
+        (np.ones(4), "4 contacts"),
+        (np.ones(6), "twice"),
+        ([0.5], "three times"),
+    ],
 )
 def test_refusals(mu, message):
     with pytest.raises(ValueError, match=message):

@@ -90,6 +90,8 @@ def test_bad_bounds():
         solve(0, np.eye(3), 0, 1, 1, bounds=([0, np.nan, 0], 2)).raise_for_status()
     with pytest.raises(TypeError, match="pair"):
         wlcp.solve_qp(1.0, np.ones(3), bounds=[(0, 1)] * 3)
+    with pytest.raises(TypeError, match="SciPy"):
+        wlcp.solve_qp(1.0, np.ones(2), bounds=[(0, None)] * 2)
     with pytest.raises(ValueError, match=r"w must be a scalar or have shape \(..., 5\)"):
         wlcp.solve_qp(1.0, np.ones(3), np.ones((2, 3)), 0, 1, np.ones(2), bounds=(0, 1))
     with pytest.raises(ValueError, match="cannot take bounds or a penalty"):

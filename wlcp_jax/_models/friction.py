@@ -68,11 +68,15 @@ def solve_friction(
     inputs = Inputs(("M",), **arrays_of("M", M), q=q, mu=mu, w=w)
     matrix, n = read_matrix(inputs, with_diagonal=True), inputs.lengths["n"]
     if inputs.arrays["mu"].ndim == 0:
-        raise ValueError("mu must have an entry for each contact, since its length sets their dimension")
-    coefficients, contacts = inputs.read("mu", "contacts"), inputs.lengths["contacts"]
-    if n != contacts * (size := n // max(contacts, 1)) or (contacts and size < 2):
         raise ValueError(
-            f"mu has {contacts} contacts, so n must be a multiple of that and at least twice it, but is {n}"
+            "mu must have an entry for each contact, since its length sets their dimension; "
+            "pass jnp.full(contacts, mu)"
+        )
+    coefficients, contacts = inputs.read("mu", "contacts"), inputs.lengths["contacts"]
+    if n != contacts * (size := n // max(contacts, 1)) or (contacts and size not in (2, 3)):
+        raise ValueError(
+            f"mu has {contacts} contacts, so n must be twice that in a plane and three times it in space, "
+            f"but is {n}"
         )
     layout = Layout((size,) * contacts)
     model = _Friction(

@@ -125,6 +125,11 @@ def solve_qp(
     if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         given = f"has {len(bounds)} entries" if isinstance(bounds, tuple | list) else "is not a tuple"
         raise TypeError(f"bounds must be a pair (lower_x, upper_x), but {given}")
+    if isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
+        raise TypeError(
+            "bounds must be a pair (lower_x, upper_x), but looks like SciPy's list of a pair for each "
+            "variable; for that, pass tuple(zip(*bounds))"
+        )
     of_x = {f"bounds[{i}]": side for i, side in enumerate(bounds or ())}
     data = dict(c=c, A=0.0 if A is None else A, lower=lower, upper=upper, w=w, penalty=penalty)
     is_low_rank = isinstance(P, LowRank)
