@@ -63,6 +63,16 @@ def test_infeasible_is_told_from_unbounded(norm):
 
 
 @slow
+def test_a_bad_value_is_blamed_on_its_parameter():
+    x, y, price = cp.Variable(2), cp.Parameter(2), cp.Parameter(nonneg=True)
+    f = layer(cp.Problem(cp.Minimize(cp.sum_squares(x - y) + price * cp.norm1(x))), [y, price], [x])
+    with pytest.warns(match=r"(?s)index 1: the layer's value 1 .*index 0, 2: the layer's value 0 "):
+        (found,), solution = f([[np.nan, 1], [3, 1], [np.inf, 1], [3, 1]], [1.0, -1, 1, 4])
+    assert solution.converged.tolist() == [False, False, False, True]
+    np.testing.assert_allclose(found[3], [1, 0], atol=1e-9)
+
+
+@slow
 def test_a_large_sparse_model_stays_sparse(rng):
     x, y = cp.Variable(3000), cp.Parameter(3000)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.diff(x) >= 0])

@@ -61,6 +61,7 @@ _BAD_PARAMETERS = {
     "free": "entry {index} is free, but its cone has more than one entry",
     "mu": "the friction of contact {index} is negative or not finite",
     "F": "entry {index} of F is not finite at the start. Choose another x0, or bounds that keep it so",
+    "parameters": "the layer's value {index} has a NaN, an infinity, or a sign that its parameter forbids",
 }
 """Stored results have no room for more kinds of fault, so these are told apart by their argument."""
 
@@ -101,6 +102,8 @@ def failures(status: Values, fault: Values, advice: dict[Status, str], dtype: np
             reason = (_ADVICE | advice)[Status(code)]
         if code in (Status.STALLED, Status.INACCURATE) and cause != Fault.GAVE_UP:
             reason += f". {_precision(dtype)}"
+        if code in (Status.INFEASIBLE, Status.UNBOUNDED) and (way_out := more_digits(dtype)):
+            reason += f". In float32, a condition of 1e6 cannot be told from singular{way_out}"
         lines.append(f"{Status(code).name}{_places((status == code) & (fault == cause))}: {reason}.")
     if len(kinds) > len(lines):
         lines.append("See `status` for the rest.")

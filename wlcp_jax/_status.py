@@ -80,7 +80,7 @@ negative. Here `argument` is the position of the name in `_ARGUMENTS`."""
 _MAX_ARGUMENTS = 32
 _ARGUMENTS = (
     *("M", "q", "w", "lower", "upper", "tol", "P", "c", "A", "Q", "R", "a"),
-    *("utilities", "budgets", "supply", "penalty", "bounds", "free", "mu", "x0", "F"),
+    *("utilities", "budgets", "supply", "penalty", "bounds", "free", "mu", "x0", "F", "parameters"),
 )
 """The arguments that a fault can name. Stored results refer to them by position, so a new name goes last."""
 

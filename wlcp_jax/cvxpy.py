@@ -32,4 +32,8 @@ def layer(
     each problem of the batch. It smooths every inequality and every kink.
     """
     form = canonical.read(problem, parameters, variables)
-    return Layer(form, [Parameter(p.name(), p.shape, canonical.is_symmetric(p)) for p in parameters])
+    kept = [
+        Parameter(p.name(), p.shape, canonical.is_symmetric(p), p.is_nonneg() - p.is_nonpos())
+        for p in parameters
+    ]
+    return Layer(form, kept)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wlcp_jax._arrays import PyTree, is_traced
+from wlcp_jax._arrays import PyTree, first_code, is_traced
 from wlcp_jax._driver import batch
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._driver.programs import compiled
@@ -24,7 +24,7 @@ from wlcp_jax._modelling.presolve import Data, Presolve, sparse
 from wlcp_jax._models.common import constant_unless
 from wlcp_jax._models.cone_program import solve_cone_program
 from wlcp_jax._models.qp import QPSolution, solve_qp
-from wlcp_jax._status import is_usable
+from wlcp_jax._status import FAULT_KINDS, Fault, encode, is_usable
 from wlcp_jax._systems.layout import Layout
 
 Output = tuple[tuple[Array, ...], QPSolution]
@@ -37,6 +37,8 @@ class Parameter(NamedTuple):
     name: str
     shape: tuple[int, ...]
     is_symmetric: bool
+    sign: int
+    """1 if the parameter is declared non-negative, -1 if non-positive, and otherwise 0."""
 
 
 class Layer:
@@ -103,12 +105,12 @@ class Layer:
             solution = solve_qp(
                 P, data.c, A, lower, data.b, w, penalty=data.penalty, bounds=data.bounds, **options
             )
-        return _read(self, solution, data.constant)
+        return _read(self, values, solution, data.constant)
 
 
 def _checked(parameter: Parameter, value: Array | np.ndarray) -> Argument:
     """Check that the last axes of `value` have the parameter's shape, and mark the others as batch axes."""
-    name, shape, _ = parameter
+    name, shape, *_ = parameter
     if value.ndim < len(shape) or value.shape[value.ndim - len(shape) :] != shape:
         raise ValueError(
             f"{name} must have shape (..., {', '.join(map(str, shape))}), but has shape {value.shape}"
@@ -160,7 +162,7 @@ def _places_of_conditions(presolve: Presolve) -> np.ndarray:
 
 
 @partial(compiled, static=1)
-def _read(layer: Layer, solution: QPSolution, constant: Array) -> Output:
+def _read(layer: Layer, given: list[Array], solution: QPSolution, constant: Array) -> Output:
     """Gather the wanted variables from the solver's `x`, and restore the objective's constant and sign."""
     presolve, x = layer._presolve, jnp.pad(solution.x, (0, 1))
     values = tuple(
@@ -168,4 +170,23 @@ def _read(layer: Layer, solution: QPSolution, constant: Array) -> Output:
         for at in presolve.form.places
     )
     constant = jnp.nan_to_num(constant_unless(is_usable(solution.status), constant), posinf=0, neginf=0)
-    return values, replace(solution, objective=presolve.form.sign * (solution.objective + constant))
+    objective = presolve.form.sign * (solution.objective + constant)
+    return values, replace(solution, objective=objective, _fault=_blame(layer, given, solution._fault))
+
+
+def _blame(layer: Layer, given: list[Array], fault: Array) -> Array:
+    """Trace a fault in the solver's data, which the user never saw, to the parameter that caused it.
+
+    An infinity is suspected last, since it may stand for an absent bound.
+    """
+    pairs = zip(layer._parameters, given, strict=True)
+    forbidden = [(jnp.isnan(v) | (p.sign * jnp.sign(v) < 0)).any() for p, v in pairs]
+    infinite = [jnp.isinf(v).any() for v in given]
+    kind = fault % FAULT_KINDS
+    is_in_data = (kind == Fault.NOT_FINITE) | (kind == Fault.BAD_BOUND) | (kind == Fault.BAD_PARAMETER)
+    cases = (
+        (is_in_data & is_bad, encode(Fault.BAD_PARAMETER, "parameters", index))
+        for suspects in (forbidden, infinite)
+        for index, is_bad in enumerate(suspects)
+    )
+    return first_code(*cases, otherwise=fault)

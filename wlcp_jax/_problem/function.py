@@ -49,7 +49,8 @@ class Function:
                 f"has shape {output.shape}" if hasattr(output, "shape") else f"is a {type(output).__name__}"
             )
             raise ValueError(
-                f"F must return an array with the shape {like.shape} of x, but its result {given}"
+                f"F must return an array with the shape {like.shape} of x, but its result {given}. "
+                "F takes one problem; to batch its args, use jax.vmap"
             )
         if not jnp.issubdtype(output.dtype, jnp.floating):
             raise TypeError(f"F must return real numbers, but its result has dtype {output.dtype}")
