@@ -242,6 +242,16 @@ def test_two_rows_that_cross_do_not_each_get_the_whole_tolerance():
 
 
 @slow
+def test_an_answer_far_along_its_face_hides_no_rows_that_cross():
+    """The barrier takes these to an `x` of hundreds, whose rounding in float32 is as large as the gap."""
+    for batch in 58, 226, 887, 1192:
+        rng = np.random.default_rng([0, 20, 36, batch])
+        problems = [hard_models.qp(rng, 20, 36, "crossing", "sparse", 1e-5)[0] for _ in range(50)]
+        result = quietly(wlcp.solve_qp, *(f32(part) for part in zip(*problems, strict=True)))
+        assert not result.converged.any()
+
+
+@slow
 def test_a_zero_inside_the_bounds_is_exact():
     batch = stress.boxed_batch(np.random.default_rng([0, 2, 115]), "ill_conditioned", "mixed", 2)
     assert not batch[1][47].any() and set(stress.boxed_verdicts(batch)) == {"ok"}

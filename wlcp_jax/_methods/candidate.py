@@ -53,7 +53,9 @@ def assess(
     rows = termination.residuals(problem, answer)
     scaled_x = problem.to_scaled(answer).x
     is_determined, is_pinned = _withstands_rounding(problem, iterate, error_of_x, scaled_x, rows.primal)
-    error = termination.error(problem, rows, is_barrier_gone & is_determined, is_barrier_gone & is_pinned)
+    error = termination.error(
+        problem, rows, is_barrier_gone & is_determined, is_barrier_gone & is_pinned, can_drift=True
+    )
     backward_error = termination.backward_error(rows)
     usable = (error <= tol) | termination.passes_normwise(problem, rows)
 

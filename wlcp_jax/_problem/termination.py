@@ -171,7 +171,11 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
 
 
 def error(
-    problem: Problem, rows: Residuals, is_determined: Array | bool = False, is_pinned: Array | bool = False
+    problem: Problem,
+    rows: Residuals,
+    is_determined: Array | bool = False,
+    is_pinned: Array | bool = False,
+    can_drift: bool = False,
 ) -> Array:
     """The `residual` of a result. The test passes if it is at most `tol`, that is, if each row has
 
@@ -184,6 +188,10 @@ def error(
     for a QP. Where `is_determined`, rounding is known to move `x` by under 0.1%, so it may drown a small
     cost, though not a bound. Where `is_pinned`, the variables that pay the cost keep all their digits, so
     there is no cap on the rounding of the gap.
+
+    `can_drift` says that a barrier found the answer, and so has driven it far along any unbounded face. The
+    rounding of so large an `x` could hide that a QP's bounds contradict each other. So unless `x` is
+    determined, a row with a bound is then excused none.
     """
     task, magnitude, eps = problem.task, rows.row_magnitude, epsilon(rows.force)
     data = jnp.minimum(rows.row_data + _SPREAD * rows.share_of_data * magnitude, magnitude)
@@ -208,6 +216,8 @@ def error(
         holds_no_bound & is_determined, largest, jnp.minimum(data, largest)
     )
     excused = jnp.minimum(rounding * magnitude, jnp.where(most_excused > 0, most_excused, jnp.inf))
+    if can_drift and rows.primal is not None:
+        excused = jnp.where(holds_no_bound | is_determined, excused, 0)
 
     errors = share(rows.row_residual + eps / 2 * magnitude, jnp.maximum(held_to, excused))
     # The dtype's range must hold both factors of each weight.
