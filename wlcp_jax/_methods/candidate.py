@@ -41,20 +41,26 @@ class Candidate(NamedTuple):
 
 
 def assess(
-    problem: Problem, answer: Point, iterate: Array, is_barrier_gone: Array, error_of_x: Array | None = None
+    problem: Problem,
+    answer: Point,
+    iterate: Array,
+    is_barrier_gone: Array,
+    error_of_x: Array | None = None,
+    can_drift: Array | None = None,
 ) -> Candidate:
     """Test an answer in the user's units, and decide whether the iteration can stop at it.
 
     `iterate` is the scaled `x` from which the answer was extrapolated, and `error_of_x` is
     `Predictor.error_of_x`. Until `is_barrier_gone`, the barrier may be what holds `x` in place. So only then
-    may that estimate relax the test, or an answer that passes only normwise be final.
+    may that estimate relax the test, or an answer that passes only normwise be final. `can_drift` goes to
+    `termination.error`.
     """
     tol = problem.tol
     rows = termination.residuals(problem, answer)
     scaled_x = problem.to_scaled(answer).x
     is_determined, is_pinned = _withstands_rounding(problem, iterate, error_of_x, scaled_x, rows.primal)
     error = termination.error(
-        problem, rows, is_barrier_gone & is_determined, is_barrier_gone & is_pinned, can_drift=True
+        problem, rows, is_barrier_gone & is_determined, is_barrier_gone & is_pinned, can_drift
     )
     backward_error = termination.backward_error(rows)
     usable = (error <= tol) | termination.passes_normwise(problem, rows)

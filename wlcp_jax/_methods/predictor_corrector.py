@@ -101,8 +101,12 @@ class PredictorCorrector(Iterative):
             fault=None,
             attempt=None,
         )
-        path = path_following if task.has_barrier else smoothing
-        new = path.follow_path(problem, *_start(problem, old, attempt), initial, until_interior=seeking)
+        z, room = _start(problem, old, attempt)
+        if task.has_barrier:
+            has_ray = attempt == Attempt.CHECK_FEASIBILITY
+            new = path_following.follow_path(problem, z, room, initial, seeking, has_ray)
+        else:
+            new = smoothing.follow_path(problem, z, room, initial, seeking)
         has_drifted, reset = drift.find(problem, Point(new.x, new.s), new.root_of_work)
         # A nonlinear problem has no fixed `M` along which to drift; its `own_error` catches a runaway `x`.
         has_drifted &= new.usable & ~is_auxiliary & task.formulation.is_linear

@@ -175,7 +175,7 @@ def error(
     rows: Residuals,
     is_determined: Array | bool = False,
     is_pinned: Array | bool = False,
-    can_drift: bool = False,
+    can_drift: Array | None = None,
 ) -> Array:
     """The `residual` of a result. The test passes if it is at most `tol`, that is, if each row has
 
@@ -216,8 +216,8 @@ def error(
         holds_no_bound & is_determined, largest, jnp.minimum(data, largest)
     )
     excused = jnp.minimum(rounding * magnitude, jnp.where(most_excused > 0, most_excused, jnp.inf))
-    if can_drift and rows.primal is not None:
-        excused = jnp.where(holds_no_bound | is_determined, excused, 0)
+    if can_drift is not None and rows.primal is not None:
+        excused = jnp.where(holds_no_bound | is_determined | ~can_drift, excused, 0)
 
     errors = share(rows.row_residual + eps / 2 * magnitude, jnp.maximum(held_to, excused))
     # The dtype's range must hold both factors of each weight.
