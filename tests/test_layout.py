@@ -14,7 +14,7 @@ TREES = {
     if path.stem != "__init__"
 }
 FOLDERS = [
-    *("_modelling", "_models", "_entry", "_derivative", "_driver"),
+    *("_contact", "_modelling", "_models", "_entry", "_derivative", "_driver"),
     *("_shortcuts", "_methods", "_problem", "_cones", "_systems"),
 ]
 

@@ -16,9 +16,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cholesky
 
+from wlcp_jax._contact.dynamics import constrain
+from wlcp_jax._contact.scene import Counts, Hints, Scene
 from wlcp_jax._driver.context import undisturbed
 from wlcp_jax._entry.conversion import ArrayLike, as_array
-from wlcp_jax._models import contact
 from wlcp_jax._results import Solution
 
 try:
@@ -91,7 +92,7 @@ def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.D
     weighted = isinstance(w, Array) or w.any()  # a plain 0 spares the stages for weights
     H = _mjx.full_m(model, data)
     cones, scale = _elliptic_cones(data) if model.opt.cone == _mjx.ConeType.ELLIPTIC else ((), None)
-    scene = contact.Scene(
+    scene = Scene(
         H=H,
         force=data.qfrc_smooth,
         J=rows.efc_J,
@@ -107,8 +108,8 @@ def _constrain(model: _mjx.Model, data: _mjx.Data, w: ArrayLike) -> tuple[_mjx.D
         )
     cold = model.opt.disableflags & _mjx.DisableBit.WARMSTART
     root = cholesky(H) if _mjx.is_sparse(model) else rows.qLD
-    hints = contact.Hints(root, data.qacc_smooth, start=None if cold else data.qacc_warmstart)
-    qacc, qfrc, solution = contact.constrain(contact.Counts(rows.ne, rows.nf, cones), scene, hints)
+    hints = Hints(root, data.qacc_smooth, start=None if cold else data.qacc_warmstart)
+    qacc, qfrc, solution = constrain(Counts(rows.ne, rows.nf, cones), scene, hints)
     if scale is not None:
         solution = replace(solution, x=scale * solution.x, s=solution.s / scale)
     return data.tree_replace({"qacc": qacc, "qfrc_constraint": qfrc, "_impl.efc_force": solution.x}), solution
