@@ -76,6 +76,11 @@ class ActiveSet(NamedTuple):
     row_magnitude: Array
     """The sum of the magnitudes of the terms in each row, `|M||x| + |q| + |s|`."""
 
+    @property
+    def at_kink(self) -> Array:
+        """True where the weight `falls` and both of the pair are zero, be it at a kink or a mere corner."""
+        return self.falls & ~self.paired
+
 
 class _Classification(NamedTuple):
     """The engine's state: the active set so far, and a status that is `RUNNING` until that is final."""

@@ -155,6 +155,6 @@ def _unless_it_needs_a_limit(
 ) -> Point:
     """Return `change`, but with NaN if `dw` moves a zero weight at a kink or among many answers."""
     falls = active.falls & (answer.w == 0)
-    failed = is_singular | (falls & ~active.paired).any()
+    failed = is_singular | (falls & active.at_kink).any()
     movement = undefined.generic_sum(jnp.where(falls, dw, 0))
     return jax.tree.map(lambda v: v + undefined.if_used(failed, jnp.broadcast_to(movement, v.shape)), change)

@@ -264,10 +264,11 @@ class _PathEquations(NamedTuple):
         The finite part is `z + dz / dlog(t)`, in which a term in `1 / t` cancels. The noise is the response
         to two generic right-hand sides that are as large as the uncertainty of each row.
         """
-        z, residual, *_, halfway = self._solve(rhs)
+        solved = self._solve(rhs)
+        z, halfway = solved.z, solved.memory
         uncertainty = self.error * (rhs_magnitude + self.system.hessian[None] * jnp.abs(z))
         uncertainty += epsilon(z) * self.system.problem.apply_magnitudes(jnp.abs(z))
-        uncertainty += jnp.abs(residual)  # all there is in a row whose terms should be zero
+        uncertainty += jnp.abs(solved.residual)  # all there is in a row whose terms should be zero
         generic = generic_vector(z.shape[-1] + 1, z.dtype)[None, None]
         sides = (
             rhs + rhs_slope - self.hessian_slope * z,

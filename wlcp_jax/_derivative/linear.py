@@ -306,7 +306,8 @@ def _quick(task: _LinearTask, tuning: Tuning) -> _Attempt:
     matrix = tuning.quick_stack(task.equations.answer.system)
     scale, balanced = matrix.scale_factors(task.equations.answer.w)
     newton, r, goal = task.newton(matrix, scale)
-    z, _, error, *_ = newton.solve(newton.factor(), newton.with_probe(r), goal)
+    solved = newton.solve(newton.factor(), newton.with_probe(r), goal)
+    z, error = solved.z, solved.error
     regular = REGULARISATION * epsilon(z) * norm(z[-1]) < _DOUBTFUL
     return scale[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal), None
 
@@ -324,7 +325,8 @@ def _stable(task: _LinearTask, prepared: None) -> _Attempt:
     scale = answer.scaled(active.row_magnitude).scale_factors
     newton, r, goal = task.newton(matrix, scale)
     if answer.system.iterative:
-        (z, _, error, *_), is_singular = newton.solve(newton.factor(), r, goal), None
+        solved = newton.solve(newton.factor(), r, goal)
+        z, error, is_singular = solved.z, solved.error, None
     else:
         if_singular = r if task.sides.if_singular is None else scale[None] * task.sides.if_singular
         z, error, is_singular = newton.least_squares(r, if_singular, goal)

@@ -111,7 +111,7 @@ def zero_weights_at_kinks(answer: Answer) -> Array:
     """
     answer = lax.stop_gradient(answer)
     active = cone_rule.active_pairs(answer) if answer.domain.is_curved else active_set.find(answer)
-    return active.falls & ~active.paired & (answer.w == 0)
+    return active.at_kink & (answer.w == 0)
 
 
 @compiled

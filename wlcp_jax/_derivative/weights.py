@@ -149,4 +149,4 @@ def _add(point: Point, number: Array) -> Point:
 def _has_kink(equations: Linearisation) -> Array:
     """Whether some coupled pair has `x[i] = s[i] = 0`. That may also be a mere corner of a set of answers."""
     active = equations.active
-    return (active.falls & ~active.paired & ~active.is_root).any()
+    return (active.at_kink & ~active.is_root).any()

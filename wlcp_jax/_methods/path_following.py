@@ -43,13 +43,12 @@ class _AttemptState(NamedTuple):
 
 
 def follow_path(
-    problem: Problem, z: Array, room: Array, outcome: Outcome, until_interior: Array, has_ray: Array
+    problem: Problem, z: Array, room: Array, outcome: Outcome, until_interior: Array, can_drift: Array
 ) -> Outcome:
     """Iterate where `outcome` is `RUNNING`, counting on from its iterations and keeping the best answer.
 
     It starts from `x - s = z`, with products that exceed their weights by `room`. Where `until_interior`, the
-    first evidence of a strictly feasible point ends the attempt. `has_ray` says that a QP's feasible set is
-    known to be unbounded, so that `x` is bound to drift and that is not held against it.
+    first evidence of a strictly feasible point ends the attempt. `can_drift` goes to `termination.error`.
 
     The status that comes back is that of a proof, or else says why the steps ended: `MAX_ITERATIONS`,
     `LINEAR_SOLVE_FAILED`, or `STALLED` if there was no more to gain, as after a final answer. The caller
@@ -68,7 +67,7 @@ def follow_path(
             system.iterate.x,
             system.is_barrier_gone(),
             predictor.error_of_x,
-            can_drift=~has_ray,
+            can_drift,
         )
         proof, certificate = certificates.find(
             problem, rays, wanted=diverges & (state.outcome.status == RUNNING)

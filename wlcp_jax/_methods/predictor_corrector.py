@@ -103,8 +103,9 @@ class PredictorCorrector(Iterative):
         )
         z, room = _start(problem, old, attempt)
         if task.has_barrier:
-            has_ray = attempt == Attempt.CHECK_FEASIBILITY
-            new = path_following.follow_path(problem, z, room, initial, seeking, has_ray)
+            # That check follows the finding of a ray, so its drift is certain and says nothing of the answer.
+            can_drift = attempt != Attempt.CHECK_FEASIBILITY
+            new = path_following.follow_path(problem, z, room, initial, seeking, can_drift)
         else:
             new = smoothing.follow_path(problem, z, room, initial, seeking)
         has_drifted, reset = drift.find(problem, Point(new.x, new.s), new.root_of_work)

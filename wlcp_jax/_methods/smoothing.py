@@ -113,7 +113,8 @@ class _SmoothingState(NamedTuple):
 def follow_path(given: Problem, z: Array, room: Array, outcome: Outcome, until_interior: Array) -> Outcome:
     """Make one attempt along the smoothing path, from `z` and `t = sqrt(room)`.
 
-    The arguments and the statuses mean the same as in `path_following.follow_path`. No history is recorded.
+    `outcome`, `until_interior` and the statuses mean the same as in `path_following.follow_path`. No history
+    is recorded.
     """
     eps = epsilon(z)
 
