@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from wlcp_jax._arrays import divide, epsilon, rigid
-from wlcp_jax._cones.bounds import Bounds, NearerBound
+from wlcp_jax._cones.box import Box, NearerBound
 from wlcp_jax._cones.points import Iterate, Point, Sides
 from wlcp_jax._pytrees import struct
 from wlcp_jax._systems.frame import Frame
@@ -47,8 +47,8 @@ class Linearised(NamedTuple):
 
 
 @struct
-class Interval(Bounds):
-    """`Bounds` with their complementary pairs, and the logarithmic barrier that leads to those."""
+class Interval(Box):
+    """A `Box` with its complementary pairs, and the logarithmic barrier that leads to those."""
 
     is_curved: ClassVar[bool] = False
     """Whether the domain has second-order cones."""

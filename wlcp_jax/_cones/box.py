@@ -31,7 +31,7 @@ class NearerBound(NamedTuple):
 
 
 @struct
-class Bounds:
+class Box:
     """The bounds of each variable, which are infinite where they are absent.
 
     `None` stands for the usual bound, so that the compiler drops all that concerns other ones. If `upper` is
