@@ -97,7 +97,7 @@ PROGRAMS = {
     "qpax": (qpax_lcp, MANY, None),
     "many M": (_x, MANY, 210),
     "one M": (_x, ((N, N), *MANY[1:]), 285),
-    "gradient in w": (jax.grad(lambda *v: _x(*v).sum(), 2), MANY, 455),
+    "gradient in w": (jax.grad(lambda *v: _x(*v).sum(), 2), MANY, 500),
     "CentralPath": (lambda *v: _x(*v, method=wlcp.CentralPath()), MANY, 60),
     "Lemke": (lambda M, q: _x(M, q, method=wlcp.Lemke()), MANY[:2], None),
     "PredictorCorrector": (partial(_x, method=wlcp.PredictorCorrector()), MANY, None),

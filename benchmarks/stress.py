@@ -13,6 +13,7 @@ from functools import partial
 import common
 import hard_cones
 import hard_derivatives
+import hard_edges
 import hard_limits
 import hard_models
 import hard_problems
@@ -126,9 +127,14 @@ def model_verdicts(solve, generate, rng, options, dtype, count=BATCH):
     return [verdict(result) for verdict, result in zip(verdicts, each(results), strict=True)]
 
 
+def _as_given(batch, dtype):
+    """An answer is judged by the data that the solver got. Rounding that data is a change of the problem."""
+    return (v.astype(dtype).astype(float) for v in batch)
+
+
 def _solvable(rng, options, dtype):
     n, kind, weights, shared = options
-    return solvable_verdicts(*solvable_batch(rng, kind, weights, n, shared), dtype)
+    return solvable_verdicts(*_as_given(solvable_batch(rng, kind, weights, n, shared), dtype), dtype)
 
 
 def _infeasible(rng, options, dtype):
@@ -206,6 +212,10 @@ def _limits(rng, options, dtype):
     return hard_limits.verdicts(rng, options[0], dtype, BATCH)
 
 
+def _edges(rng, options, dtype):
+    return hard_edges.verdicts(rng, *options, dtype, BATCH)
+
+
 def _derivatives(model, count, *shapes):
     """A group. Its first shape is also run under `jit`."""
 
@@ -276,6 +286,7 @@ GROUPS = {  # the verdicts on a batch, the count of problems, each shape's share
     "no_interior": (_no_interior, 18_000, {(4,): 0.5, (10,): 0.5}, (no_solution.MODELS, no_solution.UNITS)),
     "scales": (_scales, 20_000, {(): 1}, (hard_scales.FAMILIES,)),
     "derivative_limits": (_limits, 20_000, {(): 1}, (hard_limits.FAMILIES,)),
+    "derivative_edges": (_edges, 8_000, {(): 1}, (hard_edges.FAMILIES, (False, True))),
     "derivative_plain": _derivatives("plain", 8400, (8,), (30,)),
     "derivative_free": _derivatives("free", 2800, (8,)),
     "derivative_boxed": _derivatives("boxed", 4200, (8,), (30,)),
@@ -329,7 +340,9 @@ def main():
         failed |= group == "no_interior" and tally["ok"] < NO_INTERIOR_SHARE * tally.total()
         held = tally.total() - tally["beyond the dtype"]
         failed |= group == "scales" and tally["ok"] < SCALES_SHARE * held
-        failed |= group == "derivative_limits" and tally["ok"] < LIMITS_SHARE * tally.total()
+        failed |= (
+            group in ("derivative_limits", "derivative_edges") and tally["ok"] < LIMITS_SHARE * tally.total()
+        )
         failed |= any(verdict.startswith("false") for verdict in tally)
         failed |= (
             dtype == "float64"

@@ -23,6 +23,7 @@ from wlcp_jax._driver import engine
 from wlcp_jax._driver.batch import batch_shape
 from wlcp_jax._driver.engine import Stage
 from wlcp_jax._driver.primitive import batched
+from wlcp_jax._methods.mehrotra import FRACTION
 from wlcp_jax._methods.tuning import IN_TURN, Tuning
 from wlcp_jax._status import RUNNING, Status
 from wlcp_jax._systems.dense import Dense
@@ -42,13 +43,13 @@ Taking `x[i]` for zero drops a force, whereas a slack that is taken for zero cha
 depends on others.
 """
 
-_SIGMA, _FRACTION, _MAX_STEPS = 0.1, 0.99, 30
-"""The centring parameter, the fraction to the boundary and the limit on the steps of `_leave_corner`.
+SIGMA, MAX_STEPS = 0.1, 30
+"""The centring parameter and the limit on the steps of a path that is followed to find an active set.
 
 Each step aims at a tenth of the mean product and goes nearly to the boundary. About ten are needed.
 """
 
-_STAYS = 0.75
+STAYS = 0.75
 """The threshold of Tapia's indicator, above which an entry is taken to stay positive.
 
 Near the end of the path, a step multiplies an entry by 1 if it stays positive, and by at most 0.55 if it
@@ -161,15 +162,15 @@ def _leave_corner(answer: Answer, old: _Classification, prepared: None) -> _Clas
         v, image = path.point
         mu = divide(*totals(jnp.where(degenerate, v * image, 0), degenerate.astype(v.dtype)))
         stiffer = newton._replace(d=jnp.where(degenerate, image / v, newton.d))
-        r = jnp.where(degenerate, sign * (image + _SIGMA * mu / v), 0)
+        r = jnp.where(degenerate, sign * (image + SIGMA * mu / v), 0)
         ratio = sign * refine(stiffer.product, stiffer.factor(), r[None], stiffer.d)[0][0] / v
-        changes = ratio - 1, _SIGMA * mu / (v * image) - ratio
+        changes = ratio - 1, SIGMA * mu / (v * image) - ratio
         dv, d_image = (jnp.where(degenerate & path.running, change, 0) for change in changes)
-        length = _FRACTION / jnp.maximum(norm(jnp.minimum(jnp.minimum(dv, d_image), 0)), _FRACTION)
+        length = FRACTION / jnp.maximum(norm(jnp.minimum(jnp.minimum(dv, d_image), 0)), FRACTION)
         return _CornerPath(
             point=Point(v * (1 + length * dv), image * (1 + length * d_image)),
-            stays=jnp.where(path.running & (length > 0), ratio > _STAYS, path.stays),
-            running=path.running & (mu > epsilon(v) ** 0.5) & (length > 0) & (path.steps < _MAX_STEPS),
+            stays=jnp.where(path.running & (length > 0), ratio > STAYS, path.stays),
+            running=path.running & (mu > epsilon(v) ** 0.5) & (length > 0) & (path.steps < MAX_STEPS),
             steps=path.steps + 1,
         )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, finite_or_zero, norm
+from wlcp_jax._arrays import as_chunk, divide, epsilon, finite_or_zero, norm
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._problem import scaling
@@ -13,6 +13,9 @@ from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._status import is_usable
 from wlcp_jax._systems.system import System
+
+_LEAST_EXPONENT = 0.5
+"""The least share in `Answer.scaled` is `sqrt(eps)`, which leaves the diagonal of `M` half of its digits."""
 
 
 class Answer(NamedTuple):
@@ -40,11 +43,17 @@ class Answer(NamedTuple):
         return Answer(self.system, *as_chunk(self[1:], width))
 
     def scaled(self, row_magnitude: Array) -> Problem:
-        """Equilibrate a chunk, in units in which the largest work `|x[i]| * row_magnitude[i]` is 1."""
+        """Equilibrate a chunk, in units in which the largest work `|x[i]| * row_magnitude[i]` is 1.
+
+        At an answer near 0 that work may be only rounding, and in such units the diagonal of `M` would vanish
+        beside the rest. So where `s[i] = 0`, `x[i]` counts as at least a share of what would balance its row.
+        """
         none = jnp.zeros_like(self.tol, jnp.int32)
         task = Task(self.system, Formulation(), self.q, self.w, self.domain, None, self.tol, none, none)
-        root_of_work = norm(jnp.sqrt(jnp.abs(self.point.x)) * jnp.sqrt(row_magnitude))
-        return scaling.by_sinkhorn(task, finite_or_zero(root_of_work), self.point.x)
+        (x, s), diagonal = self.point, jnp.abs(self.system.stack().diagonal())
+        least = epsilon(x) ** _LEAST_EXPONENT * jnp.where(s == 0, divide(row_magnitude, diagonal), 0)
+        root_of_work = norm(jnp.sqrt(jnp.maximum(jnp.abs(x), least)) * jnp.sqrt(row_magnitude))
+        return scaling.by_sinkhorn(task, finite_or_zero(root_of_work), x)
 
 
 class Changes(NamedTuple):

@@ -41,7 +41,9 @@ def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
     )
     if not takes_limit or changes.w is None:
         return change
-    is_singular = linear.solve(equations, RightHandSides(jnp.zeros_like(pairs.q)), transposed=False)[1]
+    is_singular = linear.solve(
+        equations, RightHandSides(jnp.zeros_like(pairs.q)), transposed=False
+    ).is_singular
     return _unless_it_needs_a_limit(answer, equations.active, is_singular, changes.w, change)
 
 
@@ -79,15 +81,19 @@ def _along_axes(answer: Answer) -> Answer:
 def _linearise(pairs: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
     """Apply `linear.linearise` to the scalar pairs, with an active set that is consistent within each cone.
 
-    A cone whose `x` is at its tip but for rounding stays there along every axis.
+    A cone whose `x` is at its tip but for rounding stays there along every axis. Only the first two axes
+    have bounds and weights of their own.
     """
     assert isinstance(pairs.system, Rotated)
     layout = pairs.system.frame.layout
     stays = (layout.place > 1) & layout.spread(layout.heads(~active.x_moves & (pairs.w == 0)))
     is_kink = stays & layout.spread(layout.maxima(~active.paired & (layout.place == 1)))
-    return linear.linearise(
-        pairs, active._replace(x_moves=active.x_moves & ~stays, paired=active.paired & ~is_kink)
+    x_moves, paired, falls = (
+        active.x_moves & ~stays,
+        active.paired & ~is_kink,
+        active.falls & (layout.place <= 1),
     )
+    return linear.linearise(pairs, active._replace(x_moves=x_moves, paired=paired, falls=falls))
 
 
 @compiled
@@ -126,7 +132,7 @@ def _matrix(answer: Answer, active: ActiveSet, change: Point) -> Point:
 def _solve(equations: Linearisation, over_larger: Array, sides: Point) -> Point:
     """Solve the equations of `_matrix`, by way of the scalar pairs along the axes of the cones."""
     r, shift = _into_axes(equations, over_larger, sides)
-    return _out_of_axes(equations, linear.differentiable_solve(equations, r), shift)
+    return _out_of_axes(equations, *linear.differentiable_solve(equations, r), shift)
 
 
 @compiled
@@ -141,11 +147,11 @@ def _into_axes(equations: Linearisation, over_larger: Array, sides: Point) -> tu
 
 
 @compiled
-def _out_of_axes(equations: Linearisation, du: Array, shift: Array) -> Point:
+def _out_of_axes(equations: Linearisation, du: Array, *shifts: Array) -> Point:
     """Recover `dx` and `ds` in the user's axes from the solution for the scalar pairs."""
     system = equations.answer.system
     assert isinstance(system, Rotated)
-    dx, ds = linear.changes(equations, du, (shift,), None)
+    dx, ds = linear.changes(equations, du, shifts, None)
     return Point(system.frame.right(dx), system.frame.left_inverse(ds))
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import PyTree, as_chunk, divide, epsilon, every, first_code, norm
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import right_hand_sides, undefined
+from wlcp_jax._derivative import relaxed, right_hand_sides, round_cones, singular, undefined
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer
 from wlcp_jax._derivative.newton import NewtonMatrix
@@ -31,14 +31,10 @@ from wlcp_jax._problem.termination import ROUNDING
 from wlcp_jax._shortcuts import splitting
 from wlcp_jax._status import RUNNING, Status
 from wlcp_jax._systems.dense import Dense
-from wlcp_jax._systems.refinement import REGULARISATION
 from wlcp_jax._systems.system import Stack, System
 
 _MARGIN = 0.5
 """A solve is accepted if its backward error is within this share of `tol`, or is only rounding."""
-
-_DOUBTFUL = 1 / 256
-"""A matrix may be singular if its regularisation balances this share of a generic right-hand side."""
 
 
 class Linearisation(NamedTuple):
@@ -64,6 +60,20 @@ class RightHandSides(NamedTuple):
 
     It leaves out the zero weights, whose effect `weights` then takes from their limit instead.
     """
+    of_shift: Array | None = None
+    """For the transposed equations, and only for those, the cotangent of `LinearSolution.shift`."""
+
+
+class LinearSolution(NamedTuple):
+    """The solution of the rule's equations, or of their transpose, for one problem."""
+
+    du: Array
+    shift: Array | None
+    """The shift of the smaller of each pair that lets dependent rows come apart; see `singular`.
+
+    It is zero for a regular matrix, and `None` for the transposed equations.
+    """
+    is_singular: Array
 
 
 class _LinearTask(NamedTuple):
@@ -87,25 +97,45 @@ class _LinearState(NamedTuple):
     status: Array
     is_singular: Array | None
     """Whether `K` is singular. A stage that accepts no singular matrix gives `None`, for no change."""
+    shift: Array | None
+    """`LinearSolution.shift`, which such a stage leaves unchanged too."""
 
 
-def solve(equations: Linearisation, given: RightHandSides, transposed: bool) -> tuple[Array, Array]:
+def solve(equations: Linearisation, given: RightHandSides, transposed: bool) -> LinearSolution:
     """Solve the equations or their transpose for one problem, or under `vmap` for a batch.
 
-    Returns `du` and whether the matrix is singular. Where the answer is not usable, the matrix is the
-    identity. Where the solve fails, `du` is NaN.
+    Where the answer is not usable, the matrix is the identity. Where the solve fails, `du` is NaN.
     """
     return right_hand_sides.solve(_JOBS[transposed], equations, given)
 
 
-def differentiable_solve(equations: Linearisation, r: Array) -> Array:
-    """Return `du` as a linear function of `r`, which JAX can transpose and differentiate in the equations."""
-    return lax.custom_linear_solve(
-        lambda du: _apply(equations, du),
-        r,
-        lambda _, r: solve(equations, RightHandSides(r), transposed=False)[0],
-        lambda _, r: solve(equations, RightHandSides(r), transposed=True)[0],
-    )
+def differentiable_solve(equations: Linearisation, r: Array) -> tuple[Array, Array]:
+    """Return `du` and the shift as linear functions of `r`, which JAX can transpose and differentiate.
+
+    The shift has equations of its own only so that the system is square. Their right-hand side is zero.
+    """
+
+    def forward(_: object, sides: tuple[Array, Array]) -> tuple:
+        return solve(equations, RightHandSides(sides[0]), transposed=False)[:2]
+
+    def backward(_: object, cotangents: tuple[Array, Array]) -> tuple:
+        du, shift = cotangents
+        return solve(equations, RightHandSides(du, of_shift=shift), transposed=True).du, shift
+
+    return lax.custom_linear_solve(partial(_with_shift, equations), _with_zero(r), forward, backward)
+
+
+@compiled
+def _with_zero(r: Array) -> tuple[Array, Array]:
+    return r, jnp.where(False, r, 0)  # JAX transposes a solve only if every part of its side is a tangent
+
+
+@compiled
+def _with_shift(equations: Linearisation, unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Apply the matrix of `differentiable_solve`. JAX uses this only for higher derivatives."""
+    du, shift = unknowns
+    image, zero = _with_zero(apply(equations, du) - side_of_shift(equations, shift))
+    return image, shift + zero
 
 
 def linearise(answer: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
@@ -142,9 +172,6 @@ def side_of_shift(equations: Linearisation, shift: Array) -> Array:
     return jnp.where(x_moves, shift, 0) - product(answer.system, answer.usable, jnp.where(x_moves, 0, shift))
 
 
-_apply = compiled(apply)
-
-
 def changes(
     equations: Linearisation, du: Array, shifts: tuple[Array | None, ...], limit: Point | None
 ) -> Point:
@@ -176,7 +203,8 @@ def _begin(
     For the transposed equations, the solution is `z + r0`, where `r0` is `r` with zeros where `x` moves. That
     leaves `K'z = r - r0 - M'r0`.
     """
-    equations, (r, if_singular) = data
+    equations, given = data
+    r = given.r
     answer, x_moves = equations.answer, equations.active.x_moves[None]
     if transposed:
         image = jax.vmap(partial(product, answer.system.transposed(), answer.usable))(
@@ -184,25 +212,26 @@ def _begin(
         )
         r = jnp.where(x_moves, r, 0) - image
     status = first_code((answer.usable, RUNNING), otherwise=Status.SOLVED)
-    state = _LinearState(jnp.zeros_like(r), status, is_singular=jnp.zeros_like(answer.usable))
-    return _LinearTask(equations, RightHandSides(r, if_singular)), state, kind_of(answer.system, answer.w)
+    zero = jnp.zeros_like(r)
+    state = _LinearState(zero, status, jnp.zeros_like(answer.usable), shift=None if transposed else zero)
+    return _LinearTask(equations, given._replace(r=r)), state, kind_of(answer.system, answer.w)
 
 
 def _end(
     transposed: bool, data: tuple[Linearisation, RightHandSides], task: _LinearTask, state: _LinearState
-) -> tuple[Array, Array]:
+) -> LinearSolution:
     """Recover the solution from `z`, and say for each right-hand side whether the matrix is singular.
 
     `du[i]` is `z[i]` where `x[i]` moves, and `(r - Mz)[i]` elsewhere. `_begin` explains the transposed case.
     """
-    (answer, active, *_), (r, if_singular) = data
+    (answer, active, *_), (r, if_singular, _) = data
     assert state.is_singular is not None
     x_moves, is_singular = active.x_moves[None], jnp.broadcast_to(state.is_singular, r.shape[:1])
     if transposed:
-        return state.z + jnp.where(x_moves, 0, r), is_singular
+        return LinearSolution(state.z + jnp.where(x_moves, 0, r), None, is_singular)
     r = r if if_singular is None else jnp.where(state.is_singular, if_singular, r)
     image = jax.vmap(partial(product, answer.system, answer.usable))(state.z)
-    return jnp.where(x_moves, state.z, r - image), is_singular
+    return LinearSolution(jnp.where(x_moves, state.z, r - image), state.shift, is_singular)
 
 
 def _stages(transposed: bool, task: _LinearTask, sharing: int, tuning: Tuning) -> list[Stage]:
@@ -267,14 +296,18 @@ class _ChunkStep:
         task = _LinearTask(Linearisation(answer.as_chunk(width), *as_chunk(task.equations[1:], width)), given)
         if old is None:
             return self.f(task)
-        z, accepted, is_singular = self.f(task, self.tuning or prepared)
-        return _LinearState(
-            z.swapaxes(0, 1), first_code((accepted, Status.SOLVED), otherwise=RUNNING), is_singular
-        )
+        z, accepted, is_singular, shift = self.f(task, self.tuning or prepared)
+        z, shift = jax.tree.map(lambda v: v.swapaxes(0, 1), (z, shift))
+        return _LinearState(z, first_code((accepted, Status.SOLVED), otherwise=RUNNING), is_singular, shift)
 
 
-_Attempt = tuple[Array, Array, Array | None]
-"""A stage's `z`, whether it is accepted, and whether `K` is singular (`None` if the stage cannot tell)."""
+class _Proposal(NamedTuple):
+    """What a stage finds for a chunk. The last two fields are as in `_LinearState`."""
+
+    z: Array
+    accepted: Array
+    is_singular: Array | None = None
+    shift: Array | None = None
 
 
 def _prepare(task: _LinearTask) -> splitting.Reflector:
@@ -284,7 +317,7 @@ def _prepare(task: _LinearTask) -> splitting.Reflector:
     return splitting.prepare_linear(answer.system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)
 
 
-def _split(task: _LinearTask, shared: splitting.Reflector) -> _Attempt:
+def _split(task: _LinearTask, shared: splitting.Reflector) -> _Proposal:
     """Solve by the splitting iteration, with the inverse that the block shares.
 
     The splitting cannot detect a singular matrix, so it takes only matrices that are known to be regular.
@@ -294,10 +327,10 @@ def _split(task: _LinearTask, shared: splitting.Reflector) -> _Attempt:
     newton, r, goal = task.newton(answer.system.stack(), scale)
     regular = shared.definite | every(b > 0)
     z = splitting.solve_linear(shared, newton.d.T, jnp.where(regular, r[0], 0).T, goal.T).T[None]
-    return scale[None] * z, regular & (newton.residual(r, z)[1][0] <= goal), None
+    return _Proposal(scale[None] * z, regular & (newton.residual(r, z)[1][0] <= goal))
 
 
-def _quick(task: _LinearTask, tuning: Tuning) -> _Attempt:
+def _quick(task: _LinearTask, tuning: Tuning) -> _Proposal:
     """Solve with the platform's fastest factorisation, which need not be stable.
 
     The solution is accepted only if the cheap scaling balances the rows, the probe shows no sign of a
@@ -306,31 +339,35 @@ def _quick(task: _LinearTask, tuning: Tuning) -> _Attempt:
     matrix = tuning.quick_stack(task.equations.answer.system)
     scale, balanced = matrix.scale_factors(task.equations.answer.w)
     newton, r, goal = task.newton(matrix, scale)
-    solved = newton.solve(newton.factor(), newton.with_probe(r), goal)
-    z, error = solved.z, solved.error
-    regular = REGULARISATION * epsilon(z) * norm(z[-1]) < _DOUBTFUL
-    return scale[None] * z[:-1], balanced & regular & (jnp.max(error, axis=0) <= goal), None
+    z, is_accepted = newton.solve_if_regular(r, goal)
+    return _Proposal(scale[None] * z, balanced & is_accepted)
 
 
-def _stable(task: _LinearTask, prepared: None) -> _Attempt:
+def _stable(task: _LinearTask, prepared: None) -> _Proposal:
     """Solve with full equilibration and the system's own factorisation, as the last stage.
 
-    A singular matrix gets a least-squares solution, unless the system is solved by iteration. The result is
+    A singular matrix goes through `singular`, unless the system is solved by iteration. The result is
     always accepted, but it is NaN if its backward error exceeds the square root of the goal: rounding can
     keep a sound solve from the goal itself, but one with half the digits has failed. That error is
     componentwise for an iterative solve, and normwise otherwise. This stage has nothing `prepared`.
     """
-    answer, active, _, _ = task.equations
-    matrix = answer.system.stack()
-    scale = answer.scaled(active.row_magnitude).scale_factors
-    newton, r, goal = task.newton(matrix, scale)
+    (answer, active, _, _), (_, if_singular, of_shift) = task
+    problem = round_cones.with_one_unit_each(answer.scaled(active.row_magnitude))
+    scale, is_singular, shift = problem.scale_factors, None, None
+    newton, r, goal = task.newton(answer.system.stack(), scale)
     if answer.system.iterative:
         solved = newton.solve(newton.factor(), r, goal)
-        z, error, is_singular = solved.z, solved.error, None
+        z, error = solved.z, solved.error
     else:
-        if_singular = r if task.sides.if_singular is None else scale[None] * task.sides.if_singular
-        z, error, is_singular = newton.least_squares(r, if_singular, goal)
+        # The path needs `M` itself, even if the equations are transposed.
+        own = newton if of_shift is None else newton._replace(matrix=answer.system.transposed().stack())
+        relax = partial(relaxed.find, problem, problem.to_scaled(answer.point), active, own)
+        unit_of_shift = jnp.where(active.x_moves, 1 / scale, scale)[None]
+        if_singular = r if if_singular is None else scale[None] * if_singular
+        sides = r, if_singular, None if of_shift is None else unit_of_shift * of_shift
+        z, shift, error, is_singular, *_ = singular.solve(newton, sides, goal, active.x_moves, relax)
+        shift = unit_of_shift * shift if of_shift is None else None
     # The forward solve has already returned its status, so NaN is the one way left to say that this failed.
     # A right-hand side of zero still gives 0, so that a problem which a loss masks out does no harm.
     z = jnp.where(error <= jnp.sqrt(goal)[None], z, undefined.unless_zero(True, norm(r)))
-    return scale[None] * z, jnp.ones_like(goal, bool), is_singular
+    return _Proposal(scale[None] * z, jnp.ones_like(goal, bool), is_singular, shift)

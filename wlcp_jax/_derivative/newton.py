@@ -3,6 +3,7 @@
 There are two ways to solve with it: iterative refinement, and least squares for a `K` that may be singular.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,13 @@ A derivative that is zero, as at a vertex, is judged beside the other entries, s
 
 _SINGULAR = 0.1
 """A last correction of this share of the solution indicates a null space: a condition of 1e5 in float32."""
+
+_DOUBTFUL = 1 / 256
+"""A matrix may be singular if its regularisation balances this share of a generic right-hand side.
+
+That side may by chance have less than this in the null space. So from the square of this share on, a second
+solve shows whether refinement converges.
+"""
 
 _FILTER_EXPONENT, _FILTER_ORDER, _FILTER_PASSES = 2 / 3, 4, 3
 """These set the filter that removes the null space of a singular matrix.
@@ -90,19 +98,23 @@ class NewtonMatrix(NamedTuple):
         row_magnitude = magnitudes.product(size) + d * size + jnp.abs(r) + self.floor[None] * norm(z)
         return residual, norm(share(jnp.abs(residual), row_magnitude))
 
-    def solve(self, solver: Solver, r: Array, goal: Array, least: int = 1) -> Refinement:
+    def solve(
+        self, solver: Solver, r: Array, goal: Array, again: Callable[[Array], Array | bool] = lambda z: False
+    ) -> Refinement:
         """Solve `K z = r` by iterative refinement, until the backward error meets `goal` or progress stops.
 
-        It makes at least `least` solves. `refinement.refine` stops on a norm of the residual, which saves a
-        product but hides a small row. Here each row has its own error. The error of a row whose terms should
-        all be zero stays near 1 while they shrink, so progress is measured by the corrections. The result's
-        `memory` is the norm of the last one, relative to that of `z`.
+        A first `z` for which `again` holds is refined in any case.
+
+        `refinement.refine` stops on a norm of the residual, which saves a product but hides a small row. Here
+        each row has its own error. The error of a row whose terms should all be zero stays near 1 while they
+        shrink, so progress is measured by the corrections. The result's `memory` is the norm of the last one,
+        relative to that of `z`.
         """
 
         def rule(old: Refinement, new: Refinement, step: Array) -> Refinement:
             change = jnp.where(old.going, divide(*norms(step, new.z)), old.memory)
             is_gaining = (change < old.memory) | (change < _SINGULAR)
-            going = old.going & ((old.solves + 1 < least) | ((new.error > goal[None]) & is_gaining))
+            going = old.going & (((old.solves == 0) & again(new.z)) | ((new.error > goal[None]) & is_gaining))
             return new._replace(going=going, memory=change)
 
         unknown = jnp.full_like(r[..., :1], jnp.inf)
@@ -123,6 +135,20 @@ class NewtonMatrix(NamedTuple):
         """
         probe = generic_vector(self.d.shape[1], self.d.dtype)[None] * jnp.ones_like(self.d)
         return jnp.concatenate([r, probe[None]])
+
+    def solve_if_regular(self, r: Array, goal: Array) -> tuple[Array, Array]:
+        """Return `K^-1 r`, and whether it meets the goal while the probe shows no sign of a singular `K`."""
+
+        def balanced_share(z: Array) -> Array:
+            return REGULARISATION * epsilon(z) * norm(z[-1])
+
+        def is_in_doubt(z: Array) -> Array:
+            return balanced_share(z) >= _DOUBTFUL**2
+
+        solved = self.solve(self.factor(), self.with_probe(r), goal, lambda z: is_in_doubt(z)[None])
+        z, converges = solved.z, solved.memory[-1] < _SINGULAR
+        is_regular = ~is_in_doubt(z) | (converges & (balanced_share(z) < _DOUBTFUL))
+        return z[:-1], is_regular & (jnp.max(solved.error, axis=0) <= goal)
 
     def least_squares(self, r: Array, if_singular: Array, goal: Array) -> tuple[Array, Array, Array]:
         """Return `K^-1 r`, or if `K` is singular, its pseudo-inverse times `if_singular`.
@@ -154,7 +180,7 @@ class NewtonMatrix(NamedTuple):
                 return lax.fori_loop(0, count * _FILTER_PASSES, once, v)
 
             side = without(lambda v: shift[None] * solver(v), jnp.where(singular[None], if_singular, r))
-            solved = self.solve(solver, side, goal, least=2)
+            solved = self.solve(solver, side, goal, again=lambda z: True)
             z = without(lambda v: solver(shift[None] * v), solved.z)
             return z, self._normwise_error(r, solved), singular | ~(solved.memory[-1] < _SINGULAR), count + 1
 

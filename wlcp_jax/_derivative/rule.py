@@ -98,10 +98,10 @@ def tangent(answer: Answer, changes: Changes, takes_limit: bool) -> Point:
             equations, r, by_weight, changes.w, undefined.movement_of(answer[:4])
         )
         return _changes(equations, du, (by_weight, by_bounds), limit)
-    du = linear.differentiable_solve(
+    du, apart = linear.differentiable_solve(
         equations, r if by_weight is None else r + _side_of_shift(equations, by_weight)
     )
-    return _changes(equations, du, (by_weight, by_bounds), None)
+    return _changes(equations, du, (by_weight, by_bounds, apart), None)
 
 
 def zero_weights_at_kinks(answer: Answer) -> Array:

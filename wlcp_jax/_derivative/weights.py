@@ -43,12 +43,14 @@ def solve(equations: Linearisation, r: Array, shift: Array, dw: Array, movement:
         return _matrix(equations, movement, v)
 
     def forward(_: object, given: Unknowns) -> Unknowns:
-        du, is_singular = linear.solve(equations, _sides(equations, given), transposed=False)
-        shift, dw, not_finite = _choose_forward(equations, is_singular, given)
+        du, apart, is_singular = linear.solve(equations, _sides(equations, given), transposed=False)
+        shift, dw, not_finite = _choose_forward(equations, is_singular, apart, given)
         return Unknowns(du, shift, _add(limit.forward(*equations[:2], dw.x), not_finite))
 
     def backward(_: object, given: Unknowns) -> Unknowns:
-        r, is_singular = linear.solve(equations, RightHandSides(given.du), transposed=True)
+        r, _, is_singular = linear.solve(
+            equations, RightHandSides(given.du, None, given.shift), transposed=True
+        )
         shift, cotangent, not_finite = _choose_backward(equations, is_singular, r, given)
         return Unknowns(
             r, shift, not_finite._replace(x=not_finite.x + limit.backward(*equations[:2], cotangent))
@@ -104,16 +106,16 @@ def _choose(equations: Linearisation, is_singular: Array, shift: Array, given: P
 
 @compiled
 def _choose_forward(
-    equations: Linearisation, is_singular: Array, given: Unknowns
+    equations: Linearisation, is_singular: Array, apart: Array, given: Unknowns
 ) -> tuple[Array, Point, Array]:
     """Apply `_choose` in forward mode, and also return a vector to add to the limit's `dx` and `ds`.
 
     That vector is NaN for a second derivative of the limit, or for the first derivative of a pair that
-    `is_root`. Otherwise it is 0.
+    `is_root`. Otherwise it is 0. `apart` is the linear solve's own shift, which adds to that of the weights.
     """
     shift, tangent = _choose(equations, is_singular, given.shift, given.limit)
     second_order = undefined.unless_zero(True, jnp.abs(tangent.s).max(initial=0))
-    return shift, tangent, second_order + _of_roots(equations, given.limit)
+    return shift + apart, tangent, second_order + _of_roots(equations, given.limit)
 
 
 @compiled
