@@ -81,19 +81,18 @@ def _along_axes(answer: Answer) -> Answer:
 def _linearise(pairs: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
     """Apply `linear.linearise` to the scalar pairs, with an active set that is consistent within each cone.
 
-    A cone whose `x` is at its tip but for rounding stays there along every axis. Only the first two axes
-    have bounds and weights of their own.
+    A cone whose `x` is at its tip but for rounding stays there along every axis. One whose `s` is at its
+    tip has no curvature, whose rounding would hide a singular matrix. Only the first two axes have bounds and
+    weights of their own.
     """
     assert isinstance(pairs.system, Rotated)
     layout = pairs.system.frame.layout
     stays = (layout.place > 1) & layout.spread(layout.heads(~active.x_moves & (pairs.w == 0)))
-    is_kink = stays & layout.spread(layout.maxima(~active.paired & (layout.place == 1)))
-    x_moves, paired, falls = (
-        active.x_moves & ~stays,
-        active.paired & ~is_kink,
-        active.falls & (layout.place <= 1),
-    )
-    return linear.linearise(pairs, active._replace(x_moves=x_moves, paired=paired, falls=falls))
+    s_at_tip = (layout.place > 1) & layout.spread(layout.maxima(~active.paired & (layout.place == 1)))
+    s, w = (jnp.where(s_at_tip, 0, v) for v in (pairs.point.s, pairs.w))
+    pairs, is_kink = pairs._replace(point=Point(pairs.point.x, s), w=w), stays & s_at_tip
+    active = active._replace(x_moves=active.x_moves & ~stays, paired=active.paired & ~is_kink)
+    return linear.linearise(pairs, active._replace(falls=active.falls & (layout.place <= 1)))
 
 
 @compiled

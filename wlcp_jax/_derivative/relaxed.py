@@ -136,9 +136,8 @@ def _relax(problem: Problem, point: Point, active: ActiveSet, room: Point) -> tu
     Only the pairs whose weight `falls` get bounds. The others keep their part in the Newton matrix.
     """
     slack = jnp.where(active.paired & active.x_moves, problem.domain.slack_and_dual(point, problem.w)[0], 0)
-    slack, s = round_cones.along_axes(
-        problem, (slack, jnp.where(active.paired & ~active.x_moves, point.s, 0))
-    )
+    s = jnp.where(active.paired & ~active.x_moves, point.s, 0)
+    slack, s = round_cones.along_axes(problem, (slack, s))
     lower, upper = problem.domain.relative_to(point.x, slack).bounds
     below, above = (jnp.where(active.falls, distance + room.x, jnp.inf) for distance in (-lower, upper))
     slacks = tuple(jnp.where(distance < jnp.inf, distance, 1) for distance in (below, above))
