@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from wlcp_jax._arrays import as_chunk, divide, epsilon, finite_or_zero, norm
+from wlcp_jax._arrays import as_chunk, divide, epsilon, every, finite_or_zero, norm
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
 from wlcp_jax._problem import scaling
@@ -14,8 +14,8 @@ from wlcp_jax._problem.task import Formulation, Outcome, Task
 from wlcp_jax._status import is_usable
 from wlcp_jax._systems.system import System
 
-_LEAST_EXPONENT = 0.5
-"""The least share in `Answer.scaled` is `sqrt(eps)`, which leaves the diagonal of `M` half of its digits."""
+_NEGLIGIBLE_EXPONENT = 0.5
+"""The share in `Answer._extent` is `sqrt(eps)`, which leaves the diagonal of `M` half of its digits."""
 
 
 class Answer(NamedTuple):
@@ -43,17 +43,22 @@ class Answer(NamedTuple):
         return Answer(self.system, *as_chunk(self[1:], width))
 
     def scaled(self, row_magnitude: Array) -> Problem:
-        """Equilibrate a chunk, in units in which the largest work `|x[i]| * row_magnitude[i]` is 1.
-
-        At an answer near 0 that work may be only rounding, and in such units the diagonal of `M` would vanish
-        beside the rest. So where `s[i] = 0`, `x[i]` counts as at least a share of what would balance its row.
-        """
+        """Equilibrate a chunk, in units in which the largest work `|x[i]| * row_magnitude[i]` is 1."""
         none = jnp.zeros_like(self.tol, jnp.int32)
         task = Task(self.system, Formulation(), self.q, self.w, self.domain, None, self.tol, none, none)
+        root_of_work = norm(jnp.sqrt(self._extent(row_magnitude)) * jnp.sqrt(row_magnitude))
+        return scaling.by_sinkhorn(task, finite_or_zero(root_of_work), self.point.x)
+
+    def _extent(self, row_magnitude: Array) -> Array:
+        """Return `|x|`, unless all that the data drives is negligible, as when a QP is held at the origin.
+
+        The work is then only rounding, and in such units the diagonal of `M` would vanish beside the rest. So
+        those variables count as a small share of the `x[i]` whose own term would balance its row.
+        """
         (x, s), diagonal = self.point, jnp.abs(self.system.stack().diagonal())
-        least = epsilon(x) ** _LEAST_EXPONENT * jnp.where(s == 0, divide(row_magnitude, diagonal), 0)
-        root_of_work = norm(jnp.sqrt(jnp.maximum(jnp.abs(x), least)) * jnp.sqrt(row_magnitude))
-        return scaling.by_sinkhorn(task, finite_or_zero(root_of_work), x)
+        least = epsilon(x) ** _NEGLIGIBLE_EXPONENT * jnp.where(s == 0, divide(row_magnitude, diagonal), 0)
+        is_negligible = every((self.w == 0) & ((self.q == 0) | (jnp.abs(x) <= least)))
+        return jnp.maximum(jnp.abs(x), jnp.where(is_negligible, least, 0))
 
 
 class Changes(NamedTuple):
