@@ -15,7 +15,7 @@ from wlcp_jax._status import is_usable
 from wlcp_jax._systems.system import System
 
 _NEGLIGIBLE_EXPONENT = 0.5
-"""The share in `Answer._extent` is `sqrt(eps)`, which leaves the diagonal of `M` half of its digits."""
+"""The share in `Answer._size_of_x` is `sqrt(eps)`, which leaves the diagonal of `M` half of its digits."""
 
 
 class Answer(NamedTuple):
@@ -46,19 +46,21 @@ class Answer(NamedTuple):
         """Equilibrate a chunk, in units in which the largest work `|x[i]| * row_magnitude[i]` is 1."""
         none = jnp.zeros_like(self.tol, jnp.int32)
         task = Task(self.system, Formulation(), self.q, self.w, self.domain, None, self.tol, none, none)
-        root_of_work = norm(jnp.sqrt(self._extent(row_magnitude)) * jnp.sqrt(row_magnitude))
+        root_of_work = norm(jnp.sqrt(self._size_of_x(row_magnitude)) * jnp.sqrt(row_magnitude))
         return scaling.by_sinkhorn(task, finite_or_zero(root_of_work), self.point.x)
 
-    def _extent(self, row_magnitude: Array) -> Array:
-        """Return `|x|`, unless all that the data drives is negligible, as when a QP is held at the origin.
+    def _size_of_x(self, row_magnitude: Array) -> Array:
+        """Return `|x|`, with a floor if there are no weights and in each row `x[i]` or `q[i]` is negligible.
 
-        The work is then only rounding, and in such units the diagonal of `M` would vanish beside the rest. So
-        those variables count as a small share of the `x[i]` whose own term would balance its row.
+        That is so when a QP is held at the origin. The work is then only rounding, and in such units the
+        diagonal of `M` would vanish beside the rest. The floor applies where `s[i] = 0`, and is a small share
+        of the `x[i]` whose own term would balance its row.
         """
         (x, s), diagonal = self.point, jnp.abs(self.system.stack().diagonal())
-        least = epsilon(x) ** _NEGLIGIBLE_EXPONENT * jnp.where(s == 0, divide(row_magnitude, diagonal), 0)
-        is_negligible = every((self.w == 0) & ((self.q == 0) | (jnp.abs(x) <= least)))
-        return jnp.maximum(jnp.abs(x), jnp.where(is_negligible, least, 0))
+        small_term = epsilon(x) ** _NEGLIGIBLE_EXPONENT * row_magnitude
+        floor = jnp.where(s == 0, divide(small_term, diagonal), 0)
+        is_negligible = every((self.w == 0) & ((jnp.abs(self.q) <= small_term) | (jnp.abs(x) <= floor)))
+        return jnp.maximum(jnp.abs(x), jnp.where(is_negligible, floor, 0))
 
 
 class Changes(NamedTuple):

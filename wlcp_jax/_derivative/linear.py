@@ -6,7 +6,7 @@ and a stable factorisation (LU for a dense matrix) takes what is left.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -360,8 +360,9 @@ def _stable(task: _LinearTask, prepared: None) -> _Proposal:
         z, error = solved.z, solved.error
     else:
         # The path needs `M` itself, even if the equations are transposed.
-        own = newton if of_shift is None else newton._replace(matrix=answer.system.transposed().stack())
-        relax = partial(relaxed.find, problem, problem.to_scaled(answer.point), active, own)
+        matrix = (answer.system if of_shift is None else answer.system.transposed()).stack()
+        problem = replace(problem, matrix=matrix, magnitudes=matrix.entrywise(jnp.abs))
+        relax = partial(relaxed.find, problem, problem.to_scaled(answer.point), active, newton.d)
         unit_of_shift = jnp.where(active.x_moves, 1 / scale, scale)[None]
         if_singular = r if if_singular is None else scale[None] * if_singular
         sides = r, if_singular, None if of_shift is None else unit_of_shift * of_shift
@@ -369,5 +370,6 @@ def _stable(task: _LinearTask, prepared: None) -> _Proposal:
         shift = unit_of_shift * shift if of_shift is None else None
     # The forward solve has already returned its status, so NaN is the one way left to say that this failed.
     # A right-hand side of zero still gives 0, so that a problem which a loss masks out does no harm.
-    z = jnp.where(error <= jnp.sqrt(goal)[None], z, undefined.unless_zero(True, norm(r)))
+    given = r if of_shift is None else jnp.abs(r) + jnp.abs(of_shift)
+    z = jnp.where(error <= jnp.sqrt(goal)[None], z, undefined.unless_zero(True, norm(given)))
     return _Proposal(scale[None] * z, jnp.ones_like(goal, bool), is_singular, shift)

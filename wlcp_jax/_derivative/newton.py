@@ -137,17 +137,21 @@ class NewtonMatrix(NamedTuple):
         return jnp.concatenate([r, probe[None]])
 
     def solve_if_regular(self, r: Array, goal: Array) -> tuple[Array, Array]:
-        """Return `K^-1 r`, and whether it meets the goal while the probe shows no sign of a singular `K`."""
+        """Return `K^-1 r`, and whether it meets the goal while the probe shows no sign of a singular `K`.
 
-        def balanced_share(z: Array) -> Array:
+        The regularisation balances the probe's share in a null space. `K` counts as singular if that share
+        seems to be `_DOUBTFUL`, and as regular below its square. Between the two, refinement must converge.
+        """
+
+        def null_share(z: Array) -> Array:
             return REGULARISATION * epsilon(z) * norm(z[-1])
 
         def is_in_doubt(z: Array) -> Array:
-            return balanced_share(z) >= _DOUBTFUL**2
+            return null_share(z) >= _DOUBTFUL**2
 
         solved = self.solve(self.factor(), self.with_probe(r), goal, lambda z: is_in_doubt(z)[None])
-        z, converges = solved.z, solved.memory[-1] < _SINGULAR
-        is_regular = ~is_in_doubt(z) | (converges & (balanced_share(z) < _DOUBTFUL))
+        z, correction_of_probe = solved.z, solved.memory[-1]
+        is_regular = ~is_in_doubt(z) | ((correction_of_probe < _SINGULAR) & (null_share(z) < _DOUBTFUL))
         return z[:-1], is_regular & (jnp.max(solved.error, axis=0) <= goal)
 
     def least_squares(self, r: Array, if_singular: Array, goal: Array) -> tuple[Array, Array, Array]:

@@ -70,43 +70,45 @@ class _RelaxedPath(NamedTuple):
     steps: Array
 
 
-def find(
-    problem: Problem, point: Point, active: ActiveSet, newton: NewtonMatrix, wanted: Array
-) -> RelaxedSet:
+def find(problem: Problem, point: Point, active: ActiveSet, diagonal: Array, wanted: Array) -> RelaxedSet:
     """Find the relaxed active sets of a chunk. Those that are not `wanted` are left as `active` has them.
 
-    `point` is the given answer and `newton` its matrix, both in the scaled units of `problem`. The path
-    shrinks all the products of the start by one factor, so it is centred however much they differ.
+    `point` is the given answer and `diagonal` the `d` of its Newton matrix, in the scaled units of `problem`.
+    The path shrinks all the products of the start by one factor, so it is centred however much they differ.
     """
-    system, eps = newton.matrix.system, epsilon(point.x)
+    system, eps = problem.matrix.system, epsilon(point.x)
     size = _own_sizes(problem, active)
+    # In this unit each pair's two sizes are equal, which keeps the regularisation below every room.
     unit, room = jnp.sqrt(size.x) / jnp.sqrt(size.s), Point(*(eps**_ROOM_EXPONENT * v for v in size))
     domain, start = _relax(problem, point, active, room)
     if isinstance(system, Rotated):
         domain, start = round_cones.restate(system.frame, active, domain, start)
-    first, pairs = domain.heads_only(domain.products(start)), mehrotra.count_of_pairs(domain, point.x)
+    first_products = domain.heads_only(domain.products(start))
+    pair_counts = mehrotra.count_of_pairs(domain, point.x)
 
     def step(old: _RelaxedPath) -> _RelaxedPath:
-        iterate, both = old.iterate, list(zip(domain.products(old.iterate), first, strict=True))
-        left = divide(*totals(jnp.asarray(sum(divide(now, then) for now, then in both)), pairs))
-        d = jnp.where(domain.is_bounded, domain.barrier_hessian(iterate), newton.d)
+        iterate, both = old.iterate, list(zip(domain.products(old.iterate), first_products, strict=True))
+        # The mean share of their first values that the products have kept.
+        share = divide(*totals(jnp.asarray(sum(divide(now, then) for now, then in both)), pair_counts))
+        d = jnp.where(domain.is_bounded, domain.barrier_hessian(iterate), diagonal)
         d = jnp.minimum(d * unit * unit + _REGULARISATION * eps, rigid(d))
-        solve = solver(*domain.along_barrier(system, iterate), d, unit * newton.scale)
-        changes = tuple(SIGMA * left * then - now for now, then in both)
+        solve = solver(*domain.along_barrier(system, iterate), d, unit * problem.scale_factors)
+        changes = tuple(SIGMA * share * then - now for now, then in both)
         (dx,), (error,) = solve((unit * domain.dual_shift(iterate, changes))[None])
         direction = domain.direction(iterate, unit * dx, changes)
         length = FRACTION / jnp.maximum(norm(domain.shrinkage(iterate, direction)), FRACTION)
+        # The indicator compares the iterate with the full step, not with the damped one.
         is_held = domain.vanishing(iterate, mehrotra.moved(iterate, direction), STAYS)[0]
         is_sound = old.running & (length > 0) & (error < _LINEAR_FAILURE)
         return _RelaxedPath(
             iterate=select(is_sound, mehrotra.moved(iterate, direction, length), iterate),
             x_moves=jnp.where(is_sound & domain.is_bounded, ~is_held, old.x_moves),
-            running=is_sound & (left > eps**_END_EXPONENT) & (old.steps < MAX_STEPS),
+            running=is_sound & (share > eps**_END_EXPONENT) & (old.steps < MAX_STEPS),
             steps=old.steps + 1,
         )
 
-    path = _RelaxedPath(start, active.x_moves, wanted, per_problem(pairs, 0))
-    end, x_moves, *_ = while_loop(lambda path: path.running, step, path, pairs.dtype)
+    path = _RelaxedPath(start, active.x_moves, wanted, per_problem(point.x, 0))
+    end, x_moves, *_ = while_loop(lambda path: path.running, step, path, point.x.dtype)
     if isinstance(domain, round_cones.PartlyRound):
         return RelaxedSet(x_moves, domain.direction_of_held(end, x_moves))
     return RelaxedSet(x_moves, None)

@@ -107,16 +107,20 @@ def with_one_unit_each(problem: Problem) -> Problem:
 def restate(frame: Frame, active: ActiveSet, domain: Interval, start: Iterate) -> tuple[PartlyRound, Iterate]:
     """Turn the relaxed intervals and their start, which are along the axes of `frame`, into round cones.
 
-    The two eigenvalues of a cone must have been given the same room.
+    A cone is round if it has no weight and its `x` moves along every axis. Its two eigenvalues must have the
+    same room, as `pooled` gives them, so that the relaxation is along its head.
     """
     layout = frame.layout
     is_round = layout.is_curved & layout.spread(layout.heads(active.falls) & ~layout.maxima(~active.x_moves))
     to_user = _PartialFrame.of(frame, is_round, frame.direction).right
-    x, far = start.slacks
+    x, upper = start.slacks
     larger, smaller = (layout.spread(layout.sums(jnp.where(layout.place == i, x, 0))) for i in (0, 1))
+    # Raising both eigenvalues equally keeps the axes.
     x += jnp.where(is_round, jnp.maximum(epsilon(x) ** _DEPTH_EXPONENT * larger - smaller, 0), 0)
-    sides = (x, far), start.duals
-    slacks, duals = ((to_user(jnp.where(is_round & (layout.place > 1), 0, v)), far) for v, far in sides)
+    # Along the axes past the second, the true coordinates are zero.
+    sides, is_across = ((x, upper), start.duals), is_round & (layout.place > 1)
+    slacks, duals = ((to_user(jnp.where(is_across, 0, of_lower)), of_upper) for of_lower, of_upper in sides)
+    # Every entry of a round cone must count as bounded. Its steps read the slacks, and not the bound.
     lower = jnp.where(is_round, 0, domain.bounds[0])
     return PartlyRound(lower, domain.upper, layout, is_round=is_round), Iterate(slacks, duals, start.position)
 
