@@ -301,7 +301,7 @@ class _ChunkStep:
         return _LinearState(z, first_code((accepted, Status.SOLVED), otherwise=RUNNING), is_singular, shift)
 
 
-class _Proposal(NamedTuple):
+class _LinearAttempt(NamedTuple):
     """What a stage finds for a chunk. The last two fields are as in `_LinearState`."""
 
     z: Array
@@ -317,7 +317,7 @@ def _prepare(task: _LinearTask) -> splitting.Reflector:
     return splitting.prepare_linear(answer.system.M[0], (b / a).T, ((a > 0) & (b > 0)).T)
 
 
-def _split(task: _LinearTask, shared: splitting.Reflector) -> _Proposal:
+def _split(task: _LinearTask, shared: splitting.Reflector) -> _LinearAttempt:
     """Solve by the splitting iteration, with the inverse that the block shares.
 
     The splitting cannot detect a singular matrix, so it takes only matrices that are known to be regular.
@@ -327,10 +327,10 @@ def _split(task: _LinearTask, shared: splitting.Reflector) -> _Proposal:
     newton, r, goal = task.newton(answer.system.stack(), scale)
     regular = shared.definite | every(b > 0)
     z = splitting.solve_linear(shared, newton.d.T, jnp.where(regular, r[0], 0).T, goal.T).T[None]
-    return _Proposal(scale[None] * z, regular & (newton.residual(r, z)[1][0] <= goal))
+    return _LinearAttempt(scale[None] * z, regular & (newton.residual(r, z)[1][0] <= goal))
 
 
-def _quick(task: _LinearTask, tuning: Tuning) -> _Proposal:
+def _quick(task: _LinearTask, tuning: Tuning) -> _LinearAttempt:
     """Solve with the platform's fastest factorisation, which need not be stable.
 
     The solution is accepted only if the cheap scaling balances the rows, the probe shows no sign of a
@@ -340,10 +340,10 @@ def _quick(task: _LinearTask, tuning: Tuning) -> _Proposal:
     scale, balanced = matrix.scale_factors(task.equations.answer.w)
     newton, r, goal = task.newton(matrix, scale)
     z, is_accepted = newton.solve_if_regular(r, goal)
-    return _Proposal(scale[None] * z, balanced & is_accepted)
+    return _LinearAttempt(scale[None] * z, balanced & is_accepted)
 
 
-def _stable(task: _LinearTask, prepared: None) -> _Proposal:
+def _stable(task: _LinearTask, prepared: None) -> _LinearAttempt:
     """Solve with full equilibration and the system's own factorisation, as the last stage.
 
     A singular matrix goes through `singular`, unless the system is solved by iteration. The result is
@@ -372,4 +372,4 @@ def _stable(task: _LinearTask, prepared: None) -> _Proposal:
     # A right-hand side of zero still gives 0, so that a problem which a loss masks out does no harm.
     given = r if of_shift is None else jnp.abs(r) + jnp.abs(of_shift)
     z = jnp.where(error <= jnp.sqrt(goal)[None], z, undefined.unless_zero(True, norm(given)))
-    return _Proposal(scale[None] * z, jnp.ones_like(goal, bool), is_singular, shift)
+    return _LinearAttempt(scale[None] * z, jnp.ones_like(goal, bool), is_singular, shift)
