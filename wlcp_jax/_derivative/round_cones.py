@@ -72,7 +72,7 @@ class PartlyRound(SecondOrder):
         to_surface = layout.spread(nesterov_todd.shrinkage(layout, x, new - x) > 1 - ratio)
         to_tip = layout.spread(layout.heads(new < ratio * x))
         slack_falls, both_fall = self.intervals.vanishing(iterate, predicted, ratio)
-        return self.where_curved(to_tip | (to_surface & (layout.place == 0)), slack_falls), both_fall
+        return self.where_curved(to_tip | (to_surface & (layout.place == 0)[None]), slack_falls), both_fall
 
     def direction_of_held(self, iterate: Iterate, x_moves: Array) -> Array:
         """The `Frame.direction` of the round cones whose first axis is held, and zero elsewhere."""
@@ -111,14 +111,16 @@ def restate(frame: Frame, active: ActiveSet, domain: Interval, start: Iterate) -
     same room, as `pooled` gives them, so that the relaxation is along its head.
     """
     layout = frame.layout
-    is_round = layout.is_curved & layout.spread(layout.heads(active.falls) & ~layout.maxima(~active.x_moves))
+    is_round = layout.is_curved[None] & layout.spread(
+        layout.heads(active.falls) & ~layout.maxima(~active.x_moves)
+    )
     to_user = _PartialFrame.of(frame, is_round, frame.direction).right
     x, upper = start.slacks
     larger, smaller = (layout.spread(layout.sums(jnp.where(layout.place == i, x, 0))) for i in (0, 1))
     # Raising both eigenvalues equally keeps the axes.
     x += jnp.where(is_round, jnp.maximum(epsilon(x) ** _DEPTH_EXPONENT * larger - smaller, 0), 0)
     # Along the axes past the second, the true coordinates are zero.
-    sides, is_across = ((x, upper), start.duals), is_round & (layout.place > 1)
+    sides, is_across = ((x, upper), start.duals), is_round & (layout.place > 1)[None]
     slacks, duals = ((to_user(jnp.where(is_across, 0, of_lower)), of_upper) for of_lower, of_upper in sides)
     # Every entry of a round cone must count as bounded. Its steps read the slacks, and not the bound.
     lower = jnp.where(is_round, 0, domain.bounds[0])
