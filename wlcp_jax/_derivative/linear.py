@@ -134,6 +134,8 @@ def _with_zero(r: Array) -> tuple[Array, Array]:
 def _with_shift(equations: Linearisation, unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
     """Apply the matrix of `differentiable_solve`. JAX uses this only for higher derivatives."""
     du, shift = unknowns
+    # The zeros make both parts change with the data, in this matrix and in its transpose.
+    du += _with_zero(shift)[1]
     image, zero = _with_zero(apply(equations, du) - side_of_shift(equations, shift))
     return image, shift + zero
 
