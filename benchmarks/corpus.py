@@ -11,7 +11,6 @@ from pathlib import Path
 
 import common
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -129,21 +128,28 @@ def check_float32(entry, data):
 
 
 def check_contact_derivatives(entry, data):
-    """With `M` and `q` scaled to 1: central differences at `w = 1e-4`, and finite values at 0."""
+    """With `M` and `q` scaled to 1: central differences at `w = 1e-4`, and finite values at 0.
+
+    There the slope in `w` may be NaN only if it is infinite, which shows as growth while the weights fall.
+    """
     M, q = data["M"] / np.abs(data["M"]).max(), data["q"] / np.abs(data["q"]).max()
     rng, step = np.random.default_rng(0), 1e-7
     dq, dw = rng.standard_normal(len(q)), rng.random(len(q)) * 1e-2
 
     @jax.jit
-    def value_and_slope(t, w):
+    def value_and_slope(t, w, dw):
         def f(t):
             result = wlcp.solve(M, q + t * dq, w + t * dw, tol=1e-12)
             return result.x, result.converged
 
         return jax.jvp(f, (t,), (1.0,), has_aux=True)
 
-    finite = bool(jnp.isfinite(value_and_slope(0.0, 0.0)[1]).all())
-    (_, slope, solved), (above, *_), (below, *_) = (value_and_slope(t, 1e-4) for t in (0.0, step, -step))
+    in_q, at_zero, near, far = (
+        np.abs(value_and_slope(0.0, w, moves * dw)[1]).max()
+        for w, moves in ((0.0, 0), (0.0, 1), (1e-14, 1), (1e-12, 1))
+    )
+    finite = bool(np.isfinite(in_q) and (np.isfinite(at_zero) or near > 2 * far))
+    (_, slope, solved), (above, *_), (below, *_) = (value_and_slope(t, 1e-4, dw) for t in (0.0, step, -step))
     if not solved:
         return finite, "not solvable at w = 1e-4"
     error = np.abs((above - below) / (2 * step) - slope).max() / np.abs(slope).max()
