@@ -206,7 +206,8 @@ def main():
     args = parser.parse_args()
     common.start()
     with open(args.folder / "index.tsv") as file:
-        entries = list(csv.DictReader(file, delimiter="\t"))
+        # The friction problems have cones, and friction.py checks them.
+        entries = [entry for entry in csv.DictReader(file, delimiter="\t") if entry["set"] != "friction"]
     entries = [entry for entry in entries if not args.sets or entry["set"] in args.sets][:: args.every]
     if not entries:
         parser.error("no problem is in those sets")
