@@ -65,7 +65,7 @@ class SecondOrder(Interval):
         return Interval(self.lower, self.upper)
 
     def pooled(self, magnitudes: Array) -> Array:
-        return self.layout.spread(self.layout.maxima(magnitudes))
+        return self.layout.pooled(magnitudes)
 
     def where_curved(self, in_cones: Tree, in_intervals: Tree) -> Tree:
         """Take `in_cones` for the entries of second-order cones, and `in_intervals` for the others."""

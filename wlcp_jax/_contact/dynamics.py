@@ -76,7 +76,7 @@ def _differentiable(counts: Counts, hints: Hints, w_moves: bool, scene: Scene) -
     values = a, force + (balance - lax.stop_gradient(balance)), x, s
     if w_moves:
         assert scene.w is not None and scene.share is not None
-        at_kink = layout.spread(layout.maxima(rule.zero_weights_at_kinks(answer)))
+        at_kink = layout.pooled(rule.zero_weights_at_kinks(answer))
         at_kink = system.unpack(at_kink)[1] & (scene.share > 0)
         values = undefined.where(at_kink.any(), values, undefined.movement_of(jnp.where(at_kink, scene.w, 0)))
     a, force, x, s = undefined.where(~usable, values, undefined.movement_of(scene))

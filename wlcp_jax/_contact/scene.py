@@ -89,7 +89,7 @@ def idle_rows(counts: Counts, scene: Scene) -> Array:
     equality, friction = counts.masks(len(scene.J))
     is_empty = ~equality & ~friction & ~scene.J.any(axis=1) & (scene.aim == 0)
     layout = counts.layout(len(scene.J))
-    return ~layout.spread(layout.maxima(~is_empty)) if counts.cones else is_empty
+    return ~layout.pooled(~is_empty) if counts.cones else is_empty
 
 
 def idle_slack(counts: Counts, like: Array, rows: int) -> Array:

@@ -19,10 +19,10 @@ from jax import Array, lax
 
 from wlcp_jax._cones.points import Point
 from wlcp_jax._cones.second_order import SecondOrder
-from wlcp_jax._derivative import active_set, linear, undefined
+from wlcp_jax._derivative import active_set, linear, linearisation, undefined
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer, Changes
-from wlcp_jax._derivative.linear import Linearisation, RightHandSides, product
+from wlcp_jax._derivative.linearisation import Linearisation, RightHandSides, product
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._systems.rotated import Rotated, rotated
 
@@ -79,7 +79,7 @@ def _along_axes(answer: Answer) -> Answer:
 
 @compiled
 def _linearise(pairs: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
-    """Apply `linear.linearise` to the scalar pairs, with an active set that is consistent within each cone.
+    """Linearise the scalar pairs, with an active set that is consistent within each cone.
 
     A cone whose `x` is at its tip but for rounding stays there along every axis. One whose `s` is at its
     tip has no curvature, whose rounding would hide a singular matrix. Only the first two axes have bounds and
@@ -88,11 +88,11 @@ def _linearise(pairs: Answer, active: ActiveSet) -> tuple[Linearisation, Array]:
     assert isinstance(pairs.system, Rotated)
     layout = pairs.system.frame.layout
     stays = (layout.place > 1) & layout.spread(layout.heads(~active.x_moves & (pairs.w == 0)))
-    s_at_tip = (layout.place > 1) & layout.spread(layout.maxima(~active.paired & (layout.place == 1)))
+    s_at_tip = (layout.place > 1) & layout.pooled(~active.paired & (layout.place == 1))
     s, w = (jnp.where(s_at_tip, 0, v) for v in (pairs.point.s, pairs.w))
     pairs, is_kink = pairs._replace(point=Point(pairs.point.x, s), w=w), stays & s_at_tip
     active = active._replace(x_moves=active.x_moves & ~stays, paired=active.paired & ~is_kink)
-    return linear.linearise(pairs, active._replace(falls=active.falls & (layout.place <= 1)))
+    return linearisation.linearise(pairs, active._replace(falls=active.falls & (layout.place <= 1)))
 
 
 @compiled
@@ -142,7 +142,7 @@ def _into_axes(equations: Linearisation, over_larger: Array, sides: Point) -> tu
     follows_bound = ~system.frame.layout.is_curved & ~active.paired & ~active.x_moves
     shift = over_larger * jnp.where(active.paired, system.frame.axes().T(sides.s), 0)
     shift += jnp.where(follows_bound, sides.s, 0)
-    return system.frame.left(sides.x) + linear.side_of_shift(equations, shift), shift
+    return system.frame.left(sides.x) + linearisation.side_of_shift(equations, shift), shift
 
 
 @compiled
@@ -150,7 +150,7 @@ def _out_of_axes(equations: Linearisation, du: Array, *shifts: Array) -> Point:
     """Recover `dx` and `ds` in the user's axes from the solution for the scalar pairs."""
     system = equations.answer.system
     assert isinstance(system, Rotated)
-    dx, ds = linear.changes(equations, du, shifts, None)
+    dx, ds = linearisation.changes(equations, du, shifts, None)
     return Point(system.frame.right(dx), system.frame.left_inverse(ds))
 
 

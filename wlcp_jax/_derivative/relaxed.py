@@ -21,7 +21,7 @@ from wlcp_jax._derivative.active_set import MAX_STEPS, SIGMA, STAYS, ActiveSet
 from wlcp_jax._derivative.newton import NewtonMatrix
 from wlcp_jax._methods import mehrotra
 from wlcp_jax._methods.mehrotra import FRACTION
-from wlcp_jax._methods.newton_system import solver
+from wlcp_jax._methods.newton_system import LINEAR_FAILURE, solver
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._systems.rotated import Rotated
 
@@ -42,9 +42,6 @@ _REGULARISATION = 2
 
 _SWEEPS = 3
 """Each sweep of `_own_sizes` reaches one step further among rows whose terms are all zero."""
-
-_LINEAR_FAILURE = 1e-2
-"""The path also ends at a Newton step with a larger relative residual than this, and ignores that step."""
 
 
 class RelaxedSet(NamedTuple):
@@ -99,7 +96,7 @@ def find(problem: Problem, point: Point, active: ActiveSet, diagonal: Array, wan
         length = FRACTION / jnp.maximum(norm(domain.shrinkage(iterate, direction)), FRACTION)
         # The indicator compares the iterate with the full step, not with the damped one.
         is_held = domain.vanishing(iterate, mehrotra.moved(iterate, direction), STAYS)[0]
-        is_sound = old.running & (length > 0) & (error < _LINEAR_FAILURE)
+        is_sound = old.running & (length > 0) & (error < LINEAR_FAILURE)
         return _RelaxedPath(
             iterate=select(is_sound, mehrotra.moved(iterate, direction, length), iterate),
             x_moves=jnp.where(is_sound & domain.is_bounded, ~is_held, old.x_moves),

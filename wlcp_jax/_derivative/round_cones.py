@@ -85,7 +85,7 @@ def pooled(problem: Problem, sizes: Array) -> Array:
     system = problem.matrix.system
     if not isinstance(system, Rotated):
         return sizes
-    return system.frame.layout.spread(system.frame.layout.maxima(sizes))
+    return system.frame.layout.pooled(sizes)
 
 
 def along_axes(problem: Problem, eigenvalues: Tree) -> Tree:
@@ -129,7 +129,7 @@ def restate(frame: Frame, active: ActiveSet, domain: Interval, start: Iterate) -
 
 def turned(system: Rotated, direction: Array) -> Array:
     """Return the mask of the cones in which `direction` is not zero."""
-    return system.frame.layout.spread(system.frame.layout.maxima(direction != 0))
+    return system.frame.layout.pooled(direction != 0)
 
 
 def turn(system: Rotated, direction: Array) -> tuple[Rotated, Callable, Callable]:

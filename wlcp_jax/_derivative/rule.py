@@ -28,10 +28,10 @@ from jax import Array, lax
 from wlcp_jax._arrays import PyTree, Tree, finite_or_zero
 from wlcp_jax._cones.interval import Interval
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import active_set, cone_rule, linear, undefined, weights
+from wlcp_jax._derivative import active_set, cone_rule, linear, linearisation, undefined, weights
 from wlcp_jax._derivative.active_set import ActiveSet
 from wlcp_jax._derivative.answer import Answer, Changes
-from wlcp_jax._derivative.linear import Linearisation, product
+from wlcp_jax._derivative.linearisation import Linearisation, product
 from wlcp_jax._driver.programs import compiled
 from wlcp_jax._systems.system import System
 
@@ -123,7 +123,7 @@ def _equations(answer: Answer, active: ActiveSet, changes: Changes) -> tuple:
     """
     domain, usable, (d_image, dw, d_lower, d_upper) = answer.domain, answer.usable, changes
     point, w = jax.tree.map(lambda v: jnp.where(usable, v, 0), (answer.point, answer.w))
-    pair, (equations, over_larger) = domain.linearised(point, w), linear.linearise(answer, active)
+    pair, (equations, over_larger) = domain.linearised(point, w), linearisation.linearise(answer, active)
 
     def shift(coefficient: Array | float, change: Array) -> Array:
         return over_larger * jnp.where(active.paired, coefficient, 0) * jnp.where(active.paired, change, 0)
@@ -135,11 +135,11 @@ def _equations(answer: Answer, active: ActiveSet, changes: Changes) -> tuple:
         follows = usable & ~active.paired & ~active.x_moves
         by_bounds = shift(pair.by_lower, d_lower) + shift(pair.by_upper, d_upper)
         by_bounds += jnp.where(follows, domain.of_holding_bound(point, d_lower, d_upper), 0)
-        r = linear.side_of_shift(equations, by_bounds)
+        r = linearisation.side_of_shift(equations, by_bounds)
     return equations.a, equations.b, r if d_image is None else r - d_image, by_weight, by_bounds
 
 
-_side_of_shift, _changes = compiled(linear.side_of_shift), compiled(linear.changes)
+_side_of_shift, _changes = compiled(linearisation.side_of_shift), compiled(linearisation.changes)
 
 
 def moving_leaves(tangents: PyTree) -> dict[int, Array]:

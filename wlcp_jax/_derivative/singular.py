@@ -56,7 +56,7 @@ def solve(
 ) -> Turns:
     """Apply the map above to a chunk, or its transpose if `newton` holds the transposed matrix.
 
-    `sides` are the fields of `linear.RightHandSides`, of which the last is given only for the transpose.
+    `sides` are the fields of `RightHandSides`, of which the last is given only for the transpose.
     `relax` finds the relaxed active sets of the problems in a mask.
     """
     (r, if_singular, of_shift), unchanged = sides, RelaxedSet.unchanged(x_moves, newton)

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from wlcp_jax._arrays import generic_vector
 from wlcp_jax._cones.points import Point
-from wlcp_jax._derivative import limit, linear, undefined
-from wlcp_jax._derivative.linear import Linearisation, RightHandSides, product
+from wlcp_jax._derivative import limit, linear, linearisation, undefined
+from wlcp_jax._derivative.linearisation import Linearisation, RightHandSides, product
 from wlcp_jax._driver.programs import compiled
 
 
@@ -77,7 +77,7 @@ def _matrix(equations: Linearisation, movement: Array, v: Unknowns) -> Unknowns:
     solves find it and turn it into NaN.
     """
     (dx, ds), generic = v.limit, generic_vector(len(v.du), v.du.dtype)
-    image = linear.apply(equations, v.du) - linear.side_of_shift(equations, v.shift)
+    image = linearisation.apply(equations, v.du) - linearisation.side_of_shift(equations, v.shift)
     one = jnp.where(False, movement, 1)  # as in `_given`, so that every part changes with the data
     return Unknowns(image, one * v.shift, Point(one * dx, ds + movement * (dx + generic * ds)))
 
@@ -92,7 +92,7 @@ def _sides(equations: Linearisation, given: Unknowns) -> RightHandSides:
     active = equations.active
     without_limit = jnp.where(active.falls, 0, given.shift)
     shifts = jnp.where(_has_kink(equations), without_limit, given.shift), without_limit
-    return RightHandSides(*(given.du + linear.side_of_shift(equations, shift) for shift in shifts))
+    return RightHandSides(*(given.du + linearisation.side_of_shift(equations, shift) for shift in shifts))
 
 
 def _choose(equations: Linearisation, is_singular: Array, shift: Array, given: Point) -> tuple[Array, Point]:

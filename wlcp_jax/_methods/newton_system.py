@@ -23,6 +23,9 @@ from wlcp_jax._systems.frame import Frame
 from wlcp_jax._systems.refinement import REGULARISATION, refine_for
 from wlcp_jax._systems.system import System
 
+LINEAR_FAILURE = 1e-2
+"""A linear solve with a larger relative residual than this gives no usable direction."""
+
 
 @dataclass(frozen=True)
 class NewtonSystem:

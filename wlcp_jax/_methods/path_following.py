@@ -20,16 +20,13 @@ from wlcp_jax._methods import embedding, history
 from wlcp_jax._methods.candidate import Candidate, assess, keep_best
 from wlcp_jax._methods.embedding import Embedded
 from wlcp_jax._methods.extrapolation import extrapolate
-from wlcp_jax._methods.newton_system import NewtonSystem
+from wlcp_jax._methods.newton_system import LINEAR_FAILURE, NewtonSystem
 from wlcp_jax._methods.progress import Progress
 from wlcp_jax._problem import certificates
 from wlcp_jax._problem.problem import Problem
 from wlcp_jax._problem.task import Outcome
 from wlcp_jax._results import History
 from wlcp_jax._status import RUNNING, Status
-
-_LINEAR_FAILURE = 1e-2
-"""An iterative linear solve with a larger relative residual gives no usable direction."""
 
 
 class _AttemptState(NamedTuple):
@@ -80,7 +77,7 @@ def follow_path(
             state.progress.after(system, predictor, candidate),
         )
         is_done = jnp.where(until_interior, outcome.interior, candidate.is_final)
-        has_no_direction = (predictor.linear_error > _LINEAR_FAILURE) & problem.task.system.iterative
+        has_no_direction = (predictor.linear_error > LINEAR_FAILURE) & problem.task.system.iterative
         stop = first_code(
             (is_done, Status.STALLED),
             (has_no_direction, Status.LINEAR_SOLVE_FAILED),

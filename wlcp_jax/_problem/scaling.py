@@ -70,7 +70,7 @@ def by_sinkhorn(task: Task, given_norm: Array, x: Array | None = None) -> Proble
 
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         factors, data_norm, going, sweeps = carry
-        row_mean = divide(factors * _symmetric_product(magnitudes, factors), entries)
+        row_mean = divide(factors * magnitudes.apply_symmetric_part(factors), entries)
         if not task.has_barrier:  # smoothing steps do best if no entry on the diagonal exceeds 1
             row_mean = jnp.maximum(row_mean, factors * jnp.abs(matrix.diagonal()) * factors)
         excess = task.domain.pooled(jnp.maximum(row_mean, factors * jnp.abs(task.q) / data_norm))
@@ -110,11 +110,6 @@ def by_ruiz(task: Task, data_norm: Array, factors: Array) -> Problem:
 def unless_loose(problem: Problem, bound: Array, absent: float) -> Array:
     """Replace a bound on `x / scale_factors` by `absent`, an infinity of its sign, where it is loose."""
     return jnp.where(jnp.sign(absent) * bound > _LOOSE * problem.data_norm, absent, bound)
-
-
-def _symmetric_product(matrix: Stack, v: Array) -> Array:
-    """The product of the symmetric part of the matrix, `(M + M') / 2`, with `v`."""
-    return (matrix.apply(v) + matrix.apply_transposed(v)) / 2
 
 
 def _entries_in_rows(system: System, ones: Array) -> Array:

@@ -92,6 +92,10 @@ class Layout:
         repeated = [jnp.repeat(part, size, axis) for part, (_, size) in zip(parts, self.runs, strict=True)]
         return jnp.concatenate(repeated, axis)
 
+    def pooled(self, v: Array) -> Array:
+        """`v` with all the entries of each cone set to the largest of them."""
+        return self.spread(self.maxima(v))
+
     def tails(self, v: Array) -> Array:
         """`v` with every head set to 0."""
         return jnp.where(self.place == 0, 0, v)

@@ -50,7 +50,7 @@ class Rotated(System):
 
     def diagonal(self) -> Array:
         """A stand-in for the diagonal that serves for scaling: the largest entry of `M`'s in each cone."""
-        return self.frame.layout.spread(self.frame.layout.maxima(self.base.diagonal()))
+        return self.frame.layout.pooled(self.base.diagonal())
 
     def footprint(self) -> int:
         return self.base.footprint()
@@ -122,7 +122,7 @@ class _RotatedSparse(Rotated):
         layout, curved = self.frame.layout, np.flatnonzero(self.frame.layout.is_curved)
         # The entries of a cone share the least of their scale factors, so that scaling commutes with
         # rotation.
-        common = 1 / layout.spread(layout.maxima(1 / scale))
+        common = 1 / layout.pooled(1 / scale)
         d = d * (common / scale) ** 2
         of_x, of_y = jnp.where(layout.is_curved, REGULARISATION * epsilon(d), d), jnp.minimum(1 / d, rigid(d))
         both = join(common, 1 / common[curved])

@@ -175,6 +175,10 @@ class Stack:
     def apply_transposed(self, x: Array) -> Array:
         return self.each(lambda system, x: system.apply_transposed(x), x)
 
+    def apply_symmetric_part(self, x: Array) -> Array:
+        """The product of `(M + M') / 2` with `x`."""
+        return (self.apply(x) + self.apply_transposed(x)) / 2
+
     def entrywise(self, f: Callable[[Array], Array]) -> "Stack":
         return self.system.entrywise(f).stack()
 
