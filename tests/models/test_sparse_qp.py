@@ -8,6 +8,7 @@ from jax.experimental.sparse import BCOO
 from problems import assert_close, quietly
 
 import wlcp_jax as wlcp
+from wlcp_jax._arrays import while_loop
 
 slow = pytest.mark.slow
 ORDER = 1500
@@ -31,6 +32,23 @@ def test_planted_answers(rng, n, weight):
     result = wlcp.solve_qp(*problem)
     assert_close(result.x, x, 1e-6)
     assert_close(result.y, y, 1e-6)
+
+
+@slow
+def test_noise_along_a_horizon_does_not_make_the_search_for_drift_walk_it(monkeypatch):
+    """Only the first state has real data, and each other one is tied to the last by a bound of 1e-17."""
+    steps, n = [], 1234
+
+    def counted(is_running, step, *rest):
+        return while_loop(
+            is_running, lambda v: (jax.debug.callback(lambda: steps.append(1)), step(v))[1], *rest
+        )
+
+    monkeypatch.setattr("wlcp_jax._problem.problem.while_loop", counted)
+    A, b = sp.diags_array([1.0, -1], offsets=[0, -1], shape=(n, n)), np.r_[5, np.full(n - 1, 1e-17)]
+    result = wlcp.solve_qp(sp.eye_array(n), np.zeros(n), A, b, b, method=wlcp.PredictorCorrector())
+    assert_close(result.x, np.full(n, 5.0), 1e-8)
+    assert 0 < len(steps) < 10
 
 
 @slow

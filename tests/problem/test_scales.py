@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse as sp
 import stress
 from hard_scales import transport
 from problems import assert_close, quietly
@@ -115,13 +116,19 @@ def test_a_tiny_block_is_solved_as_it_is_alone(rng):
 
 
 @slow
-def test_a_tiny_skew_block_does_not_drift_along_its_ray(rng):
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_tiny_skew_block_does_not_drift_along_its_ray(rng, is_sparse):
     """Beside the other block it looks homogeneous, and a homogeneous skew problem has rays."""
     G, (x, s) = rng.standard_normal((2, 50, 4, 4)), rng.uniform(0.2, 2, (2, 50, 8))
     M = np.block([[G[0] @ G[0].mT + np.eye(4), 0 * G[0]], [0 * G[1], G[1] - G[1].mT]])
     positive, size = np.arange(8) % 2 == 0, np.repeat([1, 1e-16], 4)
-    result = wlcp.solve(M, size * (s * ~positive - (M @ (x * positive)[..., None])[..., 0]))
-    np.testing.assert_allclose(np.asarray(result.x) / size, x * positive, atol=1e-7)
+    q = size * (s * ~positive - (M @ (x * positive)[..., None])[..., 0])
+    result = (
+        wlcp.solve(sp.block_diag(np.tile(M, (4, 1, 1))), np.tile(q.ravel(), 4))
+        if is_sparse
+        else wlcp.solve(M, q)
+    )
+    np.testing.assert_allclose(np.asarray(result.x).reshape(-1, 8)[:50] / size, x * positive, atol=1e-7)
 
 
 @slow
