@@ -150,6 +150,7 @@ def _extrapolation_error(exponents: Sides, distance: Array) -> Array:
 def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
     """Return the first iterate, at `t = 1`. Its products equal their weights, but it need not be feasible."""
     one, false = per_problem(problem.q, 1), per_problem(problem.q, False, bool)
+    # This keeps the given answer's `x - s`, since there the change of `x` is 0 and `s = q`.
     iterate = domain.interior(-problem.q, jnp.where(problem.w > 0, problem.w, one))
     exponents = domain.on_each_side(jnp.zeros_like(problem.q))
     return Centre(
@@ -160,7 +161,7 @@ def _start(problem: Problem, domain: Interval, running: Array) -> Centre:
         exponents=exponents,
         noise=one,
         distance=one,
-        distance_at_cut=0 * one,
+        distance_at_cut=0 * one,  # so the goal cannot count as met before the first cut
         softest=one * generic_vector(problem.q.shape[1], one.dtype)[None],
         heading=jnp.zeros_like(problem.q),
         steps=0 * one,

@@ -149,9 +149,12 @@ class _Entries(NamedTuple):
 def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: bool) -> _Vectors:
     """Evaluate the derivative, or its transpose, at `t` and at `2 t`, and take its limit.
 
-    The given vectors and the results are in the user's units, and have shape `(k, batch, n)`.
+    The given vectors and the results are in the user's units, and have shape `(k, batch, n)`. An entry that
+    grows as `t` falls is NaN. If any entry shows a sign of error, so is the whole result for that vector.
     """
     factors = problem.scale_factors[None]
+    # These are the factors of `to_user`, times the `1 / data_norm^2` that scales `dw`. The map is linear, so
+    # both conversions can be made at one end.
     units = factors / problem.data_norm[None], 1 / factors / problem.data_norm[None]
     if transposed:
         matrix = problem.task.system.transposed().stack()
@@ -163,7 +166,8 @@ def _differentiate(problem: Problem, end: Centre, given: _Vectors, transposed: b
         return (newton.backward if transposed else newton.forward)(*given)
 
     least_size = _LEAST_SIZE * norm(jnp.concatenate(given, axis=-1))
-    # A free variable may drift along a null space, and its `s` is only rounding, so neither is checked.
+    # A free variable may drift along a null space, and its `s` is only rounding, so neither is checked. Nor
+    # is a fixed variable, which does not move.
     is_checked = jnp.expand_dims(problem.domain.is_bounded & ~problem.domain.is_fixed, 0)
     outputs = lax.map(at_multiple_of_t, jnp.array([1, 2], factors.dtype))
     limits = [_limit(entries, is_checked, least_size) for entries in outputs]

@@ -101,9 +101,11 @@ class NewtonMatrix(NamedTuple):
     def solve(
         self, solver: Solver, r: Array, goal: Array, again: Callable[[Array], Array | bool] = lambda z: False
     ) -> Refinement:
-        """Solve `K z = r` by iterative refinement, until the backward error meets `goal` or progress stops.
+        """Solve `K z = r` by iterative refinement, until the backward error meets `goal`.
 
-        A first `z` for which `again` holds is refined in any case.
+        It gives up after `_MAX_SOLVES`, or at a relative correction that is at least `_SINGULAR` and no
+        smaller than the one before. `again(z)` forces a second solve even if the first meets the goal: the
+        first correction is all of `z`, so only a second can reveal a null space.
 
         `refinement.refine` stops on a norm of the residual, which saves a product but hides a small row. Here
         each row has its own error. The error of a row whose terms should all be zero stays near 1 while they
@@ -113,8 +115,9 @@ class NewtonMatrix(NamedTuple):
 
         def rule(old: Refinement, new: Refinement, step: Array) -> Refinement:
             change = jnp.where(old.going, divide(*norms(step, new.z)), old.memory)
-            is_gaining = (change < old.memory) | (change < _SINGULAR)
-            going = old.going & (((old.solves == 0) & again(new.z)) | ((new.error > goal[None]) & is_gaining))
+            may_converge = (change < old.memory) | (change < _SINGULAR)
+            is_forced = (old.solves == 0) & again(new.z)
+            going = old.going & (is_forced | ((new.error > goal[None]) & may_converge))
             return new._replace(going=going, memory=change)
 
         unknown = jnp.full_like(r[..., :1], jnp.inf)

@@ -135,21 +135,21 @@ def in_padded_blocks(
     Each block is padded to one of a few sizes, to spare compilations, and only its first `problems` count.
 
     On the host, NumPy cuts and joins the blocks, which compiles nothing, and the blocks run side by side. If
-    they are too few to keep the `cores` busy, each may use several `threads`. On a device, cutting and
-    joining are one program each, and those are all that a new batch size compiles.
+    they do not divide evenly among the `cores`, each may use several `threads`, so that no core is left idle.
+    On a device, cutting and joining are one program each, and those are all that a new batch size compiles.
     """
     shape = batch_shape(tree, rank)
     count = math.prod(shape)
     size = _padded_size(count, limit, tuning.padding_ratio)
     blocks = math.ceil(count / size)
-    problems = math.ceil(count / blocks)  # all blocks are equally full, so that they end together
-    each = 1 if blocks % cores == 0 else min(math.ceil(_PARTS_PER_CORE * cores / blocks), cores)
+    problems = math.ceil(count / blocks)  # spread evenly, so that the blocks take about equally long
+    threads_per_block = 1 if blocks % cores == 0 else min(math.ceil(_PARTS_PER_CORE * cores / blocks), cores)
     cut, join = (_cut, _join) if tuning.on_host else (_cut_on_device, _join_on_device)
     if count == 1:  # handing NumPy's arrays back to JAX would take a quarter of a small problem's time
         join = _join_on_device
 
     def block(first: int) -> Tree:
-        return f(cut(shape, size, tree, np.int32(first)), min(problems, count - first), each)
+        return f(cut(shape, size, tree, np.int32(first)), min(problems, count - first), threads_per_block)
 
     return join(shape, problems, threads.each(block, range(0, count, problems), cores))
 

@@ -141,6 +141,7 @@ def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step
     plain = jax.tree.map(
         jnp.add, predictor.shortfalls, domain.on_each_side(jnp.broadcast_to(target_mu, iterate.x.shape))
     )
+    # That of `x * s = w tau^2` is `dx * ds - w dtau^2`. In a direction, the field `tau` holds `dtau`.
     second_order = (
         d - w * predicted.tau**2
         for d, w in zip(domain.products(iterate, predicted.iterate), weights, strict=True)
@@ -153,6 +154,7 @@ def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step
     changes_kappa = target_mu - point.kappa, target_mu - point.kappa - predicted.tau * predicted.kappa
     equations = [(change, eta * predictor.residual) for change in changes]
     directions = mehrotra.newton_directions(domain, iterate, system.solve, equations)
+    # The first two terms of the numerator of `dtau`, which are `r'dx + sum(change)`.
     sums = totals(
         *(
             predictor.significant_residual * d.x + sum(domain.heads_only(c))
@@ -160,8 +162,8 @@ def correct(system: NewtonSystem, point: Embedded, predictor: Predictor) -> Step
         )
     )
     both = [
-        _embed(point, d, predictor.by_tau, part + change + eta * predictor.gap, predictor.pivot, change)
-        for d, part, change in zip(directions, sums, changes_kappa, strict=True)
+        _embed(point, d, predictor.by_tau, terms + of_kappa + eta * predictor.gap, predictor.pivot, of_kappa)
+        for d, terms, of_kappa in zip(directions, sums, changes_kappa, strict=True)
     ]
     direction, limit = mehrotra.guarded(both, _steps_to_boundary(problem, point, *both))
 
