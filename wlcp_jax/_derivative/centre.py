@@ -115,9 +115,11 @@ def find(problem: Problem) -> Centre:
 
     `problem` must be stated in the change of `x` from the given answer, so that its `q` is the answer's `s`.
 
-    Positive weights need a strictly feasible point. Without one, some `x[i]` or `s[i]` grows without limit,
-    since its partner is zero at every feasible point. That pair is then restated as an equality, which has no
-    weight, and the path starts again.
+    The path makes every weight positive, which needs a strictly feasible point. Without one, some `x[i]` or
+    `s[i]` grows without limit, since its partner is zero at every feasible point. That pair is then restated
+    as an equality, which has no weight, and the path starts again.
+
+    Rounding, or the limits on steps and rays, may end the path early. `Centre.is_found` says whether it did.
     """
 
     def follow_again(carry: tuple[Centre, Array]) -> tuple[Centre, Array]:
@@ -127,6 +129,8 @@ def find(problem: Problem) -> Centre:
         new = _follow(replace(problem, domain=domain), _start(problem, domain, old.escaped))
         return select(old.escaped, new, old), starts + 1
 
+    # Every problem is marked as escaped, so that the loop makes the first start too, and `_follow` is
+    # compiled once. That turn ignores what `_find_ray` returns.
     wanted = per_problem(problem.q, True, bool)
     first = _start(problem, problem.domain, wanted)._replace(escaped=wanted), per_problem(problem.q, 0)
     return while_loop(lambda c: c[0].escaped & (c[1] <= _MAX_RAYS), follow_again, first, problem.q.dtype)[0]

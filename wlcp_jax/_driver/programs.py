@@ -1,7 +1,8 @@
 """A bounded cache of compiled programs, which drops those that were used least recently.
 
 Each kernel takes three of the 65,530 memory maps that Linux allows a process by default, and XLA crashes when
-none is left. `jax.jit` would keep the code for thousands of shapes, and thirty can be too many.
+none is left. A shape needs several programs, each of many kernels, so thirty shapes can use up the maps.
+`jax.jit` would keep the code for thousands.
 """
 
 import contextlib
@@ -38,7 +39,7 @@ _lock = threading.Lock()
 def compiled(f: Callable, static: int = 0, **options: PyTree) -> Callable:
     """Like `jax.jit` with these `options`, but the cache here holds the programs, and can drop them.
 
-    The first `static` arguments are static, and so must be hashable.
+    The result takes only positional arguments. The first `static` of them are static, and must be hashable.
     """
 
     @wraps(f)

@@ -97,7 +97,11 @@ class Solving:
         return self.job.run(model, rank, tuning, eager)
 
     def _stages(self, posed: _Posed, sharing: int, tuning: Tuning) -> list[engine.Stage]:
-        """Make a stage of each named method, or of each on the default route, that has problems to take."""
+        """Make a stage of each named method, or of each on the default route, that takes one of `self.kinds`.
+
+        `sharing` is the number of problems that share a matrix. A method that cannot take a task of this
+        shape raises `ValueError`.
+        """
         task, named = posed
         if task.q.shape[-1] == 0:
             return []
@@ -107,6 +111,7 @@ class Solving:
         for index, (method, offered) in enumerate(route):
             if task.is_curved and not method._is_for_curved:
                 raise method._refusal("takes neither cones nor a nonlinear function")
+            # `last` refers to the whole route, since the stages that follow are not known yet.
             setting = Setting(tuning, first=not stages, last=index == len(route) - 1)
             width, kinds, prepares, repeats, tentative = method._schedule(task, setting)
             step = _MethodStep(index if named else method, setting)

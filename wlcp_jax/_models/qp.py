@@ -74,7 +74,7 @@ class QPSolution(Result):
     ray: Array
 
     _advice: ClassVar = {
-        Status.INFEASIBLE: "no x meets the hard rows and the bounds. Check that lower <= upper, and then "
+        Status.INFEASIBLE: "no x meets the hard constraints. Look for bounds that cross, and then at "
         "the rows where `certificate` is not zero",
         Status.UNBOUNDED: "the objective falls without limit along `ray`. Add bounds, or curvature to P",
         Status.NOT_MONOTONE: "P is not convex (it has a negative eigenvalue). Check its signs, or add "

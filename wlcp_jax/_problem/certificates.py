@@ -30,7 +30,7 @@ from wlcp_jax._status import RUNNING, Status
 
 _EXACT, _EXACT_ROUNDING = 6e-13, 8
 """An entry of `M'y` may have the wrong sign by the share `_EXACT` of its terms, or by `_EXACT_ROUNDING`
-epsilons of them if that is more. A matrix with a condition of 1e10 never lets `M'y` come within the first."""
+epsilons of them if that is more. With a condition of up to 1e10, `M'y` cannot cancel as far as `_EXACT`."""
 
 _MARGIN = 128
 """The contradiction must be this many times as large as the error in `M'y`, and as rounding. So data whose
@@ -89,8 +89,9 @@ def check_ray(problem: Problem, ray: Array) -> Array:
         jnp.where(problem.task.w > 0, jnp.abs(y) + jnp.where(counts, jnp.abs(image), 0), 0),
     )
     # A small entry of `y` may be noise that the larger terms of `M'y` hide. So where `q * y` adds to the
-    # contradiction, the margin is computed as if that entry were at least `1 / effect`. That is about the
-    # size at which it would make up the terms of the entries of `M'y` that it enters.
+    # contradiction, the margin is computed as if that entry were at least `1 / effect`, where
+    # `effect[i] = sum_j |M[i, j]| / magnitude[j]`. So large a `y[i]` moves no entry of `M'y` by more than
+    # that entry's magnitude.
     effect = factors * problem.magnitudes.apply(factors * divide(1.0, magnitude))
     uncertain = jnp.maximum(jnp.abs(y), jnp.where(problem.q * y < 0, divide(1.0, effect), 0))
     largest_value, value_magnitude, uncertain_magnitude = totals(
@@ -98,8 +99,10 @@ def check_ray(problem: Problem, ray: Array) -> Array:
         *(v * jnp.abs(problem.q) + magnitude * jnp.abs(bound) for v in (jnp.abs(y), uncertain)),
     )
 
-    # A ray has `y'My = 0`. A tiny diagonal may rule that out, and yet be lost in the rounding of the image.
+    # A ray has `y'My <= 0`, and so `y'My = 0` if `M` is monotone. A tiny diagonal may rule that out, and yet
+    # be lost in the rounding of the image.
     is_ray = (violation <= exact) & ~problem.matrix.is_curved_along(jnp.where(jnp.abs(y) > exact, y, 0))
+    # With a loose `tol`, a contradiction far below it is not reported, since an answer can pass the test.
     least_margin = jnp.maximum(_MARGIN * jnp.maximum(violation, eps), problem.tol**2)
     contradicts = largest_value < -least_margin * uncertain_magnitude
     is_level = (jnp.abs(largest_value) <= exact * value_magnitude) & (weighted_part > eps**0.5)

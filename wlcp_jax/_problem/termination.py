@@ -67,14 +67,20 @@ class Residuals(NamedTuple):
     row_data: Array
     """The part of `row_magnitude` that does not grow along a ray: `|q| + force`, plus `|Px|` for a QP."""
     force: Array
-    """`|s|`, or for a variable between two bounds the sum of the duals of both."""
+    """`|s|`, or for a variable between two bounds the sum of the duals of both.
+
+    In a second-order cone it is the smaller eigenvalue of `s`.
+    """
     objective: Objective | None
     work: Array
     """`|x|'row_data`. For a QP, the terms of its primal or its dual objective, whichever are smaller."""
     total_magnitude: Array
     """`|x|'row_magnitude`."""
     share_of_data: Array
-    """About `work / total_magnitude`. It is 1 if the latter is 0, since then nothing has cancelled."""
+    """`work / total_magnitude`, or 1 if the latter is 0, since then nothing has cancelled.
+
+    With general bounds both are taken with the net dual `|s|` for `force`, and a QP gets the smaller ratio.
+    """
     gap: Array
     """`|x|'row_residual`, which bounds the duality gap."""
     objective_value: Array
@@ -111,14 +117,15 @@ def residuals(problem: Problem, answer: Point) -> Residuals:
         value, terms, has_cost = work, work, False
     else:
         # The primal objective is `c'x + x'Px / 2`, and the dual one is `-b'y - x'Px / 2` for the bounds `b`.
-        # Both have logarithms, whose terms are about the weights.
+        # Positive weights add a logarithmic barrier to both, whose terms are counted here as `sum(w)`.
         Px, linear = beyond_rounding(objective.Px), scaled_x * task.q
         cx, by = jnp.where(objective.primal, linear, 0), jnp.where(objective.primal, 0, linear)
         if not task.domain.is_cone:
-            # A dual at its penalty adds the penalty times its row's violation to the primal objective. A
-            # bound on `x` adds its value times its force to the dual objective.
-            held = task.domain.nearer_bound(x).value / problem.data_norm * beyond_rounding(s)
-            cx, by = jnp.where(objective.primal, cx, -held), jnp.where(objective.primal, held, by)
+            # A soft row's penalty is a bound on its dual. A dual at that bound adds the penalty times the
+            # row's violation to the primal objective. A bound on `x` adds its value times its force to the
+            # dual objective.
+            of_bounds = task.domain.nearer_bound(x).value / problem.data_norm * beyond_rounding(s)
+            cx, by = jnp.where(objective.primal, cx, -of_bounds), jnp.where(objective.primal, of_bounds, by)
         nonlinear, costs_paid = (
             scaled_x * Px + task.w / problem.data_norm,
             jnp.where(objective.primal & (cx != 0), task.q, 0),
