@@ -172,6 +172,16 @@ def test_what_once_misled_the_search_for_an_interior(n, batch, dtype):
 
 
 @slow
+def test_a_cost_that_two_bounds_take_up_does_not_hide_the_interior(rng):
+    """The last variable is independent, and without its bounds its cost would take it to -5e14."""
+    M, *vectors = stress.boxed_batch(rng, "low_rank", "tiny", 7)
+    M = np.pad(M, ((0, 0), (0, 1), (0, 1))) + np.diag(1e-14 * (np.arange(8) == 7))
+    last = zip(vectors, (5, 1e-10, -1, 1), strict=True)
+    batch = M, *(np.pad(v, ((0, 0), (0, 1)), constant_values=value) for v, value in last)
+    assert set(stress.boxed_verdicts(batch)) == {"ok"}
+
+
+@slow
 @pytest.mark.parametrize(
     ("n", "batch", "kind", "units", "dtype"),
     [(2, 247, "no_interior", "overall", "float64"), (4, 610, "infeasible", "overall", "float32")],

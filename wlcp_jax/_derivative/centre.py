@@ -119,7 +119,7 @@ def find(problem: Problem) -> Centre:
     `s[i]` grows without limit, since its partner is zero at every feasible point. That pair is then restated
     as an equality, which has no weight, and the path starts again.
 
-    Rounding, or the limits on steps and rays, may end the path early. `Centre.is_found` says whether it did.
+    Rounding, or the limits on steps and rays, may end the path early, so check `Centre.is_found`.
     """
 
     def follow_again(carry: tuple[Centre, Array]) -> tuple[Centre, Array]:

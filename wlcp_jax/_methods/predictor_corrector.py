@@ -141,6 +141,10 @@ def _pose(task: Task, old: Outcome, attempt: Array) -> Problem:
     q, primal = task.q, task.formulation.primal_variables(task)
     if primal is not None:
         q = jnp.where(checking & primal, 0, q)
+    if task.formulation.is_linear and not task.domain.is_cone:
+        # Between two bounds any `s` is feasible, so that row's `q` has no bearing on the interior. But it
+        # could set a scale far beyond the bounds, at which rounding would hide the evidence.
+        q = jnp.where(seeking & (task.domain.feasibility_margin(q) == jnp.inf), 0, q)
     refitted_norm = jnp.where(
         attempt == Attempt.REFIT, finite_or_zero(old.root_of_work) / q.shape[1] ** 0.5, 0
     )
