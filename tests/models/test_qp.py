@@ -88,7 +88,7 @@ def test_least_squares_with_rows_that_have_no_bounds():
         (([[1, 2, 0], [2, 3, 4], [0, 4, 1]], [0, 0, 0]), "NOT_MONOTONE", "P is not convex"),
         (([[1]], [0], [[1], [1]], [1, -inf], [inf, 0]), "INFEASIBLE", "no x meets"),
         (([[1]], [0], [[0], [1]], [1, -inf], [inf, 1e19]), "INFEASIBLE", "no x meets"),
-        (([[1]], [0], [[1]], [1], [0]), "INFEASIBLE", "lower <= upper"),
+        (([[1]], [0], [[1]], [1], [0]), "INFEASIBLE", "bounds that cross"),
         (([[0]], [-1], [[1]], [0], [inf]), "UNBOUNDED", "without limit"),
         (([[0]], [0], [[1]], [0], [inf], 1), "UNBOUNDED", "without limit"),
         ((np.zeros((2, 2)), [-1e3, 0], [[0, 1], [0, 1]], [1e-3, -inf], [inf, 0]), "INFEASIBLE", "no x meets"),

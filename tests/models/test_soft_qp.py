@@ -72,7 +72,7 @@ def test_weights_are_those_of_the_model_with_slack_variables(rng):
         (dict(penalty=[1, np.nan]), "INVALID_INPUT", "penalty of row 1 is negative or NaN"),
         (dict(c=np.nan), "INVALID_INPUT", "check `c`"),
         (dict(P=-1), "NOT_MONOTONE", "not convex"),
-        (dict(penalty=inf), "INFEASIBLE", "hard rows and the bounds"),
+        (dict(penalty=inf), "INFEASIBLE", "no x meets the hard constraints"),
         (dict(max_iter=0), "MAX_ITERATIONS", "limit"),
     ],
 )
