@@ -68,7 +68,7 @@ def solve_nonlinear(
         x0: `(..., n)`, where the search begins. It is moved inside the bounds.
         args: a tuple of pytrees. Anything else is the one further argument.
         w, lower, upper, tol, max_iter: as for `solve`.
-        method: `None` or `PredictorCorrector()`, which are the same here.
+        method: `None`, or `PredictorCorrector()` to skip the damped Newton steps that otherwise come first.
         start: an earlier `Solution`, or `(x, s)`. Unless it is all zeros, it takes the place of `x0`.
 
     Returns:
