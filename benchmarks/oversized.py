@@ -59,6 +59,10 @@ CALLS = {
         lambda: wlcp.solve(wlcp.LowRank(view(10**9, 2), 1.0), view(10**9)),
         r"M.factor has an axis of length 1,000,000,000",
     ),
+    "a large cone": (
+        lambda: wlcp.solve_cones(wlcp.LowRank(view(12_000, 1), 1.0), view(12_000), cones=[12_000]),
+        r"144,000,000 numbers",
+    ),
     "a sparse LP": (sparse_lp, FACTOR),
     "a sparse skew M": (sparse_skew, FACTOR),
 }

@@ -153,3 +153,12 @@ def test_without_cvxpy_the_import_names_the_extra():
     script = "import sys; sys.modules['cvxpy'] = None; import wlcp_jax; print('ok'); import wlcp_jax.cvxpy"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout == "ok\n" and "[cvxpy]" in run.stderr
+
+
+@slow
+def test_an_infeasible_model_spoils_a_shared_gradient_only_if_it_is_used():
+    x, y, most = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    f = layer(cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [x >= 0, cp.sum(x) <= most]), [y, most], [x])
+    gradient = jax.grad(lambda y, problem: f(y, np.array([1.0, -1]))[0][0][problem, 0])
+    np.testing.assert_allclose(gradient(np.ones(2), 0), [0.5, -0.5])
+    assert np.isnan(gradient(np.ones(2), 1)).all()

@@ -281,8 +281,11 @@ def test_a_wheel_on_a_fixed_axle_that_touches_the_floor():
         known.qvel[:] = speed
         found, solution = step(mjx.make_data(robot).replace(qvel=jnp.array(known.qvel)))
         mujoco.mj_step(robot, known)
-        assert solution.status != wlcp.Status.INFEASIBLE
+        assert solution.status in (wlcp.Status.INACCURATE, wlcp.Status.STALLED)
         np.testing.assert_allclose(found.qvel, known.qvel, rtol=1e-9)
+    # The step is linear in the speed.
+    slope = jax.grad(lambda v: step(mjx.make_data(robot).replace(qvel=v))[0].qvel[0])(jnp.array([speed]))
+    np.testing.assert_allclose(slope, known.qvel / speed, rtol=1e-9)
 
 
 def touching():
@@ -377,6 +380,24 @@ def test_what_is_not_supported_is_refused_by_name():
         ours.step(mjx.put_model(robot), mjx.make_data(robot))
     with pytest.raises(TypeError, match="put_model"):
         ours.forward(robot, mjx.make_data(robot))
+    model, data = touching()
+    with pytest.raises(NotImplementedError, match="capstan"):
+        ours.forward(model.tree_replace({"_impl.ncap": 1}), data)
+    with (
+        mock.patch.object(mjx.Model, "impl", mjx.Impl.WARP),
+        pytest.raises(NotImplementedError, match="WARP"),
+    ):
+        ours.forward(model, data)
+
+
+@slow
+def test_a_model_that_disables_the_warm_start_ignores_it():
+    model, state = touching()
+    model = model.tree_replace({"opt.disableflags": model.opt.disableflags | mjx.DisableBit.WARMSTART})
+    forward = jax.jit(lambda start: ours.forward(model, state.replace(qacc_warmstart=start))[1])
+    cold, given = forward(jnp.zeros(2)), forward(jnp.full(2, jnp.nan))
+    assert cold.converged and cold.x.any()
+    jax.tree.map(np.testing.assert_array_equal, cold, given)
 
 
 def test_the_package_does_not_import_mujoco():

@@ -139,6 +139,8 @@ SHARING = {  # an entry point, its arguments, and the outputs that have a deriva
         "x s y",
     ),
     "market": (wlcp.fisher_market, (EYE + 1, ONES, ONES), "prices allocation utilities"),
+    "cones": (partial(wlcp.solve_cones, cones=(2,)), (EYE, np.array([-1.0, 2]), ONES[:1]), "x s"),
+    "friction": (wlcp.solve_friction, (EYE, np.array([-1.0, 2]), ONES[:1] / 2, ONES[:1]), "x s"),
 }
 BAD = np.array([np.nan, np.inf, -np.inf, 1.7e308, -1.7e308, 1e200, -1e200, 1e-300, 0, -1])
 

@@ -126,3 +126,12 @@ def test_warm_starts_inside_scan_and_checkpoint(rng):
         return jax.lax.scan(step, (jnp.zeros_like(w),) * 2, length=4)[0][0]
 
     check_grads(rollout, (w,), order=1, modes=("rev",))
+
+
+@slow
+def test_a_start_a_certificate_and_a_history_have_no_derivative():
+    M, q, w = np.array([[1.0, -1], [-1, 1]]), np.array([[-1.0, 2], [-1, -1]]), np.ones(2)
+    assert not jax.grad(lambda x: wlcp.solve(M, q[0], w, start=(x, w)).x.sum())(w).any()
+    result, change = jax.jvp(lambda q: wlcp.trace(M, q, w, max_iter=30), (q,), (q,))
+    assert result.certificate[1].all() and change.x[0].all()
+    assert not change.certificate.any() and not change.history.x.any()

@@ -163,3 +163,11 @@ def test_methods_are_values():
     methods = CentralPath(), Lemke(), Splitting()
     assert pickle.loads(pickle.dumps(methods)) == methods and len(set(methods)) == 3
     assert repr(methods) == "(CentralPath(), Lemke(), Splitting())"
+
+
+@slow
+def test_a_tuple_has_the_least_tol_and_the_largest_max_iter_of_its_members():
+    problem, paper = (np.eye(2), np.ones(2), np.array([0.5, 3])), wlcp.FullNewtonTheta(0.5)
+    both = wlcp.trace(*problem, method=(paper, PredictorCorrector()))
+    assert len(both.history.mu) == 1001
+    assert both.residual <= 1e-8 < wlcp.solve(*problem, method=paper).residual

@@ -28,6 +28,11 @@ ENTRY_POINTS = {
     "market": lambda w: wlcp.fisher_market(M, w).prices,
     "qp": lambda w: wlcp.solve_qp(M, ONES, M, -1, 1, w).x,
     "general": lambda w: wlcp.solve_general(M, -M, None, ONES, w).x,
+    "low rank": lambda w: wlcp.solve(wlcp.LowRank(M[:, :2], ONES), ONES, w).x,
+    "soft qp": lambda w: wlcp.solve_qp(M, ONES, M, -1, 1, penalty=w).x,
+    "cones": lambda w: wlcp.solve_cones(M, w, cones=(2, 3)).x,
+    "friction": lambda w: wlcp.solve_friction(M[:3, :3], w[:, :3], ONES[:1]).x,
+    "nonlinear": lambda w: wlcp.solve_nonlinear(lambda x: x**3 - 1, ONES, w=w).x,
 }
 
 

@@ -183,3 +183,22 @@ def test_a_result_of_python_numbers_has_converged():
 
 def test_the_version():
     assert all(part.isdigit() for part in wlcp.__version__.split("."))
+
+
+CURVED = {  # each gives a result that depends on `q`
+    "cones": partial(wlcp.solve_cones, M, cones=(2, 1)),
+    "friction": lambda q: wlcp.solve_friction(M, q, w[:1]),
+    "nonlinear": lambda q: wlcp.solve_nonlinear(lambda x, q: x**3 + x + q, w, (q,)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CURVED)
+def test_debugging_aids_raise_no_false_alarm_for_cones_and_nonlinear_problems(name):
+    f = jax.value_and_grad(lambda q: (CURVED[name](q).x ** 2).sum())
+    expected = f(q)
+    error, checked = checkify.checkify(f, checkify.float_checks)(q)
+    assert error.get() is None
+    with jax.debug_nans(), jax.debug_infs():
+        found = checked, f(q)
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-12), found, (expected, expected))

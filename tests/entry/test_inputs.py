@@ -145,3 +145,8 @@ def test_missing_values_leave_the_dtype_alone(vector):
 
 def test_none_among_bounds_is_no_bound():
     np.testing.assert_allclose(wlcp.solve_qp(np.eye(2), [-1, -1], np.eye(2), upper=[0.5, None]).x, [0.5, 1])
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+def test_half_precision_is_solved_in_float32(dtype):
+    assert jax.eval_shape(wlcp.solve, *(jnp.asarray(v, dtype) for v in PAPER)).x.dtype == np.float32

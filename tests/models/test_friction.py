@@ -80,3 +80,12 @@ def test_derivatives_against_differences_even_without_friction(rng, convex, form
 def test_refusals(mu, message):
     with pytest.raises(ValueError, match=message):
         wlcp.solve_friction(np.eye(6), np.ones(6), mu)
+
+
+@slow
+def test_a_start_at_the_answer_saves_iterations(rng):
+    G, q, mu = rng.standard_normal((12, 12)), rng.standard_normal((20, 12)), np.full(4, 0.5)
+    cold = solve(G @ G.T + np.eye(12), q, mu)
+    warm = solve(G @ G.T + np.eye(12), q, mu, start=cold)
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-7)
+    assert warm.converged.all() and 2 * warm.iterations.sum() < cold.iterations.sum()

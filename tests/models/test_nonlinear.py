@@ -117,3 +117,19 @@ def test_it_stays_within_the_bounds_and_a_new_closure_compiles_nothing():
 def test_refusals(F, error, message):
     with pytest.raises(error, match=message):
         wlcp.solve_nonlinear(F, np.ones(3))
+
+
+@slow
+def test_a_start_takes_the_place_of_x0_unless_it_is_all_zeros():
+    start = np.array([[3.1], [0]]), np.zeros((2, 1))
+    result = solve(lambda x: (x - 1) * (x - 2) * (x - 3), np.array([0.9]), start=start)
+    np.testing.assert_allclose(result.x, [[3], [1]], rtol=1e-7)
+
+
+@slow
+def test_an_unsolved_problem_spoils_a_shared_gradient_only_if_it_is_used():
+    def total(a, problem):
+        return solve(lambda x, a: x**3 - a, np.array([[1.0], [np.nan]]), (a,)).x[problem, 0]
+
+    np.testing.assert_allclose(jax.grad(total)(8.0, 0), 1 / 12)
+    assert np.isnan(jax.grad(total)(8.0, 1))
