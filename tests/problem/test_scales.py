@@ -123,12 +123,9 @@ def test_a_tiny_skew_block_does_not_drift_along_its_ray(rng, is_sparse):
     M = np.block([[G[0] @ G[0].mT + np.eye(4), 0 * G[0]], [0 * G[1], G[1] - G[1].mT]])
     positive, size = np.arange(8) % 2 == 0, np.repeat([1, 1e-16], 4)
     q = size * (s * ~positive - (M @ (x * positive)[..., None])[..., 0])
-    result = (
-        wlcp.solve(sp.block_diag(np.tile(M, (4, 1, 1))), np.tile(q.ravel(), 4))
-        if is_sparse
-        else wlcp.solve(M, q)
-    )
-    np.testing.assert_allclose(np.asarray(result.x).reshape(-1, 8)[:50] / size, x * positive, atol=1e-7)
+    if is_sparse:  # four copies of the batch as one problem, since a small matrix would be made dense
+        M, q, x = sp.block_diag(np.tile(M, (4, 1, 1))), np.tile(q.ravel(), 4), np.tile(x, (4, 1))
+    np.testing.assert_allclose(np.asarray(wlcp.solve(M, q).x).reshape(-1, 8) / size, x * positive, atol=1e-7)
 
 
 @slow
